@@ -1,0 +1,1 @@
+"""Ways of splitting W(r, t) into a short sum of products."""

@@ -1,0 +1,91 @@
+"""Kadah's level masks: each pixel is reconstructed at the nearest of L frequencies."""
+
+from typing import Literal
+
+import numpy as np
+
+from rtcorr.bases.basis import Basis, Modulator, Target
+from rtcorr.runtime.arrays import Complex, Int, Real
+from rtcorr.runtime.elementwise import demodulate
+from rtcorr.runtime.jit import kernel
+
+Spacing = Literal["fitted", "uniform"]
+
+_BINS_PER_LEVEL = 16
+_FEWEST_BINS = 256
+
+
+@kernel
+def _add_pixels(image: Complex, pixels: Int, out: Complex) -> None:
+    source, target = image.reshape(-1), out.reshape(-1)
+    for pixel in pixels:
+        target[pixel] += source[pixel]
+
+
+class LevelBasis(Basis):
+    """``b_l(t) = exp(2πi f_l t)``, and c_l is the mask of the pixels at level l.
+
+    A level's frequency is the mean of its pixels. The paper's equations 2 and 5 take the bin's lower
+    edge, which leaves four times the error. Empty levels are dropped.
+    """
+
+    method = "segmented"
+
+    def __init__(self, target: Target, levels: int, spacing: Spacing = "fitted") -> None:
+        field, weights = target.field_hz.ravel(), target.pixel_weights.ravel()
+        bins = _uniform(field, levels) if spacing == "uniform" else _fitted(field, weights, levels)
+        labels = np.unique(bins, return_inverse=True)[1]
+        self.frequencies_hz = np.bincount(labels, weights * field) / np.bincount(labels, weights)
+        self.field_hz: Real = self.frequencies_hz[labels].reshape(target.field_hz.shape)
+        """The map as the levels render it."""
+        self.terms = len(self.frequencies_hz)
+        order = np.argsort(labels, kind="stable").astype(np.uint32)
+        self._masks = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+
+    def modulator(self, times_s: Real) -> Modulator:
+        # Computed on the fly: a table per level would be slower to read, and large.
+        times = np.ascontiguousarray(times_s, np.float32)
+        frequencies_hz = self.frequencies_hz.tolist()
+        return lambda term, values, out: demodulate(values, times, frequencies_hz[term], out)
+
+    def accumulate(self, term: int, image: Complex, out: Complex) -> None:
+        _add_pixels(image, self._masks[term], out)
+
+
+def _uniform(field: Real, levels: int) -> Int:
+    scaled = (field - field.min()) * (levels / (np.ptp(field) or 1))
+    return np.minimum(scaled.astype(np.int64), levels - 1)
+
+
+def _fitted(field: Real, weights: Real, levels: int) -> Int:
+    """Merge sparse levels and split crowded ones, to the least squared error on a fine histogram."""
+    bins = np.unique(_uniform(field, max(_BINS_PER_LEVEL * levels, _FEWEST_BINS)), return_inverse=True)[1]
+    if bins.max() < levels:
+        return bins
+    moments = [np.r_[0, np.cumsum(np.bincount(bins, weights * field**power))] for power in range(3)]
+    return np.searchsorted(_best_edges(*moments, levels), bins, side="right")  # type: ignore[call-arg]
+
+
+@kernel
+def _best_edges(count: Real, first: Real, second: Real, levels: int) -> Int:
+    """Return the first bin of each level, by dynamic programming over cumulative moments."""
+    bins = count.size - 1
+    cost = np.full(bins + 1, np.inf)
+    cost[0] = 0
+    starts = np.zeros((levels + 1, bins + 2), np.int32)
+    for level in range(1, levels + 1):
+        previous, cost = cost, np.full(bins + 1, np.inf)
+        starts[level, bins + 1] = bins
+        for stop in range(bins, level - 1, -1):
+            # The best start moves only forward with more levels or more bins (Knuth's bound).
+            high = min(starts[level, stop + 1], stop - 1)
+            starts[level, stop] = high
+            for start in range(min(max(starts[level - 1, stop], level - 1), high), high + 1):
+                spread = (first[stop] - first[start]) ** 2 / max(count[stop] - count[start], 1e-300)
+                total = previous[start] + second[stop] - second[start] - spread
+                if total < cost[stop]:
+                    cost[stop], starts[level, stop] = total, start
+    edges, stop = np.empty(levels, np.int64), bins
+    for level in range(levels, 0, -1):
+        stop = edges[level - 1] = starts[level, stop]
+    return edges

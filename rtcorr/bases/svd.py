@@ -1,0 +1,101 @@
+"""The SVD basis: the least-squares split over the map's histogram (Fessler et al., IEEE TSP 53:3393)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from rtcorr.bases.basis import Basis, Modulator, Target
+from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.elementwise import multiply, multiply_add
+from rtcorr.runtime.jit import kernel
+
+_NODES_PER_CYCLE = 6
+_TABLE_PER_NODE = 32
+# Every node keeps some weight, so that the terms stay accurate where the histogram is empty.
+_WEIGHT_FLOOR = 1e-3
+
+Curves = Callable[[Real, int], Complex]
+
+
+class Factorisation:
+    """The SVD of ``exp(2πi f t)`` on a grid of frequencies and times, each weighted by its histogram."""
+
+    def __init__(self, target: Target) -> None:
+        self._field_hz = target.field_hz
+        nodes = int(_NODES_PER_CYCLE * np.ptp(target.field_hz) * np.ptp(target.times_s)) + 24
+        frequencies, by_frequency = _histogram(target.field_hz, target.pixel_weights, nodes)
+        times, by_time = _histogram(target.times_s, target.sample_weights, nodes)
+        matrix = by_frequency[:, None] * np.exp(2j * np.pi * np.outer(frequencies, times)) * by_time
+        left, values, right = np.linalg.svd(matrix)
+        self.errors: Real = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
+        """``errors[L]`` is the weighted RMS error with L terms."""
+        self._useful = int(np.sum(self.errors > 1e-7))
+        self._spatial = _curves(frequencies, (left * values / by_frequency[:, None])[:, : self._useful])
+        self._temporal = _curves(times, (right / by_time).T[:, : self._useful])
+
+    def terms_for(self, error: float) -> int:
+        """Return the fewest terms whose weighted RMS error is at most `error`."""
+        return min(max(int(np.sum(self.errors > error)), 1), self._useful)
+
+    def basis(self, terms: int) -> "SvdBasis":
+        """Return the first `terms` terms, less any that single precision cannot tell from zero."""
+        return SvdBasis(self._spatial(self._field_hz, min(terms, self._useful)), self._temporal)
+
+
+class SvdBasis(Basis):
+    """Smooth b_l and c_l. About (field range × readout time) + 4 terms reach 0.2%."""
+
+    method = "svd"
+
+    def __init__(self, spatial: Complex, temporal: Curves) -> None:
+        self.terms = len(spatial)
+        self.spatial = spatial
+        """c_l, shape (term, x, y)."""
+        self._temporal = temporal
+        self._maps = list(spatial)
+
+    def temporal(self, times_s: Real) -> Complex:
+        """Return b_l, shape (term, ...)."""
+        return self._temporal(times_s, self.terms)
+
+    def modulator(self, times_s: Real) -> Modulator:
+        tables = list(self.temporal(times_s))
+        return lambda term, values, out: multiply(values, tables[term], out)
+
+    def accumulate(self, term: int, image: Complex, out: Complex) -> None:
+        multiply_add(image, self._maps[term], out)
+
+
+def _histogram(values: Real, weights: Real, count: int) -> tuple[Real, Real]:
+    """Return even nodes over the values' range, and the square root of each one's share of the weight."""
+    low, span = values.min(), max(float(np.ptp(values)), 1e-9)
+    position = (values.ravel() - low) * ((count - 1) / span)
+    below = np.minimum(position.astype(np.int64), count - 2)
+    upper = weights.ravel() * (position - below)
+    shares = np.bincount(below, weights.ravel() - upper, count) + np.bincount(below + 1, upper, count)
+    return np.linspace(low, low + span, count), np.sqrt(np.abs(shares) / shares.sum() + _WEIGHT_FLOOR / count)
+
+
+def _curves(nodes: Real, values: Complex) -> Curves:
+    """Return an interpolator of values[node, term]: a spline, tabulated finely."""
+    size = _TABLE_PER_NODE * len(nodes)
+    fine = make_interp_spline(np.linspace(0, 1, len(nodes)), values, k=5)(np.linspace(0, 1, size))
+    table = np.ascontiguousarray(fine.T, np.complex64)
+
+    def evaluate(at: Real, terms: int) -> Complex:
+        position = np.clip((at.ravel() - nodes[0]) / (nodes[-1] - nodes[0]), 0, 1) * (size - 1)
+        return _look_up(table[:terms], position).reshape(terms, *at.shape)
+
+    return evaluate
+
+
+@kernel
+def _look_up(table: Complex, position: Real) -> Complex:
+    result = np.empty((table.shape[0], position.size), np.complex64)
+    for term in range(table.shape[0]):
+        for i in range(position.size):
+            below = min(int(position[i]), table.shape[1] - 2)
+            low = table[term, below]
+            result[term, i] = low + (table[term, below + 1] - low) * np.float32(position[i] - below)
+    return result

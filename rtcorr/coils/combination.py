@@ -1,0 +1,85 @@
+"""Combining coils with fixed weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import dctn, idctn
+
+from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.scan.smoothing import extend
+
+# Sensitivities weaker than this, against the strongest, count as masked out.
+_ABSENT = 1e-6
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Combination:
+    """``Σ conj(S_c) I_c / Σ|S_c|²``, written as ``after * Σ conj(smooth_c) I_c``.
+
+    Correcting the combined image is exact only if the weights are constant across the blur. So whatever
+    the coils have in common, in magnitude and phase, is moved out to `after` and applied once the
+    image is sharp. The error that is left is of second order in the blur's width.
+    """
+
+    smooth: Complex
+    """Shape (coil, x, y), of unit norm, and continued over regions where S is masked out."""
+    after: Complex
+    """Shape (x, y)."""
+
+    @staticmethod
+    def from_sensitivities(sensitivities: Complex) -> "Combination":
+        """Split S[coil, x, y]."""
+        norm = root_sum_of_squares(sensitivities)
+        known = norm > _ABSENT * norm.max()
+        inverse = np.where(known, 1 / np.where(known, norm, 1), 0)
+        unit = sensitivities * inverse
+        if len(unit) == 1:
+            return Combination(np.ones_like(unit), unit[0].conj() * inverse)
+        turn = common_phase(unit)
+        return Combination(normalise(extend(unit * turn.conj(), known)), turn.conj() * inverse)
+
+
+def root_sum_of_squares(images: Complex) -> Real:
+    """Return the norm over the first axis."""
+    parts = np.ascontiguousarray(images).view(images.real.dtype)
+    squares = np.einsum("c...,c...->...", parts, parts)
+    return np.asarray(np.sqrt(squares[..., ::2] + squares[..., 1::2]))
+
+
+def normalise(sensitivities: Complex) -> Complex:
+    """Return S[coil, x, y] at unit norm, or zero where it is zero."""
+    norm = root_sum_of_squares(sensitivities)
+    return np.asarray(sensitivities * (1 / np.where(norm > 0, norm, 1)), np.complex64)
+
+
+def common_phase(unit: Complex) -> Complex:
+    """Return the exp(iθ(r)) whose removal makes S[coil, x, y] vary least between neighbours.
+
+    The phase of the coils' dominant mode comes out first, since it may wind round a point. The rest
+    is the least-squares integral of the remaining phase steps, solved by cosine transforms.
+    """
+    coarse = unit[:, ::4, ::4].reshape(len(unit), -1)
+    mode = np.linalg.eigh(coarse @ coarse.conj().T)[1][:, -1]
+    mode = mode * np.exp(-1j * np.angle(mode[np.argmax(np.abs(mode))]))
+    along_x = np.einsum("cxy,cxy->xy", unit[:, 1:], unit[:, :-1].conj())
+    along_y = np.einsum("cxy,cxy->xy", unit[:, :, 1:], unit[:, :, :-1].conj())
+    starts = (np.ones(unit.shape[1:]), np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1))))
+    candidates = []
+    for turn in starts:
+        turn = turn * np.exp(1j * _integrate(*map(np.angle, _steps(along_x, along_y, turn))))
+        candidates.append((sum(step.real.sum() for step in _steps(along_x, along_y, turn)), turn))
+    return np.asarray(max(candidates, key=lambda candidate: candidate[0])[1], np.complex64)
+
+
+def _steps(along_x: Complex, along_y: Complex, turn: Complex) -> tuple[Complex, Complex]:
+    """Return the neighbours' inner products once `turn` is removed; zero where there is no signal."""
+    x, y = along_x * turn[1:].conj() * turn[:-1], along_y * turn[:, 1:].conj() * turn[:, :-1]
+    return np.where(along_x == 0, 0, x), np.where(along_y == 0, 0, y)
+
+
+def _integrate(along_x: Real, along_y: Real) -> Real:
+    divergence = np.diff(along_x, axis=0, prepend=0, append=0) + np.diff(along_y, axis=1, prepend=0, append=0)
+    x, y = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in divergence.shape)
+    laplacian = x[:, None] + y
+    laplacian[0, 0] = np.inf
+    return np.asarray(idctn(dctn(divergence) / laplacian))

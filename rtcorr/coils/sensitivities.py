@@ -1,0 +1,42 @@
+"""Coil sensitivities from one frame's own images."""
+
+import numpy as np
+
+from rtcorr.coils.combination import common_phase, normalise, root_sum_of_squares
+from rtcorr.runtime.arrays import Complex, Real
+
+# The Gaussians' standard deviations, as fractions of the FOV, and the weight of the wide one.
+_NARROW = 1 / 40
+_WIDE = 1 / 10
+_WIDE_WEIGHT = 0.02
+
+
+def estimate_sensitivities(images: Complex) -> Complex:
+    """Return smooth, unit-norm S[coil, x, y] from corrected coil images of the same shape.
+
+    S is the locally dominant eigenvector of the coils' covariance (Walsh et al., MRM 43:682, 2000), found
+    by power iteration. Its phase is the smoothest possible, so the object's phase stays in the image.
+    Where there is no signal, a wide kernel carries S outward, since blur reaches there.
+    """
+    along_x, along_y = (_gaussians(pixels) for pixels in images.shape[1:])
+    images = images / (np.abs(images).max() or 1)
+    reference = root_sum_of_squares(images).astype(np.complex64)
+    for _ in range(2):
+        products = images * reference.conj()
+        narrow, wide = (_smooth(products, x, y) for x, y in zip(along_x, along_y, strict=True))
+        unit = normalise(narrow + np.float32(_WIDE_WEIGHT) * wide)
+        unit *= common_phase(unit).conj()
+        reference = np.einsum("cxy,cxy->xy", unit.conj(), images)
+    return unit
+
+
+def _gaussians(pixels: int) -> list[Real]:
+    distance = (np.arange(pixels)[:, None] - np.arange(pixels)) / pixels
+    # The floor keeps denormal numbers, which are slow, out of the products.
+    kernels = (np.maximum(np.exp(-0.5 * (distance / sigma) ** 2), 1e-9) / sigma for sigma in (_NARROW, _WIDE))
+    return [kernel.astype(np.float32) for kernel in kernels]
+
+
+def _smooth(images: Complex, along_x: Real, along_y: Real) -> Complex:
+    first = (along_x @ images.view(np.float32)).view(np.complex64)
+    return np.asarray(first.reshape(-1, len(along_y)) @ along_y.astype(np.complex64)).reshape(images.shape)

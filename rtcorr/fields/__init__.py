@@ -1,0 +1,1 @@
+"""The effects in W(r, t), and field-map estimation."""

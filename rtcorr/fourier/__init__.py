@@ -1,0 +1,1 @@
+"""FFTW plans, gridding, density weights and timing maps."""

@@ -1,0 +1,177 @@
+"""Non-uniform Fourier transforms by gridding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.fourier import fftw, kernels
+from rtcorr.fourier.interpolation import Axis, KaiserBessel, make_axis
+from rtcorr.fourier.kernels import SPARE, TILE
+from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real
+from rtcorr.runtime.simd import LANES
+from rtcorr.runtime.threads import per_thread, share
+
+# Neighbouring samples hit overlapping points, and each would wait for the last one's stores.
+# Taking turns between this many stretches of the trajectory avoids that.
+_STRETCHES = 8
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Entries:
+    """One part's samples, as `rtcorr.fourier.kernels` takes them."""
+
+    samples: Int
+    corners: Int
+    taps: Real
+    phasors: Complex
+    columns: tuple[int, int]
+    """Start and step of the grid columns that receive anything: every other one, for half of an EPI."""
+
+
+class _Workspace:
+    """One thread's grid and its transforms. Only the image's rows get the second pass."""
+
+    def __init__(self, size: Matrix, height: int, lanes: int, columns: tuple[int, int], inverse: bool):
+        self.grid = fftw.buffer(size[0] + SPARE, _row_length(size[1]), lanes)
+        self.rows = fftw.buffer(height, size[1], lanes)
+        top = size[0] // 2 - height // 2
+        used = self.grid[: size[0], columns[0] : size[1] : columns[1]]
+        cropped = self.grid[top : top + height, : size[1]]
+        self.along_x = fftw.transform(used, used, (0,), inverse=inverse)
+        source, target = (cropped, self.rows) if inverse else (self.rows, cropped)
+        self.along_y = fftw.transform(source, target, (1,), inverse=inverse)
+
+
+def _row_length(columns: int) -> int:
+    """Return room for the spare columns, in an odd number of vectors so that rows share no cache set."""
+    return LANES * (-(-(columns + SPARE) // LANES) | 1)
+
+
+class Gridder:
+    """``image(r) = Σ_n w_n s_n exp(+2πi k_n·r)`` over one part of the samples, and its adjoint.
+
+    Parameters
+    ----------
+    k
+        Shape (sample, 2), in cycles/FOV.
+    parts
+        The sample indices of each part.
+    """
+
+    def __init__(self, k: Real, matrix: Matrix, parts: Sequence[Int], kernel: KaiserBessel) -> None:
+        x, y = (make_axis(k[:, axis], matrix[axis], kernel) for axis in (0, 1))
+        self.matrix = matrix
+        self._count = len(k)
+        self._size = (x.size, y.size)
+        self._tile = (min(x.weights.shape[1], TILE), min(y.weights.shape[1], TILE))
+        self._left = y.size // 2 - matrix[1] // 2
+        self._correction = np.outer(x.correction, y.correction)
+        self._parts = [_make_entries(x, y, part) for part in parts]
+
+    def arrange(self, part: int, values: Array) -> Array:
+        """Return per-sample `values` in the order in which `part` is gridded."""
+        return values[self._parts[part].samples]
+
+    def weights(self, part: int, weights: Array) -> Complex:
+        """Return the per-sample factors w in the form that `combine` and `separate` take."""
+        return np.asarray(self.arrange(part, weights) * self._parts[part].phasors, np.complex64)
+
+    def factors(self, coil_weights: Complex) -> Complex:
+        """Return per-coil factors [coil, x, y] in the form that `combine` takes."""
+        coils = len(coil_weights)
+        lanes = 1 if coils == 1 else LANES
+        padded = np.zeros((-(-coils // lanes) * lanes, *self.matrix), np.complex64)
+        np.multiply(coil_weights, self._correction, out=padded[:coils])
+        return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, lanes, *self.matrix), 1, -1))
+
+    def combine(
+        self, part: int, data: Complex, weights: Complex, factors: Complex, out: Complex, threads: int = 1
+    ) -> None:
+        """Write ``Σ_coil factor · image`` to out[x, y], from contiguous data[coil, sample]."""
+
+        def work(blocks: range) -> Complex:
+            total = out if blocks.start == 0 else np.empty_like(out)
+            total.fill(0)
+            for block in blocks:
+                rows = self._transform(part, data, block * LANES, weights)
+                kernels.combine(rows, self._left, factors[block], total)
+            return total
+
+        for other in share(work, len(factors), threads)[1:]:
+            out += other
+
+    def separate(self, part: int, data: Complex, weights: Complex, out: Complex, threads: int = 1) -> None:
+        """Write each coil's image to out[coil, x, y]."""
+
+        def work(blocks: range) -> None:
+            for block in blocks:
+                coil = block * LANES
+                rows = self._transform(part, data, coil, weights)
+                kernels.separate(rows, self._left, self._correction, out[coil : coil + LANES])
+
+        share(work, -(-len(data) // LANES), threads)
+
+    def sample(self, images: Complex) -> Complex:
+        """Return ``Σ_r image(r) exp(−2πi k·r)``, shape (image, sample), for images[image, x, y]."""
+        rows, columns = self._size
+        space = self._workspace(LANES, (0, 1), inverse=False)
+        # Entries of one sample are stored a whole part apart, so they sum by reshaping.
+        tiles = sum(entries.samples.size for entries in self._parts) // self._count
+        result = np.empty((len(images), self._count), np.complex64)
+        correction, phasors = self._correction.conj(), [entries.phasors.conj() for entries in self._parts]
+        for first in range(0, len(images), LANES):
+            block = images[first : first + LANES]
+            space.grid.fill(0)
+            space.rows.fill(0)
+            inside = space.rows[:, self._left : self._left + self.matrix[1], : len(block)]
+            np.multiply(block, correction, out=np.moveaxis(inside, -1, 0))
+            space.along_y.execute()
+            space.along_x.execute()
+            space.grid[rows:] = space.grid[np.arange(SPARE) % rows]
+            space.grid[:, columns : columns + SPARE] = space.grid[:, np.arange(SPARE) % columns]
+            for entries, factors in zip(self._parts, phasors, strict=True):
+                values = np.zeros((entries.samples.size, LANES), np.complex64)
+                kernels.gather_four(space.grid, factors, entries.corners, entries.taps, self._tile, values)
+                if tiles > 1:
+                    values = values.reshape(tiles, -1, LANES).sum(0)
+                for lane in range(len(block)):
+                    result[first + lane][entries.samples[: len(values)]] = values[:, lane]
+        return result
+
+    def _workspace(self, lanes: int, columns: tuple[int, int], *, inverse: bool) -> _Workspace:
+        shape = (self._size, self.matrix[0], lanes, columns, inverse)
+        return per_thread((_Workspace, shape), lambda: _Workspace(*shape))
+
+    def _transform(self, part: int, data: Complex, coil: int, weights: Complex) -> Complex:
+        """Grid and transform the block that starts at `coil`; the result is this thread's buffer."""
+        entries = self._parts[part]
+        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns, inverse=True)
+        tiles = (weights, entries.samples, entries.corners, entries.taps)
+        if len(data) == 1:
+            kernels.spread_one(data, *tiles, space.grid, self._size[1])
+        else:
+            kernels.spread_four(data, coil, *tiles, self._tile, space.grid, self._size[1])
+        space.along_x.execute()
+        space.along_y.execute()
+        return space.rows
+
+
+def _make_entries(x: Axis, y: Axis, part: Int) -> _Entries:
+    """Split each sample's kernel into tiles: one for width 4, four for width 8."""
+    order = part[np.argsort(np.arange(part.size) % -(-part.size // _STRETCHES), kind="stable")]
+    corners, taps = [], []
+    for i in range(0, x.weights.shape[1], TILE):
+        for j in range(0, y.weights.shape[1], TILE):
+            row, column = (x.first[order] + i) % x.size, (y.first[order] + j) % y.size
+            corners.append(row * _row_length(y.size) + column)
+            tile = np.zeros((order.size, 2, TILE), np.float32)
+            tile[:, 0, : x.weights.shape[1]] = x.weights[order, i : i + TILE]
+            tile[:, 1, : y.weights.shape[1]] = y.weights[order, j : j + TILE]
+            taps.append(tile)
+    columns = (0, 1)
+    if y.weights.shape[1] == 1 and np.ptp(y.first[part] % 2) == 0:
+        columns = (int(y.first[part[0]] % 2), 2)
+    samples = np.tile(order, len(taps)).astype(np.int32)
+    phasors = (x.phasors * y.phasors)[samples]
+    return _Entries(samples, np.concatenate(corners).astype(np.int32), np.concatenate(taps), phasors, columns)

@@ -1,0 +1,145 @@
+"""The compiled loops of gridding.
+
+A grid is [row, column, lane], where lanes are coils: one, or four to fill a vector. It has three spare
+rows and columns, so that no tap wraps round. An *entry* spreads one sample over a tile of up to
+4 × 4 points: ``samples[e]`` is its index in the data, ``corners[e]`` the tile's first point
+(row * columns + column), and ``taps[e]`` four weights along rows, then four along columns.
+"""
+
+import numpy as np
+
+from rtcorr.runtime import simd
+from rtcorr.runtime.arrays import Complex, Int, Real
+from rtcorr.runtime.jit import inline, kernel
+
+TILE = 4
+SPARE = TILE - 1
+
+
+@inline
+def _add_scaled(grid: Complex, at: int, value: Complex, taps: Real, tap: int) -> None:
+    simd.store(grid, at, simd.scale_add(value, simd.repeat_real(taps, tap), simd.load(grid, at)))
+
+
+@inline
+def _fold(grid: Complex, rows: int, columns: int) -> None:
+    """Add the spare rows and columns to the ones they stand for."""
+    for row in range(rows + SPARE):
+        for column in range(SPARE):
+            for lane in range(grid.shape[2]):
+                grid[row, column % columns, lane] += grid[row, columns + column, lane]
+    flat, stride = grid.reshape(-1), grid.shape[1] * grid.shape[2]
+    for row in range(SPARE):
+        for i in range(0, stride, simd.LANES):
+            at = row % rows * stride + i
+            simd.store(flat, at, simd.add(simd.load(flat, at), simd.load(flat, (rows + row) * stride + i)))
+
+
+@inline
+def _clear(grid: Complex) -> None:
+    floats = grid.reshape(-1).view(np.float32)
+    for i in range(floats.size):
+        floats[i] = 0
+
+
+@kernel
+def spread_one(
+    data: Complex, weights: Complex, samples: Int, corners: Int, taps: Real, grid: Complex, columns: int
+) -> None:
+    """Grid one coil. A vector holds the four points of a tile's row."""
+    _clear(grid)
+    stride = grid.shape[1]
+    for e in range(samples.size):
+        value = simd.multiply(simd.repeat_complex(data, samples[e]), simd.repeat_complex(weights, e))
+        value = simd.scale(value, simd.load_real(taps, 8 * e + TILE))
+        corner = np.int64(corners[e])
+        for row in range(TILE):
+            _add_scaled(grid, corner + row * stride, value, taps, 8 * e + row)
+    _fold(grid, grid.shape[0] - SPARE, columns)
+
+
+@kernel
+def spread_four(
+    data: Complex,
+    coil: int,
+    weights: Complex,
+    samples: Int,
+    corners: Int,
+    taps: Real,
+    tile: tuple[int, int],
+    grid: Complex,
+    columns: int,
+) -> None:
+    """Grid four coils, starting at `coil`. A vector holds one point of each. The last coil fills up."""
+    _clear(grid)
+    stride, count, last = grid.shape[1] * simd.LANES, data.shape[1], data.shape[0] - 1
+    a, b, c, d = coil, min(coil + 1, last), min(coil + 2, last), min(coil + 3, last)
+    for e in range(samples.size):
+        n = samples[e]
+        value = simd.join(
+            simd.repeat_complex(data, a * count + n),
+            simd.repeat_complex(data, b * count + n),
+            simd.repeat_complex(data, c * count + n),
+            simd.repeat_complex(data, d * count + n),
+        )
+        value = simd.multiply(value, simd.repeat_complex(weights, e))
+        corner = np.int64(corners[e]) * simd.LANES
+        for column in range(tile[1]):
+            scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE + column))
+            at = corner + column * simd.LANES
+            if tile[0] == 1:
+                _add_scaled(grid, at, scaled, taps, 8 * e)
+            else:
+                for row in range(TILE):
+                    _add_scaled(grid, at + row * stride, scaled, taps, 8 * e + row)
+    _fold(grid, grid.shape[0] - SPARE, columns)
+
+
+@kernel
+def gather_four(
+    grid: Complex, weights: Complex, corners: Int, taps: Real, tile: tuple[int, int], out: Complex
+) -> None:
+    """Interpolate a grid of four lanes, whose spare points repeat the first ones, to out[entry, lane]."""
+    stride = grid.shape[1] * simd.LANES
+    for e in range(corners.size):
+        total = simd.load(out, e * simd.LANES)
+        corner = np.int64(corners[e]) * simd.LANES
+        weight = simd.repeat_complex(weights, e)
+        for row in range(tile[0]):
+            at = corner + row * stride
+            line = simd.scale(simd.load(grid, at), simd.repeat_real(taps, 8 * e + TILE))
+            for column in range(1, tile[1]):
+                point = simd.load(grid, at + column * simd.LANES)
+                line = simd.scale_add(point, simd.repeat_real(taps, 8 * e + TILE + column), line)
+            total = simd.scale_add(line, simd.repeat_real(taps, 8 * e + row), total)
+        simd.store(out, e * simd.LANES, simd.multiply(total, weight))
+
+
+@kernel
+def combine(rows: Complex, first: int, factors: Complex, out: Complex) -> None:
+    """``out[x, y] += Σ_lane factors[x, y, lane] * rows[x, first + y, lane]``."""
+    height, width, lanes = factors.shape
+    whole = width - width % simd.LANES
+    for x in range(height):
+        source, target = (x * rows.shape[1] + first) * lanes, x * width
+        if lanes == 1:
+            for y in range(0, whole, simd.LANES):
+                value = simd.multiply(simd.load(rows, source + y), simd.load(factors, target + y))
+                simd.store(out, target + y, simd.add(value, simd.load(out, target + y)))
+            for y in range(whole, width):
+                out[x, y] += factors[x, y, 0] * rows[x, first + y, 0]
+        else:
+            for y in range(width):
+                point = simd.load(rows, source + y * simd.LANES)
+                value = simd.multiply(point, simd.load(factors, (target + y) * simd.LANES))
+                simd.add_total(out, target + y, value)
+
+
+@kernel
+def separate(rows: Complex, first: int, correction: Complex, out: Complex) -> None:
+    """``out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]``."""
+    for x in range(out.shape[1]):
+        row = rows[x, first:]
+        for lane in range(out.shape[0]):
+            for y in range(out.shape[2]):
+                out[lane, x, y] = correction[x, y] * row[y, lane]

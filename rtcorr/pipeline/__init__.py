@@ -1,0 +1,1 @@
+"""Readouts to frames to cached plans to images: one path for live and offline."""

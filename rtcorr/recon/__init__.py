@@ -1,0 +1,1 @@
+"""Plans, the conjugate-phase solver and data-driven corrections."""

@@ -1,0 +1,78 @@
+"""Conjugate phase on an image's own k-space grid: one forward FFT, then one inverse FFT per term."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtcorr.bases.basis import Basis
+from rtcorr.fourier import fftw
+from rtcorr.runtime.arrays import Complex, Matrix, Real
+from rtcorr.runtime.threads import per_thread, share
+
+# Pixels × terms below which handing work to another thread costs more than it saves.
+_WORTH_SHARING = 200_000
+
+
+class _Transform:
+    """One thread's FFT, with its buffers."""
+
+    def __init__(self, matrix: Matrix, axes: tuple[int, ...], *, inverse: bool) -> None:
+        self.source, self.target = fftw.buffer(*matrix), fftw.buffer(*matrix)
+        self.execute = fftw.transform(self.source, self.target, axes, inverse=inverse).execute
+
+
+class Deblur:
+    """``out(r) = Σ_l c_l(r) IFFT[Σ_p b_l(t_p(k)) FFT[image_p]]``, times `gain`.
+
+    Parameters
+    ----------
+    timing_maps
+        t_p(k) for each part p, in the FFT's order.
+    axes
+        The axes along which the times vary; only these are transformed.
+    """
+
+    def __init__(self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1)) -> None:
+        self._basis = basis
+        self._modulators = [basis.modulator(times_s) for times_s in timing_maps]
+        self._matrix = (timing_maps[0].shape[0], timing_maps[0].shape[1])
+        self._axes = axes
+        self.parts = len(timing_maps)
+        self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
+        """The transforms are unscaled."""
+
+    def inputs(self) -> list[Complex]:
+        """Return this thread's buffers, one per part, to fill with the blurred images."""
+        return [self._transform(part).source for part in range(self.parts)]
+
+    def __call__(self, out: Complex, threads: int = 1, prefactor: Complex | None = None) -> None:
+        """Correct what was put in `inputs`, after multiplying its spectrum by any `prefactor`."""
+        forward = [self._transform(part) for part in range(self.parts)]
+        for transform in forward:
+            transform.execute()
+            if prefactor is not None:
+                transform.target *= prefactor
+        first, *others = zip(self._modulators, (transform.target for transform in forward), strict=True)
+
+        def work(terms: range) -> Complex:
+            inverse = self._transform(None)
+            total = out if terms.start == 0 else np.empty_like(out)
+            total.fill(0)
+            for term in terms:
+                first[0](term, first[1], inverse.source)
+                for modulate, spectrum in others:
+                    modulate(term, spectrum, inverse.target)
+                    inverse.source += inverse.target
+                inverse.execute()
+                self._basis.accumulate(term, inverse.target, total)
+            return total
+
+        if out.size * self._basis.terms < _WORTH_SHARING:
+            threads = 1
+        for other in share(work, self._basis.terms, threads)[1:]:
+            out += other
+
+    def _transform(self, part: int | None) -> _Transform:
+        """Return the forward transform of a part, or the inverse one."""
+        key = (_Transform, self._matrix, self._axes, part)
+        return per_thread(key, lambda: _Transform(self._matrix, self._axes, inverse=part is None))

@@ -1,0 +1,159 @@
+"""The plan: everything about one slice that does not depend on a frame's samples."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtcorr.bases.levels import Spacing
+from rtcorr.coils.combination import Combination
+from rtcorr.recon import arguments
+from rtcorr.recon.choice import Method, Request, choose
+from rtcorr.recon.image_correction import ImageCorrection
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.routes import Turns
+from rtcorr.recon.trial import nominal_head, texture
+from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.smoothing import extend
+
+
+class Plan:
+    """Corrects frames of one slice. Make it with `plan`. Several threads may call it at once.
+
+    Attributes
+    ----------
+    method
+        What runs: ``segmented``, ``svd``, ``exact`` or ``none``.
+    levels
+        The number of terms, or None where there is no basis.
+    expected_error
+        Against the direct sum, measured on a simulated object in this field. For ``none`` it is the
+        error of gridding alone.
+    """
+
+    def __init__(self, problem: Problem, request: Request, magnitude: Real, threads: int = 1) -> None:
+        choice = choose(problem, request, magnitude)
+        self.method: str = choice.method
+        self.levels: int | None = choice.basis.terms if choice.basis else None
+        self.expected_error: float = choice.error
+        self._route, self._basis = choice.route, choice.basis
+        self._problem, self._request = problem.without_coils(), request
+        self._coils = len(problem.combination.smooth) if problem.combination else None
+        self._threads = threads
+
+    def __call__(self, kspace: ArrayLike) -> Array:
+        """Return a new image[x, y] from kspace[coil, shot, sample].
+
+        It is complex64 with one coil or with sensitivities, and otherwise a float32 root-sum-of-squares.
+        """
+        shape = (self._coils or "coil", *self._problem.sampling.shape)
+        data = arguments.array("kspace", kspace, np.complex64, shape)
+        return run(self, data.reshape(len(data), -1), self._threads)
+
+    def correct_image(self, blurred: ArrayLike) -> Complex:
+        """Return a corrected copy of a complex image[x, y] that was reconstructed without correction."""
+        if not np.iscomplexobj(blurred):
+            raise InputError(
+                "correct_image needs the complex image: a magnitude has lost the phase it undoes"
+            )
+        image = arguments.array("the image", blurred, np.complex64, self._problem.sampling.matrix)
+        arguments.finite("the image", image)
+        return image.copy() if self.method == "none" else self._image_correction(image, self._threads)
+
+    @cached_property
+    def _image_correction(self) -> ImageCorrection:
+        return ImageCorrection(self._problem, self._basis, self._request.tolerance)
+
+    def __str__(self) -> str:
+        terms = (
+            f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" if self.levels else ""
+        )
+        return f"{self.method}{terms} ({self._route.name}), expected error {self.expected_error:.2%}"
+
+    def __repr__(self) -> str:
+        return f"<Plan {self}>"
+
+
+def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
+    """Apply `plan` to contiguous data[coil, sample] of the right shape."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        image = plan._route(data, threads, turns)
+    # One bad sample reaches every pixel, so there is no need to search the data first.
+    if not np.isfinite(image[0, 0]):
+        arguments.finite("kspace", data)
+        raise InputError("kspace overflows single precision; scale it down")
+    return image
+
+
+def plan(
+    trajectory: ArrayLike,
+    times_s: ArrayLike,
+    *,
+    matrix: Matrix = (128, 128),
+    fieldmap_hz: ArrayLike | None = None,
+    density: ArrayLike | None = None,
+    sensitivities: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    fields: Sequence[object] = (),
+    method: Method = "auto",
+    levels: int | None = None,
+    tolerance: float = 0.005,
+    threads: int = 1,
+    level_spacing: Spacing = "fitted",
+) -> Plan:
+    """Prepare the correction of one slice, for the model ``s(t) = Σ_r f(r) S(r) exp(−2πi (k·r + Δf t))``.
+
+    Parameters
+    ----------
+    trajectory
+        Shape (shot, sample, 2), in cycles/FOV. Column 0 pairs with image axis 0. An EPI is recognised by
+        its lines, and gets the Jacobian's intensity correction.
+    times_s
+        Since excitation, shape (sample,) or (shot, sample).
+    matrix
+        Pixel i lies at (i − N//2)/N of the FOV.
+    fieldmap_hz
+        Δf, shape (x, y); positive for a stronger field. It may be NaN outside `mask`.
+    density
+        Shape (shot, sample). When absent it is computed, so that images have the object's scale.
+    sensitivities
+        Shape (coil, x, y).
+    mask
+        Where accuracy matters, shape (x, y).
+    fields
+        Further terms of the model. None exist yet.
+    method
+        ``auto`` takes the cheapest way to meet `tolerance`, or ``segmented`` if `levels` is given.
+    levels
+        The number of terms. Without it `tolerance` decides.
+    tolerance
+        The RMS error of the magnitude that is allowed, against the direct sum.
+    threads
+        How many threads share one frame.
+    level_spacing
+        ``fitted`` to the map's histogram, or ``uniform``.
+    """
+    request = arguments.make_request(method, levels, tolerance, level_spacing)
+    threads = arguments.count("threads", threads, 1, 1024)
+    if len(fields):
+        raise InputError("fields must be empty: this version models only the static field map")
+    sampling = arguments.make_sampling(trajectory, times_s, matrix, density)
+    matrix = sampling.matrix
+    inside = np.ones(matrix, bool) if mask is None else arguments.array("mask", mask, bool, matrix).copy()
+    if not inside.any():
+        raise InputError("mask is empty; leave it out to use the whole image")
+    field_hz = np.zeros(matrix)
+    if fieldmap_hz is not None and method != "none":
+        field_hz = arguments.array("fieldmap_hz", fieldmap_hz, np.float64, matrix).copy()
+        arguments.finite("fieldmap_hz, inside the mask,", field_hz[inside])
+        field_hz = extend(field_hz, np.isfinite(field_hz))
+    combination = None
+    if sensitivities is not None:
+        coils = arguments.array("sensitivities", sensitivities, np.complex64, ("coil", *matrix))
+        if not arguments.finite("sensitivities", coils).any():
+            raise InputError("sensitivities are zero everywhere; leave them out for a root-sum-of-squares")
+        combination = Combination.from_sensitivities(coils)
+    magnitude = texture(matrix) * (nominal_head(matrix) if mask is None else inside)
+    return Plan(Problem(sampling, field_hz, inside, combination), request, magnitude, threads)

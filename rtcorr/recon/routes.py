@@ -1,0 +1,230 @@
+"""The routes from samples to a conjugate-phase image. All give the same scale and phase.
+
+With C coils and L terms:
+
+=================  ==========  ===========  ================================================
+route              griddings   small FFTs   assumes
+=================  ==========  ===========  ================================================
+`CombineFirst`     C           L            a timing map; coil weights constant across the blur
+`CorrectEachCoil`  C           C·L          a timing map
+`GridEachTerm`     C·L         0            nothing beyond the basis
+`DirectSum`        0           0            nothing
+=================  ==========  ===========  ================================================
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rtcorr.bases.basis import Basis
+from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.fourier.direct import direct_sum
+from rtcorr.fourier.gridding import Gridder
+from rtcorr.recon.deblur import Deblur
+from rtcorr.recon.problem import Problem
+from rtcorr.runtime.arrays import Array, Complex
+from rtcorr.runtime.elementwise import multiply, multiply_add
+from rtcorr.runtime.threads import per_thread, share
+
+Turns = Complex | None
+"""Shape (part, x): a phase for each part's image, which is how EPI's ghost is removed."""
+
+
+def _scratch(name: str, *shape: int) -> Complex:
+    return per_thread((name, shape), lambda: np.empty(shape, np.complex64))
+
+
+def _turn(image: Complex, turns: Turns, part: int) -> Complex:
+    if turns is not None:
+        image *= turns[part, :, None]
+    return image
+
+
+class Route(ABC):
+    """A callable from data[coil, sample] to a new image[x, y]."""
+
+    name: str
+
+    def __init__(self, problem: Problem, gain: float = 1.0) -> None:
+        self._matrix = problem.sampling.matrix
+        self._parts = range(len(problem.sampling.parts))
+        self._factors = problem.pixel_factors / np.float32(gain)
+        self._coil_weights = problem.combination.smooth.conj() if problem.combination else None
+        self._finish = self._factors * problem.combination.after if problem.combination else self._factors
+
+    def __call__(self, data: Complex, threads: int = 1, turns: Turns = None) -> Array:
+        if self._coil_weights is None and len(data) > 1:
+            return root_sum_of_squares(self.coil_images(data, threads, turns))
+        image = np.empty(self._matrix, np.complex64)
+        self._combined(data, image, threads, turns)
+        multiply(image, self._finish, image)
+        return image
+
+    def coil_images(self, data: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+        """Return each coil's corrected image, in a buffer that this thread's next call reuses."""
+        images = _scratch("coils", len(data), *self._matrix)
+        self._separate(data, images, threads, turns)
+        for image in images:
+            multiply(image, self._factors, image)
+        return images
+
+    @abstractmethod
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        """Write each coil's image, without the per-pixel factors."""
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        """Write the weighted sum of the coils' images, without the per-pixel factors."""
+        if self._coil_weights is None:
+            self._separate(data, out[None], threads, turns)
+            return
+        images = _scratch("coils", len(data), *self._matrix)
+        self._separate(data, images, threads, turns)
+        out.fill(0)
+        for image, weights in zip(images, self._coil_weights, strict=True):
+            multiply_add(image, weights, out)
+
+
+class DirectSum(Route):
+    """The yardstick."""
+
+    name = "direct sum"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._sampling, self._fieldmap_hz = problem.sampling, problem.fieldmap_hz
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        sampling = self._sampling
+        out.fill(0)
+        for part, chosen in enumerate(sampling.parts):
+            weighted = (data[:, chosen] * sampling.weights[chosen]).astype(np.complex64)
+            images = direct_sum(
+                weighted, sampling.k[chosen], sampling.times_s[chosen], self._fieldmap_hz, threads
+            )
+            out += _turn(images, turns, part)
+
+
+class _Gridded(Route):
+    def __init__(self, problem: Problem, gridder: Gridder, gain: float = 1.0) -> None:
+        super().__init__(problem, gain)
+        self._gridder = gridder
+        self._weights = [gridder.weights(part, problem.sample_weights) for part in self._parts]
+
+    def _gridder_factors(self) -> Complex:
+        """Hand the coil weights over to the gridder's layout, so that they are stored once."""
+        weights = (
+            np.ones((1, *self._matrix), np.complex64) if self._coil_weights is None else self._coil_weights
+        )
+        if self._coil_weights is not None:
+            self._coil_weights = np.empty((0, *self._matrix), np.complex64)
+        return self._gridder.factors(weights)
+
+
+class GridEachTerm(_Gridded):
+    """Multiplies the samples by each b_l and grids them anew, so any timing is right."""
+
+    name = "gridding per term"
+
+    def __init__(self, problem: Problem, gridder: Gridder, basis: Basis) -> None:
+        super().__init__(problem, gridder)
+        self._basis = basis
+        self._modulators = [
+            basis.modulator(gridder.arrange(p, problem.sampling.times_s)) for p in self._parts
+        ]
+        self._coil_factors = self._gridder_factors()
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        self._sum_terms(data, out, threads, turns, combine=False)
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        self._sum_terms(data, out[None], threads, turns, combine=True)
+
+    def _sum_terms(self, data: Complex, out: Complex, threads: int, turns: Turns, *, combine: bool) -> None:
+        def work(terms: range) -> Complex:
+            total = out if terms.start == 0 else np.empty_like(out)
+            total.fill(0)
+            images = _scratch("term", *out.shape)
+            for part, modulate in enumerate(self._modulators):
+                weights = _scratch("weights", self._weights[part].size)
+                for term in terms:
+                    modulate(term, self._weights[part], weights)
+                    if combine:
+                        self._gridder.combine(part, data, weights, self._coil_factors, images[0])
+                    else:
+                        self._gridder.separate(part, data, weights, images)
+                    for image, target in zip(_turn(images, turns, part), total, strict=True):
+                        self._basis.accumulate(term, image, target)
+            return total
+
+        for other in share(work, self._basis.terms, threads)[1:]:
+            out += other
+
+
+class CorrectEachCoil(_Gridded):
+    """Grids once, then corrects each coil's image with the timing map."""
+
+    name = "timing map, coil by coil"
+
+    def __init__(self, problem: Problem, gridder: Gridder, deblur: Deblur) -> None:
+        super().__init__(problem, gridder, deblur.gain)
+        self._deblur = deblur
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        blurred = _scratch("blurred", len(self._parts), *out.shape)
+        for part in self._parts:
+            self._gridder.separate(part, data, self._weights[part], blurred[part], threads)
+            _turn(blurred[part], turns, part)
+        if self._deblur.parts < len(blurred):
+            blurred[0] += blurred[1]
+
+        def work(coils: range) -> None:
+            for coil in coils:
+                for part, image in enumerate(self._deblur.inputs()):
+                    image[:] = blurred[part, coil]
+                self._deblur(out[coil], threads if len(data) == 1 else 1)
+
+        share(work, len(data), threads)
+
+
+class CombineFirst(CorrectEachCoil):
+    """Grids once, combines the coils, and corrects that one image with the timing map."""
+
+    name = "timing map"
+
+    def __init__(self, problem: Problem, gridder: Gridder, deblur: Deblur) -> None:
+        super().__init__(problem, gridder, deblur)
+        self._coil_factors = self._gridder_factors()
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        inputs = self._deblur.inputs()
+        for part in self._parts:
+            image = inputs[part] if part < len(inputs) else out
+            self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
+            _turn(image, turns, part)
+            if image is out:
+                inputs[0] += image
+        self._deblur(out, threads)
+
+
+class Uncorrected(_Gridded):
+    """Gridding alone, for a field that is absent or uniform."""
+
+    name = "gridding"
+
+    def __init__(self, problem: Problem, gridder: Gridder) -> None:
+        super().__init__(problem, gridder)
+        self._coil_factors = self._gridder_factors()
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        out.fill(0)
+        images = _scratch("term", *out.shape)
+        for part in self._parts:
+            self._gridder.separate(part, data, self._weights[part], images, threads)
+            out += _turn(images, turns, part)
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        out.fill(0)
+        image = _scratch("term", *out.shape)
+        for part in self._parts:
+            self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
+            out += _turn(image, turns, part)

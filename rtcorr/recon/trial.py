@@ -1,0 +1,66 @@
+"""A simulated frame on which a plan measures its own error."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from rtcorr.bases.svd import SvdBasis
+from rtcorr.fourier.gridding import Gridder
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.routes import GridEachTerm, Route
+from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real, phasor, pixel_offsets
+from rtcorr.runtime.elementwise import multiply_add
+from rtcorr.scan.quality import image_error
+
+
+def nominal_head(matrix: Matrix) -> Bool:
+    """Return where an object is assumed to be, when nothing says so."""
+    x, y = map(pixel_offsets, matrix)
+    return np.asarray(np.hypot(x[:, None], y) <= 0.42)
+
+
+@lru_cache(8)
+def texture(matrix: Matrix) -> Real:
+    """Return a fixed patchwork with sharp edges, and more contrast than a brain has."""
+    noise = np.random.default_rng(0).standard_normal(matrix)
+    return np.where(gaussian_filter(noise, np.array(matrix) / 40) > 0, 1.0, 0.35)
+
+
+class Trial:
+    """The noiseless signal of `magnitude` in the problem's field and coils, and its best image.
+
+    Parameters
+    ----------
+    magnitude
+        The object; zero where error does not count.
+    fine
+        A basis whose own error is negligible.
+    """
+
+    def __init__(self, problem: Problem, gridder: Gridder, fine: SvdBasis, magnitude: Real) -> None:
+        self._inside = magnitude > 0
+        sampling = problem.sampling
+        at_centre = (magnitude * phasor(-problem.fieldmap_hz * sampling.centre_s)).astype(np.complex64)
+        spatial = at_centre * fine.spatial.conj()
+        temporal = (fine.temporal(sampling.times_s) * phasor(problem.centre_hz * sampling.times_s)).conj()
+        if problem.combination is None:
+            self._data = np.einsum("ln,ln->n", gridder.sample(spatial), temporal)[None]
+        else:
+            coils = problem.combination.smooth
+            self._data = np.zeros((len(coils), len(sampling.k)), np.complex64)
+            for image, factor in zip(spatial, temporal, strict=True):
+                for samples, total in zip(gridder.sample(image * coils), self._data, strict=True):
+                    multiply_add(samples, factor, total)
+        # Trial coils have unit norm, whatever the real ones have.
+        self._norm = np.abs(problem.combination.after) if problem.combination else np.ones(sampling.matrix)
+        self._inside &= self._norm > 0
+        self._norm = np.where(self._inside, self._norm, 1)
+        self._reference = self._image(GridEachTerm(problem, gridder, fine))
+
+    def error(self, route: Route) -> float:
+        """Return the route's error against gridding per term with the fine basis."""
+        return image_error(self._image(route), self._reference, self._inside)
+
+    def _image(self, route: Route) -> Complex:
+        return np.asarray(route(self._data) / self._norm)

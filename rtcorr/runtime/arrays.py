@@ -1,0 +1,28 @@
+"""Names for array types."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Bool = NDArray[np.bool_]
+Int = NDArray[np.integer[Any]]
+Real = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+Matrix = tuple[int, int]
+"""Pixels along read and phase."""
+
+
+def phasor(turns: Array) -> Complex:
+    """Return ``exp(2πi turns)`` in complex64; whole turns are removed first, in the input's precision."""
+    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    result = np.empty(angle.shape, np.complex64)
+    result.real = np.cos(angle)
+    result.imag = np.sin(angle)
+    return result
+
+
+def pixel_offsets(pixels: int) -> Real:
+    """Return each pixel's distance from the slice's centre, as a fraction of the FOV."""
+    return (np.arange(pixels) - pixels // 2) / pixels

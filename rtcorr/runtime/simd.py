@@ -1,0 +1,138 @@
+"""A vector of four complex64 numbers, for use inside kernels.
+
+LLVM does not vectorise scattered complex sums by itself. These operations are plain LLVM vector
+code, so they compile for any processor: one register with AVX, two with SSE or NEON.
+Arrays must be contiguous, and offsets count elements.
+
+Numba does not notice when this file changes: delete the ``__pycache__`` folders after editing it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 4
+
+_FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
+_INDEX = ir.IntType(32)
+_vector = type("Vector", (types.Type,), {})("rtcorr_vector")
+register_model(type(_vector))(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Turn ``emit(builder, *values)`` into a function for kernels; arrays arrive as pointers."""
+
+    def define(emit: Callable[..., Any]) -> Callable[..., Any]:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            unpacked = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else value
+                for kind, value in zip(signature.args, values, strict=True)
+            ]
+            return emit(builder, *unpacked) or context.get_dummy_value()
+
+        by_count = {
+            2: lambda _, a: (result(a), generate),
+            3: lambda _, a, b: (result(a, b), generate),
+            4: lambda _, a, b, c: (result(a, b, c), generate),
+            5: lambda _, a, b, c, d: (result(a, b, c, d), generate),
+        }
+        return cast(Callable[..., Any], intrinsic(by_count[emit.__code__.co_argcount]))
+
+    return define
+
+
+def _at(builder: Any, array: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [offset]), kind.as_pointer())
+
+
+def _shuffle(builder: Any, a: Any, order: Sequence[int], b: Any = None) -> Any:
+    return builder.shuffle_vector(a, b or a, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
+
+
+def _read(builder: Any, array: Any, offset: Any, floats: int) -> Any:
+    return builder.load(_at(builder, array, offset, ir.VectorType(ir.FloatType(), floats)), align=4)
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f32"), [a, b, c])
+
+
+@_operation(_vector)
+def load(builder: Any, array: Any, offset: Any) -> Any:
+    """Four complex numbers from ``array[offset:]``."""
+    return _read(builder, array, offset, 8)
+
+
+@_operation(types.void)
+def store(builder: Any, array: Any, offset: Any, vector: Any) -> None:
+    """Write four complex numbers to ``array[offset:]``."""
+    builder.store(vector, _at(builder, array, offset, _FLOATS), align=4)
+
+
+@_operation(_vector)
+def repeat_complex(builder: Any, array: Any, offset: Any) -> Any:
+    """The complex number ``array[offset]`` in every lane."""
+    return _shuffle(builder, _read(builder, array, offset, 2), [0, 1] * 4)
+
+
+@_operation(_vector)
+def repeat_real(builder: Any, array: Any, offset: Any) -> Any:
+    """The real number ``array[offset]`` as a factor for every lane."""
+    return _shuffle(builder, _read(builder, array, offset, 1), [0] * 8)
+
+
+@_operation(_vector)
+def load_real(builder: Any, array: Any, offset: Any) -> Any:
+    """Four real numbers from ``array[offset:]``, as factors for one lane each."""
+    return _shuffle(builder, _read(builder, array, offset, 4), [0, 0, 1, 1, 2, 2, 3, 3])
+
+
+@_operation(_vector)
+def join(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Lane 0 of `a`, lane 1 of `b`, lane 2 of `c` and lane 3 of `d`."""
+    low = _shuffle(builder, a, [0, 1, 10, 11, 4, 5, 6, 7], b)
+    high = _shuffle(builder, c, [0, 1, 2, 3, 4, 5, 14, 15], d)
+    return _shuffle(builder, low, [0, 1, 2, 3, 12, 13, 14, 15], high)
+
+
+@_operation(_vector)
+def add(builder: Any, a: Any, b: Any) -> Any:
+    """``a + b``."""
+    return builder.fadd(a, b)
+
+
+@_operation(_vector)
+def scale(builder: Any, a: Any, factors: Any) -> Any:
+    """``a * factors``, for real factors."""
+    return builder.fmul(a, factors)
+
+
+@_operation(_vector)
+def scale_add(builder: Any, a: Any, factors: Any, b: Any) -> Any:
+    """``a * factors + b``, for real factors."""
+    return _fused(builder, a, factors, b)
+
+
+@_operation(_vector)
+def multiply(builder: Any, a: Any, b: Any) -> Any:
+    """The complex product ``a * b``."""
+    crossed = builder.fmul(
+        _shuffle(builder, a, [1, 0, 3, 2, 5, 4, 7, 6]), _shuffle(builder, b, [1, 1, 3, 3, 5, 5, 7, 7])
+    )
+    signed = builder.fmul(crossed, ir.Constant(_FLOATS, [-1.0, 1.0] * 4))
+    return _fused(builder, a, _shuffle(builder, b, [0, 0, 2, 2, 4, 4, 6, 6]), signed)
+
+
+@_operation(types.void)
+def add_total(builder: Any, array: Any, offset: Any, vector: Any) -> None:
+    """Add the sum of the lanes to the complex number ``array[offset]``."""
+    pairs = builder.fadd(_shuffle(builder, vector, [0, 1, 2, 3]), _shuffle(builder, vector, [4, 5, 6, 7]))
+    total = builder.fadd(_shuffle(builder, pairs, [0, 1]), _shuffle(builder, pairs, [2, 3]))
+    total = builder.fadd(total, _read(builder, array, offset, 2))
+    builder.store(total, _at(builder, array, offset, total.type), align=4)

@@ -1,0 +1,1 @@
+"""Typed scan data and frame assembly."""

@@ -1,0 +1,31 @@
+"""Masks of an object, and smooth continuation past its edge."""
+
+import numpy as np
+from scipy import ndimage
+
+from rtcorr.runtime.arrays import Array, Bool, Real
+
+_BACKGROUND_FRACTION = 0.1
+_RELAXATIONS = 12
+
+
+def object_mask(magnitude: Real) -> Bool:
+    """Return the pixels of a slice that hold signal, and all that they enclose."""
+    smooth = ndimage.gaussian_filter(magnitude, 1.0)
+    mask = smooth > _BACKGROUND_FRACTION * np.percentile(smooth, 99)
+    return np.asarray(ndimage.binary_fill_holes(mask))
+
+
+def extend(values: Array, known: Bool) -> Array:
+    """Return `values` with the unknown points filled smoothly from the known ones.
+
+    The trailing axes have the shape of `known`. Filled values stay within the range of the known ones.
+    """
+    if known.all():
+        return values
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    filled = values[(..., *nearest)]
+    axes = tuple(range(-known.ndim, 0))
+    for _ in range(_RELAXATIONS):
+        filled = np.where(known, values, ndimage.uniform_filter(filled, 3, mode="nearest", axes=axes))
+    return np.asarray(filled)

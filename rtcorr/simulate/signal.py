@@ -1,0 +1,31 @@
+"""The signal equation, summed point by point."""
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Complex, Real
+
+_BLOCK_ELEMENTS = 1 << 17
+
+
+def signal(values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Real) -> Complex:
+    """Return ``Σ_p values[c, p] exp(−2πi (k·r_p + Δf_p t))``, shape (c, ...).
+
+    Parameters
+    ----------
+    offsets
+        Shape (point, 2): distance from the slice's centre, as a fraction of the FOV.
+    k, times_s
+        Shape (..., 2) in cycles/FOV, and times that broadcast to (...).
+    """
+    used = np.any(values != 0, axis=0)
+    points = np.column_stack([offsets, field_hz])[used].T.astype(np.float32)
+    weights = np.concatenate([values.real, values.imag])[:, used].T.astype(np.float32)
+    times = np.broadcast_to(times_s, k.shape[:-1])
+    rates = (2 * np.pi * np.column_stack([k.reshape(-1, 2), times.ravel()])).astype(np.float32)
+    result = np.empty((len(rates), len(values)), np.complex64)
+    step, n = max(_BLOCK_ELEMENTS // max(points.shape[1], 1), 16), len(values)
+    for start in range(0, len(rates), step):
+        angle = rates[start : start + step] @ points
+        cos, sin = np.cos(angle) @ weights, np.sin(angle) @ weights
+        result[start : start + step] = (cos[:, :n] + sin[:, n:]) + 1j * (cos[:, n:] - sin[:, :n])
+    return np.ascontiguousarray(result.T).reshape(n, *times.shape)

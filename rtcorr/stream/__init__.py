@@ -1,0 +1,1 @@
+"""The ZeroMQ wire format and its two clients."""
