@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rtcorr.recon.plans import Plan, plan
     from rtcorr.runtime.errors import InputError, StreamError
-    from rtcorr.scan.image import Image
+    from rtcorr.scan.image import Image, Run
     from rtcorr.stream.sender import Sender
     from rtcorr.stream.subscriber import Subscriber
 
 __version__ = "0.1.0"
-__all__ = ["Image", "InputError", "Plan", "Sender", "StreamError", "Subscriber", "plan"]
+__all__ = ["Image", "InputError", "Plan", "Run", "Sender", "StreamError", "Subscriber", "plan"]
 
 # Loaded on first use, so that a consumer does not wait for the compiler that only plans need.
 _HOMES = {
     "Image": "scan.image",
     "InputError": "runtime.errors",
     "Plan": "recon.plans",
+    "Run": "scan.image",
     "Sender": "stream.sender",
     "StreamError": "runtime.errors",
     "Subscriber": "stream.subscriber",

@@ -54,7 +54,7 @@ class LevelBasis(Basis):
 
 def _uniform(field: Real, levels: int) -> Int:
     scaled = (field - field.min()) * (levels / (np.ptp(field) or 1))
-    return np.minimum(scaled.astype(np.int64), levels - 1)
+    return np.asarray(np.minimum(scaled.astype(np.int64), levels - 1))
 
 
 def _fitted(field: Real, weights: Real, levels: int) -> Int:
@@ -62,8 +62,10 @@ def _fitted(field: Real, weights: Real, levels: int) -> Int:
     bins = np.unique(_uniform(field, max(_BINS_PER_LEVEL * levels, _FEWEST_BINS)), return_inverse=True)[1]
     if bins.max() < levels:
         return bins
-    moments = [np.r_[0, np.cumsum(np.bincount(bins, weights * field**power))] for power in range(3)]
-    return np.searchsorted(_best_edges(*moments, levels), bins, side="right")  # type: ignore[call-arg]
+    count, first, second = [
+        np.r_[0, np.cumsum(np.bincount(bins, weights * field**power))] for power in range(3)
+    ]
+    return np.asarray(np.searchsorted(_best_edges(count, first, second, levels), bins, side="right"))
 
 
 @kernel

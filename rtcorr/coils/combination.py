@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dctn, idctn
 
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.scan.smoothing import extend
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
@@ -38,6 +38,17 @@ class Combination:
         turn = common_phase(unit)
         return Combination(normalise(extend(unit * turn.conj(), known)), turn.conj() * inverse)
 
+    @staticmethod
+    def from_smooth(unit: Complex) -> "Combination":
+        """Take S[coil, x, y] that has unit norm and the smoothest phase already."""
+        return Combination(unit, np.ones(unit.shape[1:], np.complex64))
+
+    def compressed(self, coils: int, mask: Bool) -> "Combination":
+        """Return the combination of the strongest virtual coils in `mask`."""
+        inside = self.smooth[:, mask]
+        modes = np.linalg.eigh(inside @ inside.conj().T)[1][:, -coils:]
+        return Combination(normalise(np.tensordot(modes.conj().T, self.smooth, 1)), self.after)
+
 
 def root_sum_of_squares(images: Complex) -> Real:
     """Return the norm over the first axis."""
@@ -63,7 +74,10 @@ def common_phase(unit: Complex) -> Complex:
     mode = mode * np.exp(-1j * np.angle(mode[np.argmax(np.abs(mode))]))
     along_x = np.einsum("cxy,cxy->xy", unit[:, 1:], unit[:, :-1].conj())
     along_y = np.einsum("cxy,cxy->xy", unit[:, :, 1:], unit[:, :, :-1].conj())
-    starts = (np.ones(unit.shape[1:]), np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1))))
+    starts: tuple[Complex, ...] = (
+        np.ones(unit.shape[1:], np.complex128),
+        np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1))),
+    )
     candidates = []
     for turn in starts:
         turn = turn * np.exp(1j * _integrate(*map(np.angle, _steps(along_x, along_y, turn))))

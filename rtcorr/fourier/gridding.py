@@ -147,6 +147,9 @@ class Gridder:
         """Grid and transform the block that starts at `coil`; the result is this thread's buffer."""
         entries = self._parts[part]
         space = self._workspace(1 if len(data) == 1 else LANES, entries.columns, inverse=True)
+        # Received data are read-only. Making all data so saves compiling each kernel twice.
+        data = data.view()
+        data.flags.writeable = False
         tiles = (weights, entries.samples, entries.corners, entries.taps)
         if len(data) == 1:
             kernels.spread_one(data, *tiles, space.grid, self._size[1])

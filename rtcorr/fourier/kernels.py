@@ -17,7 +17,7 @@ SPARE = TILE - 1
 
 
 @inline
-def _add_scaled(grid: Complex, at: int, value: Complex, taps: Real, tap: int) -> None:
+def _add_scaled(grid: Complex, at: int | np.int64, value: Complex, taps: Real, tap: int) -> None:
     simd.store(grid, at, simd.scale_add(value, simd.repeat_real(taps, tap), simd.load(grid, at)))
 
 

@@ -45,7 +45,7 @@ class Lines:
     def seconds_per_ky(self, k: Real, times_s: Real) -> float:
         """Return dt/dky: signed by the blips' direction for EPI, and 0 for a Cartesian scan."""
         echoes_s, ky = self.echo_times_s(k, times_s), self.ky - self.ky.mean()
-        return float((echoes_s - echoes_s.mean()) @ ky / (ky @ ky))
+        return round(float((echoes_s - echoes_s.mean()) @ ky / (ky @ ky)), 12)
 
     def timing_maps(self, k: Real, times_s: Real, matrix: Matrix) -> tuple[Real, list[Real]]:
         """Return the time of each ky, and each part's time at each kx, relative to its lines' echoes."""

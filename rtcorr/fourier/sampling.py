@@ -60,7 +60,9 @@ class Sampling:
             digest.update(b"" if array is None else array.tobytes())
         key = digest.digest()
         with _sharing:
-            _shared[key] = _shared.pop(key, None) or Sampling(trajectory, times_s, matrix, density)
+            _shared[key] = (
+                _shared.pop(key) if key in _shared else Sampling(trajectory, times_s, matrix, density)
+            )
             if len(_shared) > _KEPT:
                 _shared.popitem(last=False)
             return _shared[key]

@@ -8,6 +8,8 @@ from rtcorr.runtime.arrays import Matrix, Real
 
 _FINE = 2
 _MARGIN = 8
+# The Gaussian's standard deviation, in sample spacings.
+_SIGMA = 0.45
 
 
 def grid_frequencies(pixels: int) -> Real:
@@ -30,7 +32,7 @@ def timing_map(k: Real, times_s: Real, density: Real, matrix: Matrix) -> Real:
         weight = density[inside] * np.prod(np.abs(fraction + (i - 1, j - 1)), axis=1)  # noqa: RUF005
         np.add.at(sums[0], (corner[:, 0] + i, corner[:, 1] + j), weight * times_s[inside])
         np.add.at(sums[1], (corner[:, 0] + i, corner[:, 1] + j), weight)
-    sigma = SIGMA * _FINE * sample_spacing(k)
+    sigma = _SIGMA * _FINE * sample_spacing(k)
     rows, columns = (
         (grid_frequencies(n) * _FINE + s // 2).astype(int) for n, s in zip(matrix, shape, strict=True)
     )
@@ -38,6 +40,3 @@ def timing_map(k: Real, times_s: Real, density: Real, matrix: Matrix) -> Real:
     empty = weight <= 0.02 * np.median(weight[weight > 0]) if weight.any() else weight < 0
     nearest = tuple(distance_transform_edt(empty, return_distances=False, return_indices=True))
     return np.fft.ifftshift(timed[nearest] / np.maximum(weight[nearest], 1e-300))
-
-
-SIGMA = 0.45

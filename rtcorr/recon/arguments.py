@@ -71,7 +71,8 @@ def make_sampling(
     extent = np.abs(k).max(axis=(0, 1))
     if np.any(extent > np.array(matrix)) or (extent.max() <= 3.2 and min(matrix) >= 32):
         raise InputError(
-            f"the trajectory reaches {extent.max():.4g}, which does not fit a {matrix[0]} × {matrix[1]} matrix; "
+            f"the trajectory reaches {extent.max():.4g}, which does not fit a {matrix[0]} × {matrix[1]} "
+            "matrix; "
             f"give it in cycles/FOV, where the matrix's edge is at ±{max(matrix) / 2:g}"
         )
     shape = k.shape[:2]

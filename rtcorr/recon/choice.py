@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,22 +15,28 @@ from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import CombineFirst, CorrectEachCoil, DirectSum, GridEachTerm, Route, Uncorrected
-from rtcorr.recon.trial import Trial
+from rtcorr.recon.trial import Trial, nominal_head
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.quality import image_error
 
 Method = Literal["auto", "segmented", "svd", "exact", "none"]
+Build = Callable[[Problem, Basis], Route]
 
 MOST_LEVELS = 1024
 _MOST_CYCLES = 200
 # The reference's own error, and the gridding kernel's, may be these fractions of the tolerance.
 _REFERENCE_SHARE = 0.1
 _KERNEL_SHARE = 0.4
-# A real object is not the trial object, so the trial must pass with room to spare.
-_TRIAL_SHARE = 0.8
+# A shortcut must leave the basis some of the tolerance, and a real object is not the trial object.
+_SHORTCUT_SHARE = 0.85
+_TRIAL_SHARE = 0.9
+# The trial's cost grows with the coils, but a few virtual ones vary as much as all of them do.
+_TRIAL_COILS = 8
 _OUTSIDE_WEIGHT = 1e-3
+_CORNER_WEIGHT = 0.05
 _FINEST_TOLERANCE = 1e-4
+_ROUGH = 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,35 +72,39 @@ def choose(problem: Problem, request: Request, magnitude: Real) -> Choice:
     target = make_target(problem)
     factorisation = Factorisation(target)
     fine = factorisation.basis(factorisation.terms_for(_REFERENCE_SHARE * request.tolerance))
-    trial = Trial(problem, gridder, fine, magnitude)
+    small = problem.with_fewer_coils(_TRIAL_COILS)
+    trial = Trial(small, gridder, fine, magnitude)
+    *shortcuts, per_term = _routes(problem, gridder)
+
+    def error(build: Build, basis: Basis) -> float:
+        return float(np.hypot(trial.error(build(small, basis)), gridding_error))
+
+    build = next((b for b in shortcuts if error(b, fine) <= _SHORTCUT_SHARE * request.tolerance), per_term)
+    make_levels = partial(LevelBasis, target, spacing=request.level_spacing)
+    make_basis: Callable[[int], Basis] = make_levels if method == "segmented" else factorisation.basis
     allowed = _TRIAL_SHARE * request.tolerance
 
-    def measure(build: Callable[[Basis], Route], basis: Basis) -> Choice:
-        route = build(basis)
-        return Choice(basis.method, route, basis, float(np.hypot(trial.error(route), gridding_error)))
-
-    def make_levels(count: int) -> Basis:
-        return LevelBasis(target, count, request.level_spacing)
-
-    *shortcuts, per_term = _routes(problem, gridder)
-    # A shortcut must leave the basis some of the allowance.
-    build = next((build for build in shortcuts if measure(build, fine).error <= 0.9 * allowed), per_term)
-    make_basis = make_levels if method == "segmented" else factorisation.basis
-    if request.levels:
-        return measure(build, make_basis(request.levels))
-
-    # More terms of the SVD cost little, so its weighted error is the bound, and the trial confirms it.
-    terms = factorisation.terms_for(2 * request.tolerance) if method != "segmented" else 1
-    most = MOST_LEVELS if method == "segmented" else fine.terms
-    while (choice := measure(build, make_basis(terms))).error > allowed and terms < most:
+    # The SVD's weighted error gives a first guess, and the trial confirms it.
+    terms = request.levels or (factorisation.terms_for(2 * request.tolerance) if method != "segmented" else 1)
+    most = request.levels or (MOST_LEVELS if method == "segmented" else fine.terms)
+    while (expected := error(build, basis := make_basis(terms))) > allowed and terms < most:
         # The error of levels falls as 1/L.
-        factor = min(choice.error / allowed, 2) if method == "segmented" else 1
+        factor = min(expected / allowed, 2) if method == "segmented" else 1
         terms = min(max(int(terms * factor), terms + 1), most)
-    if method == "auto" and terms > 1 and np.unique(target.field_hz[problem.mask]).size <= terms:
-        # A map of few distinct values is rendered exactly by as many masks, which are cheaper.
-        masks = measure(build, make_levels(terms))
-        return masks if masks.error <= allowed else choice
-    return choice
+    # A map of few distinct values is rendered exactly by as many masks, which are cheaper.
+    stepped = method == "auto" and terms > 1 and np.unique(target.field_hz[problem.mask]).size <= terms
+    if stepped and (with_masks := error(build, masks := make_levels(terms))) <= allowed:
+        basis, expected = masks, with_masks
+    return Choice(basis.method, build(problem, basis), basis, expected)
+
+
+def rough_route(problem: Problem) -> Route:
+    """Return a route that is good to a few percent, without the cost of a trial."""
+    gridder = problem.sampling.gridder(KERNELS[0])
+    if not problem.fieldmap_hz.any():
+        return Uncorrected(problem, gridder)
+    factorisation = Factorisation(make_target(problem))
+    return _routes(problem, gridder)[0](problem, factorisation.basis(factorisation.terms_for(_ROUGH)))
 
 
 def make_target(problem: Problem) -> Target:
@@ -101,13 +112,18 @@ def make_target(problem: Problem) -> Target:
     sampling, inside = problem.sampling, problem.fieldmap_hz[problem.mask]
     if np.ptp(inside) * np.ptp(sampling.times_s) > _MOST_CYCLES:
         raise InputError(
-            f"the field map spans {np.ptp(inside):.4g} Hz and the readout lasts {np.ptp(sampling.times_s):.4g} s, "
+            f"the field map spans {np.ptp(inside):.4g} Hz and the readout lasts "
+            f"{np.ptp(sampling.times_s):.4g} s, "
             "which no scan survives; give the map in Hz and the times in seconds"
         )
     field_hz = np.clip(problem.fieldmap_hz, inside.min(), inside.max()) - problem.centre_hz
     # An image's energy falls off with k. Sharp edges would give 1/k³; this is more cautious.
     energy = np.abs(sampling.weights) / (1 + np.hypot(*sampling.k.T) / 4) ** 2
-    return Target(field_hz, np.where(problem.mask, 1, _OUTSIDE_WEIGHT), sampling.times_s, energy)
+    # Without a mask the corners count too, but an object is more likely to be in the middle.
+    likely = (
+        np.where(nominal_head(sampling.matrix), 1, _CORNER_WEIGHT) if problem.mask.all() else problem.mask
+    )
+    return Target(field_hz, np.maximum(likely, _OUTSIDE_WEIGHT), sampling.times_s, energy)
 
 
 def choose_gridder(problem: Problem, tolerance: float, magnitude: Real) -> tuple[Gridder, float]:
@@ -123,18 +139,16 @@ def choose_gridder(problem: Problem, tolerance: float, magnitude: Real) -> tuple
     return gridder, error
 
 
-def _routes(problem: Problem, gridder: Gridder) -> list[Callable[[Basis], Route]]:
+def _routes(problem: Problem, gridder: Gridder) -> list[Build]:
     """Return the routes that could serve, cheapest first."""
     sampling = problem.sampling
 
-    def timed(
-        route: type[CorrectEachCoil], maps: list[Real], axes: tuple[int, ...]
-    ) -> Callable[[Basis], Route]:
-        return lambda basis: route(problem, gridder, Deblur(basis, maps, axes))
+    def timed(route: type[CorrectEachCoil], maps: list[Real], axes: tuple[int, ...]) -> Build:
+        return lambda problem, basis: route(problem, gridder, Deblur(basis, maps, axes))
 
     timings: list[tuple[list[Real], tuple[int, ...]]] = [(sampling.timing_maps, (0, 1))]
     if sampling.seconds_per_ky:
         timings.insert(0, ([sampling.line_timing_map], (1,)))
     kinds = (CombineFirst, CorrectEachCoil) if problem.combination else (CombineFirst,)
     shortcuts = [timed(kind, *timing) for kind in kinds for timing in timings]
-    return [*shortcuts, lambda basis: GridEachTerm(problem, gridder, basis)]
+    return [*shortcuts, lambda problem, basis: GridEachTerm(problem, gridder, basis)]

@@ -50,6 +50,12 @@ class Problem:
         """The phase at t₀, times the Jacobian."""
         return phasor(self.fieldmap_hz * self.sampling.centre_s) * self.jacobian.astype(np.float32)
 
+    def with_fewer_coils(self, coils: int) -> "Problem":
+        """Return the same problem with at most this many virtual coils."""
+        if self.combination is None or len(self.combination.smooth) <= coils:
+            return self
+        return replace(self, combination=self.combination.compressed(coils, self.mask))
+
     def without_coils(self) -> "Problem":
         """Return the same problem for separate coils."""
         return replace(self, combination=None) if self.combination else self

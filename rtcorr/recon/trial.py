@@ -22,9 +22,9 @@ def nominal_head(matrix: Matrix) -> Bool:
 
 @lru_cache(8)
 def texture(matrix: Matrix) -> Real:
-    """Return a fixed patchwork with sharp edges, and more contrast than a brain has."""
+    """Return a fixed patchwork with sharp edges, and about the contrast of a brain."""
     noise = np.random.default_rng(0).standard_normal(matrix)
-    return np.where(gaussian_filter(noise, np.array(matrix) / 40) > 0, 1.0, 0.35)
+    return np.where(gaussian_filter(noise, np.array(matrix) / 40) > 0, 1.0, 0.5)
 
 
 class Trial:

@@ -16,16 +16,19 @@ def object_mask(magnitude: Real) -> Bool:
     return np.asarray(ndimage.binary_fill_holes(mask))
 
 
-def extend(values: Array, known: Bool) -> Array:
+def extend(values: Array, known: Bool, spacing: Real | None = None) -> Array:
     """Return `values` with the unknown points filled smoothly from the known ones.
 
-    The trailing axes have the shape of `known`. Filled values stay within the range of the known ones.
+    The trailing axes have the shape of `known`, and this `spacing`. Filled values stay within the range
+    of the known ones.
     """
     if known.all():
         return values
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    nearest = ndimage.distance_transform_edt(~known, spacing, return_distances=False, return_indices=True)
     filled = values[(..., *nearest)]
     axes = tuple(range(-known.ndim, 0))
+    if spacing is not None:  # Thick slices are too far apart to be averaged.
+        axes = tuple(axis for axis in axes if spacing[axis] < 1.5 * np.sort(spacing)[1])
     for _ in range(_RELAXATIONS):
         filled = np.where(known, values, ndimage.uniform_filter(filled, 3, mode="nearest", axes=axes))
     return np.asarray(filled)

@@ -13,7 +13,7 @@ def spiral_out(pixels: int, shots: int, samples: int) -> Real:
     time = np.arange(samples) / (samples - 1)
     progress = time / np.sqrt(0.1 + 0.9 * time)
     angle = 2 * np.pi * (progress * pixels / (2 * shots) + np.arange(shots)[:, None] / shots)
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1) * (progress * pixels / 2)[:, None]
+    return np.asarray(np.stack([np.cos(angle), np.sin(angle)], axis=-1) * (progress * pixels / 2)[:, None])
 
 
 def spiral_in(pixels: int, shots: int, samples: int) -> Real:

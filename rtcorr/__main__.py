@@ -1,0 +1,5 @@
+"""``python -m rtcorr``."""
+
+from rtcorr.cli.main import main
+
+main()

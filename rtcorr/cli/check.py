@@ -1,0 +1,36 @@
+"""``rtcorr check``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtcorr.cli.common import Raw, with_options
+from rtcorr.pipeline.settings import Settings
+from rtcorr.runtime.errors import InputError, printable
+
+
+@with_options(settings=Settings)
+def check(
+    raw: Raw,
+    settings: dict[str, Any],
+    reference: Annotated[
+        Path | None, typer.Option(help="An undistorted NIfTI image; by default the map's magnitude.")
+    ] = None,
+) -> None:
+    """Say how a scan is read and what looks wrong, and test the field map's sign and offset."""
+    from rtcorr.formats.raw import open_raw
+    from rtcorr.pipeline.findings import findings
+    from rtcorr.pipeline.inputs import load_setup
+
+    doubts: dict[str, None] = {}
+    scan = open_raw(raw)
+    setup = load_setup(settings, scan, doubts.setdefault)
+    if reference and not setup.fieldmap:
+        raise InputError("--reference is there to test a field map; give one with --fieldmap")
+    for label, text in findings(scan, setup, reference, doubts.setdefault):
+        print(f"{label:<14}{printable(text)}", flush=True)
+    for text in doubts:
+        print(f"{'Warning':<14}{printable(text)}")
+    if not doubts:
+        print("Nothing looks wrong.")

@@ -1,0 +1,106 @@
+"""What the commands share: arguments, flags made from option models, and messages."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtcorr.pipeline.settings import Options, read_config
+from rtcorr.runtime.errors import printable
+
+Command = Callable[..., None]
+
+INGEST, PUBLISH = "tcp://127.0.0.1:9010", "tcp://127.0.0.1:9011"
+
+Raw = Annotated[
+    Path,
+    typer.Argument(metavar="RAW", help="An MRD HDF5 file, an MRD stream file, or a recorded run's folder."),
+]
+Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
+Key = Annotated[Path | None, typer.Option(help="A client's file from `rtcorr keys`.")]
+KeepPhase = Annotated[bool, typer.Option("--complex", help="Write complex64, not the magnitude.")]
+KeepIncomplete = Annotated[
+    bool, typer.Option("--keep-incomplete", help="Write a run even if frames are incomplete or missing.")
+]
+
+
+def warn(text: str) -> None:
+    """Print a warning."""
+    print(f"rtcorr: warning: {printable(text)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def held_warnings() -> Iterator[Callable[[str], None]]:
+    """Yield a `warn` for work that may yet fail: then the error stands alone. A terminal gets them at once."""
+    held: dict[str, None] = {}
+
+    def hold(text: str) -> None:
+        if text not in held and sys.stderr.isatty():
+            warn(text)
+        held[text] = None
+
+    yield hold
+    if not sys.stderr.isatty():
+        for text in held:
+            warn(text)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the fraction done, and shows it on a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)
+
+
+def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) -> Callable[[Command], Command]:
+    """Give a command ``--config`` and a flag for each field of the models.
+
+    The command's parameter of each model's name gets what the user set, flags over config. The model
+    named ``settings`` is read from the top of the config file, and any other from the table of its name.
+    """
+
+    def decorate(command: Command) -> Command:
+        flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
+        flags = {name: info for name, info in flags.items() if name not in leave_out}
+        parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]
+        parameters.append(
+            _flag("config", Path, "--config", "A TOML file of options; flags win over it.", "FILE")
+        )
+        for name, info in flags.items():
+            flag, text = "--" + name.replace("_", "-"), str(info.description)
+            if info.annotation is bool:
+                parameters.append(_flag(name, bool, f"{flag}/--no-{flag[2:]}", text, None))
+            else:
+                default = "" if info.default is None else f"  [default: {info.default}]"
+                parameters.append(_flag(name, str, flag, text + default, "VALUE"))
+
+        @functools.wraps(command)
+        def run(config: Path | None, **values: Any) -> None:
+            given = {name: value for name in flags if (value := values.pop(name)) is not None}
+            for table, model in models.items():
+                values[table] = (
+                    read_config(config, model, None if table == "settings" else table) if config else {}
+                )
+                values[table] |= {name: value for name, value in given.items() if name in model.model_fields}
+            command(**values)
+
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _flag(name: str, kind: Any, flag: str, text: str, metavar: str | None) -> inspect.Parameter:
+    annotation = Annotated[kind | None, typer.Option(flag, help=text, metavar=metavar, show_default=False)]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -1,0 +1,30 @@
+"""``rtcorr export``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtcorr.cli.common import Raw, warn
+from rtcorr.runtime.errors import printable
+
+
+def export(
+    raw: Raw,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The MRD file to write.")],
+    stream: Annotated[bool, typer.Option("--stream", help="Write MRD's streaming format, not HDF5.")] = False,
+) -> None:
+    """Write a recorded run as standard MRD, with every readout as it arrived."""
+    from rtcorr.formats.atomic import check_writable, replacing
+    from rtcorr.formats.mrd_hdf5 import write_hdf5
+    from rtcorr.formats.mrd_stream import write_stream
+    from rtcorr.formats.raw import open_raw
+    from rtcorr.formats.recording import Recording
+
+    check_writable(output)
+    scan = open_raw(raw)
+    with replacing(output) as draft:
+        (write_stream if stream else write_hdf5)(draft, scan.xml, scan.blocks())
+    if isinstance(scan, Recording) and not scan.ending:
+        warn("the run is unfinished; the file holds what was recorded so far")
+    print(f"Wrote {printable(output)}")

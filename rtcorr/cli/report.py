@@ -1,0 +1,77 @@
+"""The picture of a run's first volume: before, after and map."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.raw import Scan
+from rtcorr.pipeline.offline import correct_frames, first_frames
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.runtime.arrays import Real
+from rtcorr.scan.geometry import stack
+from rtcorr.scan.smoothing import object_mask
+
+REPORT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+_COLUMNS = 5
+
+
+def draw_report(path: Path, scan: Scan, setup: Setup) -> None:
+    """Correct the first volume with and without the map, and draw a few of its slices."""
+    protocol, frames = parse_header(scan.xml), first_frames(scan)
+    frames = [frame for frame in frames if frame.key.echo == frames[0].key.echo]
+    images, pipeline = correct_frames(frames, protocol, setup, lambda _: None)
+    plain = correct_frames(frames, protocol, replace(setup, fieldmap=None), lambda _: None)[0]
+    layout = stack({image.slice or 0: image.affine for image in images}, lambda _: None)
+    before, after = ({image.slice: image for image in group} for group in (plain, images))
+    fields_hz = []
+    for counter in layout.slices:
+        field = pipeline.run_map.on_slice(counter, after[counter].affine) if pipeline.run_map else None
+        fields_hz.append(field.field_hz if field else np.zeros(protocol.recon.matrix))
+    volumes = (
+        np.abs(np.stack([group[counter].data for counter in layout.slices], -1)) for group in (before, after)
+    )
+    draw(path, next(volumes), next(volumes), np.stack(fields_hz, -1), layout.affine)
+
+
+def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) -> None:
+    """Draw volumes [read, phase, slice] on one grey scale, with read running right and phase down."""
+    from matplotlib.figure import Figure
+    from nibabel.orientations import aff2axcodes
+
+    shown = np.unique(np.linspace(0, after.shape[2] - 1, _COLUMNS).round().astype(int))
+    inside = np.stack([object_mask(after[..., index]) for index in shown], -1)
+    reach_hz = max(float(np.abs(field_hz[..., shown][inside]).max(initial=0)), 1.0)
+    spacing, white = np.linalg.norm(affine[:3, :2], axis=0), np.percentile(after[..., shown], 99.7)
+    lone = len(shown) == 1
+    figure = Figure((12, 4.2) if lone else (2.5 * len(shown) + 1.3, 7.8), layout="constrained")
+    grid = np.reshape(figure.subplots(*((1, 3) if lone else (3, len(shown))), squeeze=False), (3, -1))
+    for column, index in enumerate(shown):
+        panels = (
+            ("Before", before[..., index], "gray", 0, white),
+            ("After", after[..., index], "gray", 0, white),
+            (
+                "Field map",
+                np.where(inside[..., column], field_hz[..., index], np.nan),
+                "RdBu_r",
+                -reach_hz,
+                reach_hz,
+            ),
+        )
+        for axes, (title, values, colours, low, high) in zip(grid[:, column], panels, strict=True):
+            drawn = axes.imshow(values.T, colours, vmin=low, vmax=high, aspect=spacing[1] / spacing[0])
+            axes.set(xticks=[], yticks=[], facecolor="0.85")
+            if lone:
+                axes.set_title(title)
+            elif column == 0:
+                axes.set_ylabel(title, fontsize=13)
+        if not lone:
+            grid[0, column].set_title(f"Slice {index}")
+    figure.colorbar(drawn, ax=grid[2], label="Δf (Hz)", shrink=0.85)
+    right, down, _ = aff2axcodes(affine)
+    figure.supxlabel(f"Rightward is {right} and downward is {down}. For research, not diagnosis.", fontsize=9)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)

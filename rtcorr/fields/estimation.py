@@ -1,0 +1,128 @@
+"""From measured phases to a field map: masking, unwrapping and smoothing."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import cg
+from skimage.restoration import unwrap_phase
+
+from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.smoothing import extend
+
+Smoothing = Literal["regularised", "box", "none"]
+
+_BACKGROUND_FRACTION = 0.1
+_COHERENT = 0.8
+_SMALLEST_ISLAND = 10
+# The weight of curvature, against the misfit at the median magnitude.
+_STIFFNESS = 0.25
+_MOST_WEIGHT = 4.0
+_BOX_PIXELS = 5
+
+
+def signal_mask(magnitude: Real) -> Bool:
+    """Return the voxels whose phase can be trusted. Holes stay open: their phase is noise."""
+    return _without_specks(magnitude > _BACKGROUND_FRACTION * np.percentile(magnitude, 99))
+
+
+def coherent_mask(phase_rad: Real) -> Bool:
+    """Return where neighbouring phases agree, for data that come without a magnitude."""
+    return _without_specks(np.abs(ndimage.uniform_filter(np.exp(1j * phase_rad), 3)) > _COHERENT)
+
+
+def _without_specks(mask: Bool) -> Bool:
+    labels = ndimage.label(mask)[0]
+    return np.asarray(mask & (np.bincount(labels.ravel()) >= _SMALLEST_ISLAND)[labels])
+
+
+def zero_filled(values: Real) -> Bool:
+    """Return the voxels that are zero because they were masked out: all zeros, if they fill the rim."""
+    zeros = values == 0
+    inner = tuple(slice(1, -1) if size > min(values.shape) else slice(None) for size in values.shape)
+    rim = np.ones(values.shape, bool)
+    rim[inner if len(set(values.shape)) > 1 else (slice(1, -1),) * 3] = False
+    masked = rim.any() and zeros[rim].mean() > 0.6 and not zeros.all()
+    return np.asarray(zeros & masked)
+
+
+def unwrap(phase_rad: Real, known: Bool, spacing_mm: Real) -> Real:
+    """Return a volume's phase without jumps in `known`.
+
+    The whole number of turns cannot be measured. The largest region's median is put nearest zero, as a
+    scanner's frequency adjustment does, and each other region is put nearest the largest.
+    """
+    if not known.any():
+        raise InputError("the field map holds no usable voxel; check its magnitude image, and its mask")
+    wrapped = np.ma.masked_array(np.where(known, np.angle(np.exp(1j * phase_rad)), 0), ~known)
+    with warnings.catch_warnings(action="ignore"):
+        phase = np.ma.filled(unwrap_phase(wrapped.squeeze(), rng=0), 0).reshape(known.shape)
+    labels, count = ndimage.label(known)
+    largest = labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
+    phase -= 2 * np.pi * np.rint(np.median(phase[largest]) / (2 * np.pi))
+    if count > 1:
+        expected = extend(phase, largest, spacing_mm)
+        turns = np.rint(
+            np.asarray(ndimage.median(phase - expected, labels, range(1, count + 1))) / (2 * np.pi)
+        )
+        phase -= 2 * np.pi * np.r_[0, turns][labels]
+    return np.asarray(phase)
+
+
+def frequency_hz(
+    products: Sequence[Complex], delays_s: Sequence[float], known: Bool, spacing_mm: Real
+) -> Real:
+    """Return Δf from echoes' products, each ``|·| exp(+2πi Δf ΔTE)`` against the first echo.
+
+    The shortest delay is unwrapped in space. Each later echo is unwrapped by the estimate so far, and
+    joins a weighted least-squares line through phase against time.
+    """
+    field_hz = unwrap(np.angle(products[0]), known, spacing_mm) / (2 * np.pi * delays_s[0])
+    weights, times_s = [np.abs(products[0]) + 1e-30] * 2, [0.0, delays_s[0]]
+    turns = [np.zeros(known.shape), field_hz * delays_s[0]]
+    for product, delay_s in zip(products[1:], delays_s[1:], strict=True):
+        expected = field_hz * delay_s
+        turns.append(expected + np.angle(product * np.exp(-2j * np.pi * expected)) / (2 * np.pi))
+        weights.append(np.abs(product))
+        times_s.append(delay_s)
+        w, t = np.array(weights, np.float64), np.reshape(times_s, (-1, 1, 1, 1))
+        t = t - (w * t).sum(0) / w.sum(0)
+        field_hz = (w * t * turns).sum(0) / (w * t * t).sum(0)
+    return field_hz
+
+
+def smooth(field_hz: Real, magnitude: Real | None, known: Bool, spacing_mm: Real, how: Smoothing) -> Real:
+    """Return the map with less noise in `known`; what it holds elsewhere means nothing."""
+    if how == "none":
+        return field_hz
+    if how == "box":
+        in_plane = tuple(np.argsort(spacing_mm.round(3), kind="stable")[:2])
+        total, count = (
+            ndimage.uniform_filter(np.where(known, values, 0.0), _BOX_PIXELS, mode="constant", axes=in_plane)
+            for values in (field_hz, 1.0)
+        )
+        return np.asarray(total / np.where(known, count, 1))
+    weights = np.ones(known.sum()) if magnitude is None else magnitude[known] ** 2.0
+    weights = np.clip(weights / np.median(weights), 1e-3, _MOST_WEIGHT)
+    return _regularise(field_hz, weights, known, spacing_mm)
+
+
+def _regularise(field_hz: Real, weights: Real, known: Bool, spacing_mm: Real) -> Real:
+    """Minimise ``Σ w (f − measured)² + β Σ (second differences of f)²``, which leaves slopes unbiased."""
+    index = np.full(known.shape, -1)
+    index[known] = np.arange(weights.size)
+    system = sparse.diags_array(weights).tocsr()
+    for axis in range(3):
+        along = np.moveaxis(index, axis, 0)
+        triples = np.stack([along[:-2], along[1:-1], along[2:]], axis=-1).reshape(-1, 3)
+        triples = triples[triples.min(axis=1, initial=0) >= 0]
+        rows = (np.tile([1.0, -2.0, 1.0], len(triples)), triples.ravel(), 3 * np.arange(len(triples) + 1))
+        curvature = sparse.csr_array(rows, shape=(len(triples), weights.size))
+        system += _STIFFNESS * (np.sort(spacing_mm)[1] / spacing_mm[axis]) ** 4 * (curvature.T @ curvature)
+    result, measured = np.zeros(known.shape), field_hz[known]
+    inverse = sparse.diags_array(1 / system.diagonal())
+    result[known] = cg(system, weights * measured, measured, rtol=1e-6, maxiter=500, M=inverse)[0]
+    return result

@@ -1,0 +1,72 @@
+"""A static field map in space, and its values on a slice."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from rtcorr.runtime.arrays import Bool, Matrix, Real
+
+# The spline needs room beyond the edge, where the map is continued along its slope.
+_PAD = 4
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """Δf on its own grid."""
+
+    values_hz: Real
+    """Shape (i, j, k), finite everywhere: continued smoothly where it was not measured."""
+    known: Bool
+    """Where it was measured."""
+    affine: Real | None
+    """To RAS millimetres. None for a bare array, which lies on the image grid of whatever run it serves."""
+    magnitude: Real | None = None
+    """An undistorted image on the same grid."""
+    frequency_hz: float | None = None
+    """The centre frequency from which Δf counts."""
+    examination: Mapping[str, str] = field(default_factory=dict)
+    """As in `rtcorr.scan.protocol.Protocol`."""
+    wrap_hz: float | None = None
+    """1/ΔTE: the phase cannot tell the map from one that is higher by this."""
+
+    def on_slice(self, affine: Real, matrix: Matrix) -> "SliceField":
+        """Return the map on a slice, by cubic interpolation. Beyond its edge the map is held constant."""
+        assert self.affine is not None
+        at = voxel_positions(self.affine, affine, matrix)
+        held = np.clip(at, -0.5, np.reshape(self.known.shape, (3, 1, 1)) - 0.5)
+        beyond_mm = np.linalg.norm(np.tensordot(self.affine[:3, :3], at - held, 1), axis=0)
+        field_hz = ndimage.map_coordinates(
+            self._spline, held + _PAD, np.float64, mode="mirror", prefilter=False
+        )
+        known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
+        return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm)
+
+    @cached_property
+    def _spline(self) -> Real:
+        padded = np.pad(self.values_hz, _PAD, "reflect", reflect_type="odd")
+        return np.asarray(ndimage.spline_filter(padded, output=np.float32, mode="mirror"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SliceField:
+    """A map on one slice's pixels."""
+
+    field_hz: Real
+    known: Bool
+    """Where it was measured."""
+    beyond_mm: Real
+    """Each pixel's distance from the map's volume; 0 inside it."""
+
+
+def voxel_positions(volume_affine: Real, slice_affine: Real, matrix: Matrix) -> Real:
+    """Return where a slice's pixels lie in a volume, as indices of shape (3, x, y)."""
+    transform = np.linalg.solve(volume_affine, slice_affine)
+    return np.asarray(np.tensordot(transform[:3, :2], np.indices(matrix), 1) + transform[:3, 3, None, None])
+
+
+def spacing_mm(affine: Real | None) -> Real:
+    """Return a grid's voxel size. A bare array's slices are taken to be far apart."""
+    return np.array([1.0, 1.0, 1e3]) if affine is None else np.linalg.norm(affine[:3, :3], axis=0)

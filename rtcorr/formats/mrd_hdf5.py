@@ -1,0 +1,106 @@
+"""MRD's HDF5 files, read and written in blocks."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from rtcorr.formats.mrd_header import header_text
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.limits import MIB
+from rtcorr.scan.readout import HEAD_BYTES, Readout, body_floats
+
+with warnings.catch_warnings():  # Importing it changes the warning filters.
+    from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
+
+HEAD = acquisition_header_dtype
+
+_BLOCK_BYTES = 8 * MIB
+_BLOCK_ROWS = 128
+
+
+class Hdf5Scan:
+    """The scan in a file: the group ``dataset``, or else the only group that holds one."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with self._open() as file:
+            self._group = _find_group(file, path)
+            xml = np.asarray(file[self._group]["xml"][()], object).ravel()
+            if not (xml.size and isinstance(xml[0], bytes | str)):
+                raise InputError(f"{path} has an empty MRD header; convert the raw data again")
+            self.xml = header_text(xml[0])
+            self._rows = len(file[self._group]["data"])
+        self.progress = 0.0
+
+    def blocks(self) -> Iterator[list[Readout]]:
+        """Yield the readouts, a few megabytes at a time."""
+        with self._open() as file:
+            table, start, rows, largest = file[self._group]["data"], 0, 4, 1
+            while start < self._rows:
+                block = table[start : start + rows]
+                heads = memoryview(np.ascontiguousarray(block["head"], HEAD).tobytes())
+                readouts = []
+                for row, (trajectory, data) in enumerate(zip(block["traj"], block["data"], strict=True)):
+                    head = heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
+                    largest = max(largest, 4 * sum(body_floats(head)))
+                    arrays = np.asarray(trajectory, np.float32), np.asarray(data, np.float32)
+                    readouts.append(Readout.from_parts(head, *arrays))
+                start += rows
+                rows = max(min(2 * rows, _BLOCK_BYTES // largest, _BLOCK_ROWS), 1)
+                self.progress = min(start / self._rows, 1.0)
+                yield readouts
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            with h5py.File(self._path, "r", locking=False) as file:
+                # The metadata cache holds the samples too, and would otherwise grow with the file.
+                config = file.id.get_mdc_config()
+                config.max_size = 4 * MIB
+                file.id.set_mdc_config(config)
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"{self._path} is truncated or damaged ({printable(error, 160)}); copy or convert it again"
+            ) from None
+
+
+def _find_group(file: h5py.File, path: Path) -> str:
+    def holds_scan(group: object) -> bool:
+        if not (isinstance(group, h5py.Group) and "xml" in group and "data" in group):
+            return False
+        return {"head", "traj", "data"} <= set(getattr(group["data"], "dtype", np.dtype(int)).names or ())
+
+    if holds_scan(file.get("dataset")):
+        return "dataset"
+    found = ["/"] if holds_scan(file) else []
+    file.visititems(lambda name, item: found.append(name) if holds_scan(item) else None)
+    if not found:
+        raise InputError(f"{path} holds no MRD header with acquisitions; give the raw data, not images")
+    if len(found) > 1:
+        raise InputError(
+            f"{path} holds several scans ({printable(', '.join(found), 100)}); "
+            "copy one to its own file with h5copy"
+        )
+    return found[0]
+
+
+def write_hdf5(path: Path, xml: str, blocks: Iterable[list[Readout]]) -> None:
+    """Write a scan as the ``ismrmrd`` library does."""
+    with h5py.File(path, "w") as file:
+        file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
+        table = file.create_dataset("dataset/data", (0,), acquisition_dtype, maxshape=(None,))
+        for readouts in filter(None, blocks):
+            block = np.empty(len(readouts), acquisition_dtype)
+            block["head"] = np.frombuffer(b"".join([readout.head for readout in readouts]), HEAD)
+            for row, readout in enumerate(readouts):
+                block["traj"][row] = readout.trajectory.ravel()
+                block["data"][row] = readout.data.view(np.float32).ravel()
+            table.resize((len(table) + len(block),))
+            table[-len(block) :] = block

@@ -1,0 +1,160 @@
+"""MRD's XML header, read tolerantly: scanners add elements, leave some empty, and disagree on units."""
+
+import hashlib
+import io
+import math
+import re
+from xml.etree.ElementTree import Element, ParseError
+
+from defusedxml.ElementTree import iterparse
+
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan import limits
+from rtcorr.scan.protocol import Counter, Protocol, Space
+
+_IDENTIFIERS = {
+    "subject": "subjectInformation/patientID",
+    "name": "subjectInformation/patientName",
+    "date": "studyInformation/studyDate",
+    "study_id": "studyInformation/studyID",
+    "study": "studyInformation/studyInstanceUID",
+    "frame": "measurementInformation/frameOfReferenceUID",
+}
+
+
+def header_text(raw: bytes | str) -> str:
+    """Return a header or any other MRD text, up to its first NUL. Scanners write UTF-8 or Latin-1."""
+    limits.check("the header's size in bytes", len(raw), limits.TEXT_BYTES)
+    if isinstance(raw, bytes):
+        cut = raw.partition(b"\0")[0]
+        try:
+            raw = cut.decode()
+        except UnicodeDecodeError:
+            raw = cut.decode("latin-1")
+    return raw.partition("\0")[0].lstrip("\ufeff \t\r\n")
+
+
+def parse_header(xml: str) -> Protocol:
+    """Return the protocol of the header's first encoding."""
+    root = _parse(xml)
+    encoding = root.find("encoding")
+    if encoding is None:
+        raise InputError("the MRD header has no <encoding> element; convert the raw data again")
+    encoded, recon = (_space(encoding, name) for name in ("encodedSpace", "reconSpace"))
+    if not (recon := recon or encoded):
+        raise InputError("the MRD header gives no matrix and field of view; fill in its <reconSpace>")
+    limits.check("the matrix", max(recon.matrix), limits.MATRIX)
+    trajectory = _text(encoding, "trajectory").lower() or "other"
+
+    # The schema fixes no unit of time. Converters write ms, but some write seconds.
+    echo_times = [_number(element, ".") or 0.0 for element in root.findall("sequenceParameters/TE")]
+    echo_times_s = tuple(echo_times if max(echo_times, default=0) < 0.15 else (t / 1e3 for t in echo_times))
+    if repetition_time := _positive(root, "sequenceParameters/TR"):
+        shortest_ms = max(1e3 * max(echo_times_s, default=0), 1.0 if trajectory == "cartesian" else 10.0)
+        repetition_time /= 1e3 if repetition_time > shortest_ms else 1
+    if spacing := _positive(root, "sequenceParameters/echo_spacing"):
+        spacing /= 1e3 if spacing > 0.02 else 1
+
+    factors = [_number(e, ".") or 1 for e in encoding.findall("parallelImaging/accelerationFactor/*")]
+    return Protocol(
+        encoded=encoded or recon,
+        recon=recon,
+        trajectory=trajectory,
+        name=_text(root, "measurementInformation/protocolName")[:200],
+        description=_text(encoding, "trajectoryDescription/identifier"),
+        parameters=_parameters(encoding.findall("trajectoryDescription/*")),
+        counters={e.tag: counter for e in encoding.findall("encodingLimits/*") if (counter := _counter(e))},
+        repetition_time_s=repetition_time,
+        echo_times_s=echo_times_s,
+        echo_spacing_s=spacing,
+        frequency_hz=_positive(root, "experimentalConditions/H1resonanceFrequency_Hz"),
+        acceleration=int(max(factors, default=1)),
+        multiband=int(_number(encoding, "parallelImaging/multiband/multiband_factor") or 1),
+        bits_stored=int(min(max(_parameters(root.findall("userParameters/*")).get("BitsStored", 12), 8), 15)),
+        examination=_examination(root),
+    )
+
+
+def _parse(xml: str) -> Element:
+    """Return the tree without namespaces. Entities, deep nesting and huge trees are refused."""
+    depth = count = 0
+    parser = iterparse(io.StringIO(header_text(xml)), ("start", "end"), forbid_dtd=True)
+    try:
+        for event, element in parser:
+            depth += 1 if event == "start" else -1
+            count += event == "start"
+            element.tag = element.tag.rpartition("}")[2]
+            limits.check("the header's nesting", depth, limits.XML_DEPTH)
+            limits.check("the header's element count", count, limits.XML_ELEMENTS)
+    except InputError:
+        raise
+    except (ParseError, ValueError, LookupError) as error:
+        raise InputError(
+            f"the MRD header is not plain, well-formed XML ({printable(error, 100)}); "
+            "convert the raw data again"
+        ) from None
+    root: Element = parser.root
+    return root
+
+
+def _text(parent: Element, path: str) -> str:
+    return (parent.findtext(path) or "").strip()
+
+
+def _number(parent: Element, path: str) -> float | None:
+    if not (text := _text(parent, path)):
+        return None
+    try:
+        if math.isfinite(value := float(text)) and abs(value) < 1e15:
+            return value
+    except ValueError:
+        pass
+    name = parent.tag if path == "." else path
+    raise InputError(
+        f"the MRD header's {printable(name, 60)} is '{printable(text, 40)}'; it must be a number"
+    )
+
+
+def _positive(parent: Element, path: str) -> float | None:
+    value = _number(parent, path)
+    return value if value and value > 0 else None
+
+
+def _space(encoding: Element, name: str) -> Space | None:
+    x, y = (int(_positive(encoding, f"{name}/matrixSize/{axis}") or 0) for axis in "xy")
+    width, height, thickness = (_positive(encoding, f"{name}/fieldOfView_mm/{axis}") for axis in "xyz")
+    if min(x, y) < 2 or not width or not height:
+        return None
+    if not all(1e-3 < size < 1e5 for size in (width, height, thickness or 1)):
+        raise InputError(f"the MRD header's {name} has an impossible field of view; give it in millimetres")
+    return Space((x, y), (width / 1e3, height / 1e3), (thickness or 1) / 1e3)
+
+
+def _counter(element: Element) -> Counter | None:
+    minimum, maximum, centre = (_number(element, name) for name in ("minimum", "maximum", "center"))
+    if maximum is None or maximum < (minimum or 0):
+        return None
+    return Counter(int(minimum or 0), int(maximum), None if centre is None else int(centre))
+
+
+def _parameters(elements: list[Element]) -> dict[str, float]:
+    """Return the numbers among user parameters. One that cannot be read counts as absent."""
+    numbers = {}
+    for element in elements:
+        if element.tag in ("userParameterLong", "userParameterDouble"):
+            try:
+                value = _number(element, "value")
+            except InputError:
+                continue
+            if value is not None:
+                numbers[_text(element, "name")] = value
+    return numbers
+
+
+def _examination(root: Element) -> dict[str, str]:
+    found = {name: _text(root, path) for name, path in _IDENTIFIERS.items()}
+    # Siemens' converter writes device_patient_study_measurement.
+    if match := re.fullmatch(r"(\d+_\d+_\d+)_\d+", _text(root, "measurementInformation/measurementID")):
+        found["visit"] = match[1]
+    # Six digits tell examinations apart, but are too few to single out a person.
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:6] for name, text in found.items() if text}

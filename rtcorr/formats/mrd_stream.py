@@ -1,0 +1,177 @@
+"""MRD's streaming format, in files and over TCP. Every size is checked before it is read."""
+
+import io
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from enum import IntEnum
+from pathlib import Path
+
+from rtcorr.formats.mrd_header import header_text
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan import limits
+from rtcorr.scan.readout import HEAD_BYTES, Batch, Readout, body_floats
+
+_BLOCK_BYTES = 4 * limits.MIB
+# Bytes per element, by MRD's data type.
+_ELEMENT_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
+
+
+class Message(IntEnum):
+    """The number that leads each message."""
+
+    CONFIG_NAME = 1
+    CONFIG_TEXT = 2
+    HEADER = 3
+    CLOSE = 4
+    TEXT = 5
+    QUERY = 6
+    ACQUISITION = 1008
+    IMAGE = 1022
+    WAVEFORM = 1026
+    ARRAY = 1030
+
+
+class TruncatedError(InputError):
+    """The stream ended before its close message."""
+
+
+class StreamReader:
+    """Reads the header, and then the readouts up to the close message.
+
+    Parameters
+    ----------
+    answer
+        Called with the correlation number of each query, which Gadgetron's client waits on.
+    """
+
+    def __init__(self, stream: io.BufferedIOBase, answer: Callable[[int], None] = lambda _: None) -> None:
+        self._stream, self._answer = stream, answer
+
+    def header(self) -> str | None:
+        """Return the XML header, or None if the stream closes first."""
+        while (message := self._next()) != Message.CLOSE:
+            if message == Message.HEADER:
+                return self._text()
+            if message == Message.ACQUISITION:
+                raise InputError("an acquisition came before the MRD header; send the header first")
+            self._skip(message)
+        return None
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield each readout as a batch of one. Texts, waveforms, images and arrays are passed over."""
+        while (message := self._next()) != Message.CLOSE:
+            if message == Message.ACQUISITION:
+                head = self._read(HEAD_BYTES)
+                trajectory, samples = body_floats(head)
+                yield Batch(head, self._read(4 * trajectory), self._read(4 * samples))
+            elif message == Message.HEADER:
+                raise InputError("a second MRD header came within one run; close the first run before it")
+            else:
+                self._skip(message)
+
+    def _next(self) -> Message:
+        (number,) = self._unpack("<H")
+        try:
+            return Message(number)
+        except ValueError:
+            raise InputError(
+                f"{number} is not an MRD message number, and the stream cannot be followed past it; "
+                "check that the source writes MRD's streaming format"
+            ) from None
+
+    def _skip(self, message: Message) -> None:
+        size = 0
+        if message == Message.CONFIG_NAME:
+            size = 1024
+        elif message in (Message.CONFIG_TEXT, Message.TEXT):
+            self._text()
+        elif message == Message.QUERY:
+            (correlation,) = self._unpack("<8xQ")
+            self._text("<Q")
+            self._answer(correlation)
+        elif message == Message.WAVEFORM:
+            samples, channels = self._unpack("<28xHH8x")
+            size = 4 * samples * channels
+        elif message == Message.IMAGE:
+            kind, x, y, z, channels = self._unpack("<2xH12x3H12xH162x")
+            self._text("<Q")
+            size = _element_bytes(kind) * x * y * z * channels
+        else:
+            kind, dimensions = self._unpack("<H2xH")
+            limits.check("an array's dimension count", dimensions, 32)
+            size = _element_bytes(kind)
+            for length in self._unpack(f"<{dimensions}Q"):
+                size *= length
+        limits.check(f"the size in bytes of an MRD {message.name.lower()}", size, limits.MESSAGE_BYTES)
+        self._read(size)
+
+    def _text(self, length_format: str = "<I") -> str:
+        (length,) = self._unpack(length_format)
+        limits.check("the size in bytes of an MRD header or text", length, limits.TEXT_BYTES)
+        return header_text(self._read(length))
+
+    def _unpack(self, layout: str) -> tuple[int, ...]:
+        return struct.unpack(layout, self._read(struct.calcsize(layout)))
+
+    def _read(self, size: int) -> bytes:
+        if len(data := self._stream.read(size)) < size:
+            raise TruncatedError(
+                "the MRD stream is truncated: it ends before its close message; send it again"
+            )
+        return data
+
+
+def _element_bytes(kind: int) -> int:
+    if kind not in _ELEMENT_BYTES:
+        raise InputError(
+            f"{kind} is not an MRD data type; check that the source writes MRD's streaming format"
+        )
+    return _ELEMENT_BYTES[kind]
+
+
+def text_message(message: Message, text: str) -> bytes:
+    """Return a header or text message."""
+    body = text.encode()
+    return struct.pack("<HI", message, len(body)) + body
+
+
+CLOSE_MESSAGE = struct.pack("<H", Message.CLOSE)
+
+
+class StreamScan:
+    """The scan in an MRD stream file."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            xml = StreamReader(file).header()
+            self._start = file.tell()
+        if xml is None:
+            raise InputError(f"{path} holds no MRD header; convert the raw data again")
+        self.xml = xml
+        self.progress = 0.0
+
+    def blocks(self) -> Iterator[list[Readout]]:
+        """Yield the readouts, a few megabytes at a time."""
+        total = self._path.stat().st_size
+        with self._path.open("rb") as file:
+            start = file.seek(self._start)
+            block: list[Readout] = []
+            for batch in StreamReader(file).batches():
+                block += batch.unpack()
+                if file.tell() - start > _BLOCK_BYTES:
+                    yield block
+                    block, start = [], file.tell()
+                    self.progress = start / total
+            yield block
+
+
+def write_stream(path: Path, xml: str, blocks: Iterable[list[Readout]]) -> None:
+    """Write a scan as an MRD stream file."""
+    with path.open("wb") as file:
+        file.write(text_message(Message.HEADER, xml))
+        for block in blocks:
+            for readout in block:
+                number = struct.pack("<H", Message.ACQUISITION)
+                file.writelines([number, readout.head, readout.trajectory.data, readout.data.data])
+        file.write(CLOSE_MESSAGE)

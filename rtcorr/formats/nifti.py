@@ -1,0 +1,170 @@
+"""NIfTI images, and time series that are written without being held in memory."""
+
+import gzip
+import tempfile
+import zlib
+from array import array
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import nibabel
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+
+from rtcorr.formats.atomic import check_writable, replacing
+from rtcorr.runtime.arrays import Array, Real
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.geometry import Warn, stack
+from rtcorr.scan.image import Image
+from rtcorr.scan.readout import FrameKey
+
+SUFFIXES = (".nii.gz", ".nii")
+
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_DATA_OFFSET = 352
+
+
+def stem(path: Path) -> str:
+    """Return a file's name without its suffix, which may be ``.nii.gz``."""
+    return path.name[: -len(".nii.gz")] if path.name.lower().endswith(".nii.gz") else path.stem
+
+
+def sibling(path: Path, tag: str) -> Path:
+    """Return `path` with `tag` put before its suffix."""
+    return path.with_name(stem(path) + tag + path.name[len(stem(path)) :])
+
+
+def read_volume(path: Path) -> tuple[Array, Real]:
+    """Return a file's one volume [i, j, k], scaled, and its RAS affine in millimetres."""
+    try:
+        image = nibabel.load(path)
+        if not isinstance(image, nibabel.Nifti1Pair):
+            raise InputError(f"{path} is not a NIfTI image; convert it to one")
+        if np.prod(image.shape[3:]) != 1:
+            raise InputError(f"{path} has shape {list(image.shape)}; give a file with one volume")
+        values = np.asanyarray(image.dataobj).reshape((*image.shape, 1, 1)[:3])
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
+        raise InputError(
+            f"{path} is not a whole NIfTI image ({printable(error, 160)}); copy it again"
+        ) from None
+    affine = np.array(image.affine)
+    if not (image.header["sform_code"] or image.header["qform_code"]) or not abs(np.linalg.det(affine)) > 0:
+        raise InputError(
+            f"{path} does not say where it lies; set its affine, "
+            "or save it as .npy if it is on the image grid"
+        )
+    affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1)
+    return values, affine
+
+
+def _header(shape: tuple[int, ...], dtype: type, affine: Real, step_s: float | None) -> nibabel.Nifti1Header:
+    # NIfTI-1 counts to 32767.
+    header = nibabel.Nifti1Header() if max(shape) < 1 << 15 else nibabel.Nifti2Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm", "sec" if step_s else "unknown")
+    header["pixdim"][4] = step_s or 1
+    header["descrip"] = b"rtcorr"
+    return header
+
+
+def write_volume(path: Path, values: Real, affine: Real) -> None:
+    """Write values[i, j, k] as float32."""
+    with replacing(path) as draft:
+        header = _header(values.shape, np.float32, affine, None)
+        nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), None, header), draft)
+
+
+class SeriesWriter:
+    """Collects a run's slices, in any order, and writes one 4D file per echo at the end.
+
+    The first echo goes to `path`, and echo N to ``STEM_echo-N``. A slice that comes again replaces the
+    earlier one. Until `write`, the slices wait in a nameless file beside `path`.
+    """
+
+    def __init__(self, path: Path, *, keep_phase: bool = False) -> None:
+        check_writable(path, *SUFFIXES)
+        self._path = path
+        self._dtype: type = np.complex64 if keep_phase else np.float32
+        self._spool = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
+        self._keys = array("H")
+        self._shape: tuple[int, ...] = ()
+        self._affines: dict[int, Real] = {}
+        self._problems: dict[FrameKey, str] = {}
+
+    def add(self, image: Image) -> None:
+        """Take one slice."""
+        assert image.slice is not None
+        keep_phase = self._dtype is np.complex64
+        if keep_phase and not np.iscomplexobj(image.data):
+            raise InputError(
+                "a root-sum-of-squares has no phase; leave out --complex or --coil-combination rss"
+            )
+        key = FrameKey(image.repetition, image.slice, image.echo)
+        self._spool.write((image.data if keep_phase else np.abs(image.data)).astype(self._dtype).tobytes("F"))
+        self._keys.extend(key)
+        self._shape = image.data.shape
+        self._affines.setdefault(image.slice, image.affine)
+        self._problems.pop(key, None)
+        if image.problem:
+            self._problems[key] = image.problem
+
+    def close(self) -> None:
+        """Let go of the slices."""
+        self._spool.close()
+
+    def write(self, repetition_time_s: float | None, warn: Warn, *, keep_incomplete: bool) -> list[Path]:
+        """Write the files, and return their paths."""
+        if not self._keys:
+            raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        layout = stack(self._affines, warn)
+        keys = np.frombuffer(self._keys, np.uint16).reshape(-1, 3).astype(np.int64)
+        repetitions = np.unique(keys[:, 0])
+        # Counters may advance in steps, but a gap in the steps is a lost volume.
+        step = int(np.gcd.reduce(np.diff(repetitions))) or 1
+        repetitions = np.arange(repetitions[0], repetitions[-1] + 1, step)
+        echoes, slices = np.unique(keys[:, 2]), np.sort(layout.slices)
+        places = np.full((len(echoes), len(repetitions), len(slices)), -1)
+        where = (
+            echoes.searchsorted(keys[:, 2]),
+            repetitions.searchsorted(keys[:, 0]),
+            slices.searchsorted(keys[:, 1]),
+        )
+        np.maximum.at(places, where, np.arange(len(keys)))
+
+        absent = np.argwhere(places < 0)
+        if count := len(self._problems) + len(absent):
+            missing = (f"{FrameKey(repetitions[r], slices[s], echoes[e])} is missing" for e, r, s in absent)
+            first = next(iter(self._problems.values()), None) or next(missing)
+            summary = first + (f", and {count - 1} more frames are incomplete" if count > 1 else "")
+            if not keep_incomplete:
+                raise InputError(
+                    f"{summary}; --keep-incomplete writes the run with zeros for what is missing"
+                )
+            warn(f"{summary}; zeros stand for what is missing")
+
+        paths = [sibling(self._path, f"_echo-{n + 1}") if n else self._path for n in range(len(echoes))]
+        header = _header(
+            (*self._shape, len(slices), len(repetitions)), self._dtype, layout.affine, repetition_time_s
+        )
+        header.set_data_offset(max(_DATA_OFFSET, header.single_vox_offset))
+        with ExitStack() as drafts:
+            for path, rows in zip(paths, places[..., slices.searchsorted(layout.slices)], strict=True):
+                draft = drafts.enter_context(replacing(path))
+                # Noise does not compress, so the fastest level loses little.
+                with gzip.open(draft, "wb", 1) if path.suffix.lower() == ".gz" else draft.open("wb") as file:
+                    file.write(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
+                    file.writelines(self._read(rows.ravel().tolist()))
+        return paths
+
+    def _read(self, places: list[int]) -> Iterator[bytes]:
+        size = int(np.prod(self._shape)) * np.dtype(self._dtype).itemsize
+        for place in places:
+            self._spool.seek(max(place, 0) * size)
+            yield self._spool.read(size) if place >= 0 else bytes(size)

@@ -1,0 +1,40 @@
+"""Opening raw data in any of its forms."""
+
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+
+from rtcorr.formats.mrd_stream import Message, StreamScan
+from rtcorr.formats.recording import Recording
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.readout import Readout
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class Scan(typing.Protocol):
+    """A header and its readouts."""
+
+    xml: str
+    progress: float
+    """The fraction that `blocks` has read."""
+
+    def blocks(self) -> Iterator[list[Readout]]: ...
+
+
+def open_raw(path: Path) -> Scan:
+    """Return the scan in an MRD HDF5 file, an MRD stream file or a recorded run's folder."""
+    if path.is_dir():
+        return Recording(path)
+    with path.open("rb") as file:
+        start = file.read(len(_HDF5_SIGNATURE))
+    if start == _HDF5_SIGNATURE:
+        from rtcorr.formats.mrd_hdf5 import Hdf5Scan  # Slow to import.
+
+        return Hdf5Scan(path)
+    if int.from_bytes(start[:2], "little") in list(Message):
+        return StreamScan(path)
+    raise InputError(
+        f"{path} is neither an MRD HDF5 file nor an MRD stream file; "
+        "convert it with your vendor's MRD converter"
+    )

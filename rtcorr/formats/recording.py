@@ -1,0 +1,92 @@
+"""A recorded run's folder. docs/recordings.md gives the layout."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rtcorr.formats import journal
+from rtcorr.formats.atomic import replacing, sync
+from rtcorr.formats.journal import Journal
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.readout import HEAD_BYTES, Batch, Readout
+
+VERSION = 1
+
+DESCRIPTION = "run.json"
+HEADER = "header.xml"
+RAW = "raw.journal"
+IMAGES = "images.journal"
+FIELDMAP = "fieldmap.npz"
+TRAJECTORY = "trajectory.npy"
+ENDING = "end.json"
+
+
+def create(folder: Path, draft: Path, description: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
+    """Make a run's folder with empty journals. It is built at `draft`, so that it appears whole."""
+    contents = {DESCRIPTION: _encode(description), RAW: journal.PREAMBLE, IMAGES: journal.PREAMBLE, **files}
+    draft.mkdir(mode=0o750, parents=True, exist_ok=True)
+    for name, content in contents.items():
+        (draft / name).write_bytes(content)
+        sync(draft / name)
+    sync(draft)
+    draft.rename(folder)
+    sync(folder.parent)
+
+
+def write_ending(folder: Path, ending: Mapping[str, Any]) -> None:
+    """Mark a run as over."""
+    with replacing(folder / ENDING) as draft:
+        draft.write_bytes(_encode(ending))
+
+
+def _encode(values: Mapping[str, Any]) -> bytes:
+    return json.dumps({"version": VERSION, **values}, indent=2).encode() + b"\n"
+
+
+def _decode(path: Path, *needed: str) -> dict[str, Any]:
+    try:
+        values: dict[str, Any] = json.loads(path.read_bytes())
+        if values["version"] > VERSION:
+            raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
+        for name in needed:
+            values[name]
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({printable(error, 100)}); restore it from a copy") from None
+    return values
+
+
+class Recording:
+    """A run's folder, finished or not."""
+
+    def __init__(self, folder: Path) -> None:
+        if not (folder / DESCRIPTION).is_file():
+            raise InputError(
+                f"{folder} is not a recorded run; give one of the folders in the service's runs/"
+            )
+        self.folder = folder
+        self.description = _decode(folder / DESCRIPTION, "settings", "started_s", "warnings")
+        self.ending = None
+        """How the run ended, unless it is still on or was cut off."""
+        if (folder / ENDING).exists():
+            self.ending = _decode(folder / ENDING, "error", "messages", "readouts", "raw_bytes")
+        self.xml = (folder / HEADER).read_bytes().decode(errors="replace")
+        self.progress = 0.0
+
+    def extent(self) -> tuple[int, int]:
+        """Return how many readouts are recorded, and where they end in the journal."""
+        if self.ending:
+            return self.ending["readouts"], self.ending["raw_bytes"]
+        with Journal(self.folder / RAW) as raw:
+            extent = raw.extent()
+        return extent.first_bytes // HEAD_BYTES, extent.end
+
+    def blocks(self) -> Iterator[list[Readout]]:
+        """Yield the readouts, as they arrived."""
+        end = self.extent()[1]
+        with Journal(self.folder / RAW) as raw:
+            for record in raw.records(end):
+                self.progress += journal.record_bytes(record.parts) / end
+                yield Batch(*record.parts).unpack()

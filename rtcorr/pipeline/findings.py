@@ -1,0 +1,188 @@
+"""What rtcorr understands of a scan, in words."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.nifti import read_volume
+from rtcorr.formats.raw import Scan
+from rtcorr.pipeline.corrector import BAD_SAMPLES, all_finite
+from rtcorr.pipeline.map_search import Candidate, search
+from rtcorr.pipeline.offline import correct_frames, first_frames
+from rtcorr.pipeline.pipeline import Pipeline, Setup
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.assembly import Assembler
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import Warn, stack
+from rtcorr.scan.image import Image
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.smoothing import object_mask
+
+Finding = tuple[str, str]
+"""A label, and its text."""
+
+# A reading must beat the present one by this much edge correlation to be recommended.
+_CLEARLY = 0.01
+
+
+def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> Iterator[Finding]:
+    """Yield findings as they are made, so that an error comes after what was understood."""
+    protocol = parse_header(scan.xml)
+    (x, y), (width, height) = protocol.recon.matrix, protocol.recon.fov_m
+    if protocol.name:
+        yield "Protocol", protocol.name
+    yield "Matrix", f"{x} × {y} over {1e3 * width:g} × {1e3 * height:g} mm"
+    frames = first_frames(scan)
+    yield "Coils", str(frames[0].first.coils)
+    yield "Frames", _count_frames(scan, protocol, warn)
+    images, pipeline = correct_frames(frames, protocol, setup, warn)
+    if not (correctors := pipeline.corrector.correctors()):
+        raise InputError(f"{images[0].problem or 'the first volume is all zeros'}; check the raw data")
+    layout = stack({image.slice or 0: image.affine for image in images}, warn)
+    step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
+    order = " ".join(map(str, layout.slices))
+    yield (
+        "Slices",
+        f"{len(layout.slices)}, {thickness_mm:g} mm thick, {step_mm:.4g} mm apart; in space: {order}",
+    )
+
+    unpacker = next(iter(correctors.values())).unpacker
+    encoding, sampling = unpacker.encoding, unpacker.encoding.sampling
+    kind = "spiral or other non-Cartesian" if encoding.kind == "non-Cartesian" else encoding.kind
+    reach = np.max(2 * np.abs(sampling.k).max(axis=0) / sampling.matrix)
+    shots = f"{sampling.shape[0]} {'lines' if sampling.lines and sampling.shape[0] > 1 else 'shots'}"
+    yield (
+        "Trajectory",
+        f"{kind}, {shots} of {sampling.shape[1]} samples, out to {reach:.0%} of the matrix's edge",
+    )
+    yield (
+        "Units",
+        "from the header's description" if encoding.units == "described" else _UNITS[encoding.units],
+    )
+    yield "Timing", _timing(protocol, sampling.centre_s, float(np.ptp(sampling.times_s)), warn)
+    if encoding.kind == "EPI":
+        yield (
+            "Ghost",
+            {"none": "not corrected", "data": "fitted to the data"}.get(
+                unpacker.ghost_correction, "from navigators"
+            ),
+        )
+    if not (setup.fieldmap and pipeline.run_map):
+        yield "Field map", "none, so no field is corrected"
+        return
+    yield from _field(images, pipeline, warn)
+    plans = [corrector.plan for corrector in correctors.values()]
+    yield "Method", str(max(plans, key=lambda plan: (plan.levels or 0, plan.expected_error)))
+
+    undistorted, affine = (
+        read_volume(reference) if reference else (setup.fieldmap.magnitude, setup.fieldmap.affine)
+    )
+    if undistorted is None or affine is None:
+        yield "Map test", "not run; give an undistorted image with --reference"
+        return
+    magnitude = np.nan_to_num(np.abs(undistorted.astype(np.complex128)))
+    yield from _verdict(search(frames, pipeline, magnitude, affine, setup.fieldmap.wrap_hz), warn)
+    if not setup.fieldmap.wrap_hz:
+        yield "", "any offset was tried, since no sidecar gives the map's echo times, and so its wrap"
+
+
+_UNITS = {
+    "normalised": "normalised (±0.5)",
+    "radians": "radians (±π)",
+    "cycles/fov": "cycles/FOV",
+    "1/m": "1/m",
+    "rad/m": "rad/m",
+}
+
+
+def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
+    assembler, repetitions, echoes = Assembler(protocol), set[int](), set[int]()
+    problems: list[str] = []
+    passed_over = total = 0
+
+    def count(frames: list[Frame]) -> int:
+        for frame in frames:
+            repetitions.add(frame.key.repetition)
+            echoes.add(frame.key.echo)
+            if frame.problem or not all_finite(frame):
+                problems.append(frame.problem or f"{frame.key} {BAD_SAMPLES}")
+        return len(frames)
+
+    for block in scan.blocks():
+        passed_over += sum(readout.auxiliary for readout in block)
+        total += count(assembler.add(block, 0.0))
+    total += count(assembler.finish())
+    if problems:
+        warn(problems[0] + f", and {len(problems) - 1} more frames are incomplete" * (len(problems) > 1))
+    if missing := len(repetitions) * len(echoes) * len(assembler.slices) - total:
+        warn(f"{missing} frames are missing altogether")
+    if (declared := protocol.declared("repetition") or 0) > len(repetitions):
+        warn(f"the header declares {declared} repetitions, but the scan has {len(repetitions)}")
+    return (
+        f"{total} (repetitions: {len(repetitions)}, echoes: {len(echoes)}); other readouts passed over: "
+        f"{passed_over}"
+    )
+
+
+def _timing(protocol: Protocol, centre_s: float, readout_s: float, warn: Warn) -> str:
+    if not protocol.echo_times_s:
+        warn(
+            "the header gives no echo time; magnitudes are right, but phases do not count from the excitation"
+        )
+    repetition = f"TR {protocol.repetition_time_s:g} s" if protocol.repetition_time_s else "TR not given"
+    return f"{repetition}, k-space centre at {1e3 * centre_s:.4g} ms, readout of {1e3 * readout_s:.4g} ms"
+
+
+def _field(images: list[Image], pipeline: Pipeline, warn: Warn) -> Iterator[Finding]:
+    assert pipeline.run_map
+    values_hz, measured = [], []
+    for image in images:
+        inside = object_mask(np.abs(image.data))
+        field = pipeline.run_map.on_slice(image.slice or 0, image.affine)
+        measured.append((field.known if field else np.zeros_like(inside))[inside])
+        values_hz.append(field.field_hz[inside] if field else np.zeros(0))
+    if not (field_hz := np.concatenate(values_hz)).size:
+        return
+    coverage, (low, high) = np.concatenate(measured).mean(), np.percentile(field_hz, [1, 99])
+    yield "Field map", f"{low:.0f} to {high:.0f} Hz in the object; coverage: measured in {coverage:.0%} of it"
+    if drift_hz := pipeline.run_map.drift_hz:
+        yield "", f"{drift_hz:+.0f} Hz of that is the difference of the centre frequencies"
+    if coverage < 0.7:
+        warn(
+            f"the field map was measured in only {coverage:.0%} of the object; "
+            "check its position and its mask"
+        )
+    encoding = next(iter(pipeline.corrector.correctors().values())).unpacker.encoding
+    sampling, worst_hz = encoding.sampling, max(-low, high)
+    if encoding.kind == "EPI":
+        pixels = worst_hz * abs(sampling.seconds_per_ky) * sampling.matrix[1]
+        yield "Expected", f"a shift of up to {pixels:.1f} pixels along phase, without correction"
+    else:
+        # The phase Δf·t grows out to the edge of k-space, at half a cycle per pixel.
+        pixels = 2 * worst_hz * np.abs(sampling.times_s).max()
+        effect = "shift along read" if encoding.kind == "Cartesian" else "blur"
+        yield "Expected", f"a {effect} of up to {pixels:.1f} pixels, without correction"
+
+
+def _verdict(candidates: list[Candidate], warn: Warn) -> Iterator[Finding]:
+    present, uncorrected = candidates[0], next(c for c in candidates if not c.sign)
+    ranked = sorted((c for c in candidates if c.sign), key=lambda candidate: -candidate.edge_r)
+    yield (
+        "Map test",
+        f"edge correlation with the undistorted image: {uncorrected.edge_r:.2f} without correction",
+    )
+    for candidate in (c for c in ranked if c in ranked[:3] or c is present):
+        note = " (as given)" * (candidate is present)
+        yield (
+            "",
+            f"{candidate.edge_r:.2f} with sign {candidate.sign:+d} and offset {candidate.offset_hz:g} "
+            f"Hz{note}",
+        )
+    best = ranked[0] if ranked[0].edge_r > present.edge_r + _CLEARLY else present
+    yield "Recommended", f"--fieldmap-sign {best.sign} --fieldmap-offset {best.offset_hz:g}"
+    if best is not present:
+        warn("the map fits better with the recommended sign and offset than as given")
+    if best.edge_r < uncorrected.edge_r - _CLEARLY:
+        warn("no reading of the map beats no correction; check its units and position, and --conjugate")

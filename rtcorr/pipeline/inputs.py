@@ -1,0 +1,152 @@
+"""Loading what the settings name, and storing it with a recorded run."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rtcorr
+from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.formats import arrays, nifti, recording
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.formats.recording import Recording
+from rtcorr.formats.sidecar import Sidecar, find_maps
+from rtcorr.pipeline.image_maps import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY, map_from_array, map_from_nifti
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.raw_maps import map_from_raw
+from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.runtime.arrays import Array
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.geometry import Warn
+
+_MAP_VERSION = 1
+
+
+def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
+    """Return the field map in any of the forms that ``--fieldmap`` takes."""
+    if not path.exists():
+        raise InputError(f"the field map {path} does not exist; check its name")
+    if path.is_dir() and not (path / recording.DESCRIPTION).exists():
+        found = find_maps(path)
+        if len(found) != 1:
+            names = printable(", ".join(file.name for file in found), 300)
+            raise InputError(
+                f"{path} holds {len(found)} field maps" + f" ({names})" * bool(found) + "; name the file"
+            )
+        path = found[0]
+    name = path.name.lower()
+    if name.endswith(nifti.SUFFIXES):
+        return map_from_nifti(path, settings.fieldmap_smoothing, warn)
+    if name.endswith(arrays.SUFFIXES):
+        return map_from_array(path)
+    if name.endswith(".npz"):
+        return unpack_map(path)
+    # A side file holds the run's trajectory. It serves the mapping scan only if that has none.
+    try:
+        return map_from_raw(open_raw(path), settings, None, warn)
+    except InputError:
+        if not settings.trajectory:
+            raise
+    return map_from_raw(open_raw(path), settings, load_trajectory(settings.trajectory), warn)
+
+
+def load_trajectory(path: Path) -> Array:
+    """Return the array that ``--trajectory`` names."""
+    return arrays.read_array(path, ("trajectory", "traj", "ktraj", "k"))
+
+
+def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup:
+    """Return the setup for the options that the user gave. A recorded run fills in the others."""
+    stored: dict[str, Any] = {}
+    if isinstance(scan, Recording):
+        stored = validate(Settings, scan.description["settings"], str(scan.folder)).model_dump()
+        for key, name in (("fieldmap", recording.FIELDMAP), ("trajectory", recording.TRAJECTORY)):
+            stored[key] = stored[key] and scan.folder / name
+        if "fieldmap" in given:  # The offset belonged to the other map.
+            del stored["fieldmap_offset"]
+        if given.keys() & {"method", "tolerance"}:  # The levels belonged to the other choice.
+            del stored["levels"]
+    settings = validate(Settings, stored | dict(given))
+    fieldmap = load_map(settings.fieldmap, settings, warn) if settings.fieldmap else None
+    return Setup(settings, fieldmap, load_trajectory(settings.trajectory) if settings.trajectory else None)
+
+
+def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """Return the settings to store with a run, and the files that they name."""
+    settings = setup.settings.model_dump(mode="json") | {
+        "threads": None,
+        "fieldmap": None,
+        "trajectory": None,
+    }
+    files = {}
+    if setup.fieldmap:
+        settings["fieldmap"], files[recording.FIELDMAP] = recording.FIELDMAP, pack_map(setup.fieldmap)
+    if setup.trajectory is not None:
+        np.save(buffer := io.BytesIO(), setup.trajectory)
+        settings["trajectory"], files[recording.TRAJECTORY] = recording.TRAJECTORY, buffer.getvalue()
+    return settings, files
+
+
+def pack_map(fieldmap: FieldMap) -> bytes:
+    """Return a map as a .npz file, with nothing rounded."""
+    facts = {
+        "version": _MAP_VERSION,
+        "frequency_hz": fieldmap.frequency_hz,
+        "examination": dict(fieldmap.examination),
+        "wrap_hz": fieldmap.wrap_hz,
+    }
+    optional = {"affine": fieldmap.affine, "magnitude": fieldmap.magnitude}
+    present: dict[str, Any] = {name: values for name, values in optional.items() if values is not None}
+    np.savez(
+        buffer := io.BytesIO(),
+        facts=json.dumps(facts),
+        values_hz=fieldmap.values_hz,
+        known=fieldmap.known,
+        **present,
+    )
+    return buffer.getvalue()
+
+
+def unpack_map(path: Path) -> FieldMap:
+    """Return the map that `pack_map` stored."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            facts = json.loads(str(stored["facts"]))
+            if facts["version"] > _MAP_VERSION:
+                raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
+            grids = (stored["values_hz"], stored["known"], stored.get("affine"), stored.get("magnitude"))
+            return FieldMap(*grids, facts["frequency_hz"], facts["examination"], facts["wrap_hz"])
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is not a whole field map from an rtcorr recording ({printable(error, 100)}); "
+            "give a map of your own as NIfTI, .npy or .mat"
+        ) from None
+
+
+def save_map(fieldmap: FieldMap, path: Path) -> None:
+    """Write a map as NIfTI in Hz, with its sidecar and its magnitude beside it."""
+    if fieldmap.affine is None:
+        raise InputError("a .npy or .mat map has no affine to write; give it directly to --fieldmap")
+    facts: dict[str, Any] = {
+        "Units": "Hz",
+        FINISHED_KEY: rtcorr.__version__,
+        EXAMINATION_KEY: dict(fieldmap.examination),
+    }
+    if fieldmap.wrap_hz:
+        facts[WRAP_KEY] = fieldmap.wrap_hz
+    if fieldmap.frequency_hz:
+        facts["ImagingFrequency"] = round(fieldmap.frequency_hz / 1e6, 8)
+    magnitude_path = nifti.sibling(path, "_magnitude")
+    # Without a magnitude the mask stands in for it, so that the map reads back as it is.
+    magnitude = fieldmap.known.astype(float) if fieldmap.magnitude is None else fieldmap.magnitude
+    nifti.write_volume(magnitude_path, magnitude, fieldmap.affine)
+    with replacing(Sidecar.path_of(path)) as draft:
+        draft.write_text(json.dumps(facts, indent=2) + "\n")
+    nifti.write_volume(path, fieldmap.values_hz, fieldmap.affine)

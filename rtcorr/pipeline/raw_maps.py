@@ -1,0 +1,90 @@
+"""A field map from raw data with two or more echoes."""
+
+import numpy as np
+
+from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.fields import estimation
+from rtcorr.fields.fieldmap import FieldMap, spacing_mm
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.raw import Scan
+from rtcorr.pipeline.encoding import Encoding, arrange, signature
+from rtcorr.pipeline.pipeline import once
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.shots import Context
+from rtcorr.pipeline.slices import Unpacker
+from rtcorr.runtime.arrays import Array, Complex
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.assembly import Assembler
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import Warn, slice_affine, stack
+from rtcorr.scan.smoothing import extend
+
+
+def first_repetition(scan: Scan, assembler: Assembler) -> list[Frame]:
+    """Return the frames of a scan's first repetition, reading no further than needed."""
+    frames: list[Frame] = []
+    for block in scan.blocks():
+        frames += assembler.add(block, 0.0)
+        if frames and frames[-1].key.repetition != frames[0].key.repetition:
+            break
+    else:
+        frames += assembler.finish()
+    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition]
+
+
+def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
+    """Return ``Δf = −arg(Σ_coil e₂ conj(e₁)) / (2π ΔTE)``, unwrapped, smoothed and extended.
+
+    Spiral echoes are blurred by the very field that they measure, so they are reconstructed again with
+    the first estimate, and measured anew.
+    """
+    protocol = parse_header(scan.xml)
+    frames = {frame.key[1:]: frame for frame in first_repetition(scan, Assembler(protocol))}
+    echoes = sorted({echo for _, echo in frames})
+    if len(echoes) < 2:
+        raise InputError(
+            f"a field map needs two or more echoes, and this scan has {len(echoes)}; give the mapping scan"
+        )
+    times_s = protocol.echo_times_s[: len(echoes)]
+    if len(times_s) < len(echoes) or np.diff(times_s).min() <= 0:
+        raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
+    # The echoes' own phases are the measurement, so no time before the echo is undone.
+    context = Context(
+        protocol, settings.model_copy(update={"time_origin": "echo"}), trajectory, True, once(warn)
+    )
+    affines = {
+        counter: slice_affine(frame.first, protocol, context.warn) for (counter, _), frame in frames.items()
+    }
+    layout = stack(affines, context.warn)
+    encodings, unpackers = {}, {}
+    for key in ((counter, echo) for counter in layout.slices for echo in echoes):
+        if key not in frames or frames[key].problem:
+            raise InputError(
+                f"echo {key[1]} of slice {key[0]} of the mapping scan is incomplete; repeat the scan"
+            )
+        readouts = arrange(frames[key], protocol)
+        if (shape := signature(readouts)) not in encodings:
+            encodings[shape] = Encoding(readouts, context)
+        unpackers[key] = Unpacker(encodings[shape], affines[key[0]], frames[key], context)
+
+    spacing, delays_s = spacing_mm(layout.affine), [time_s - times_s[0] for time_s in times_s[1:]]
+    field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
+    for _ in range(1 if all(encoding.kind == "Cartesian" for encoding in encodings.values()) else 2):
+        products = np.empty((len(echoes) - 1, *field_hz.shape), np.complex128)
+        magnitude = np.empty(field_hz.shape)
+        for index, counter in enumerate(layout.slices):
+            images: list[Complex] = []
+            for key in ((counter, echo) for echo in echoes):
+                images.append(
+                    unpackers[key].coil_images(frames[key], field_hz[..., index]).astype(np.complex128)
+                )
+            magnitude[..., index] = root_sum_of_squares(images[0])
+            products[..., index] = [np.sum(images[0] * image.conj(), axis=0) for image in images[1:]]
+        if not np.isfinite(products).all():
+            raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
+        known = estimation.signal_mask(magnitude)
+        measured = estimation.frequency_hz(list(products), delays_s, known, spacing)
+        smoothed = estimation.smooth(measured, magnitude, known, spacing, settings.fieldmap_smoothing)
+        field_hz = extend(smoothed, known, spacing)
+    facts = (protocol.frequency_hz, protocol.examination, 1 / delays_s[0])
+    return FieldMap(field_hz, known, layout.affine, magnitude, *facts)

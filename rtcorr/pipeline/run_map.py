@@ -1,0 +1,93 @@
+"""A field map as one run sees it: signed, offset, and laid on the run's slices."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rtcorr.fields.fieldmap import FieldMap, SliceField
+from rtcorr.pipeline.shots import Context
+from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Stack, stack
+
+# Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
+_MOST_DRIFT_HZ = 1000.0
+_FURTHEST_MM = 15.0
+
+
+class RunMap:
+    """``sign · map + offset + (the map's centre frequency − the run's)``."""
+
+    def __init__(self, fieldmap: FieldMap, context: Context) -> None:
+        self._map, self._context = fieldmap, context
+        self._matrix = context.protocol.recon.matrix
+        self._stack: Stack | None = None
+        self._covered: dict[int, bool] = {}
+        self.drift_hz = 0.0
+        if fieldmap.frequency_hz and context.protocol.frequency_hz:
+            drift_hz = fieldmap.frequency_hz - context.protocol.frequency_hz
+            if abs(drift_hz) <= _MOST_DRIFT_HZ:
+                self.drift_hz = drift_hz
+            else:
+                context.warn(
+                    f"the centre frequencies of map and run are {drift_hz:.0f} Hz apart, "
+                    "too far to be drift, "
+                    "so no allowance is made; if the difference is real, give it with --fieldmap-offset"
+                )
+        if fieldmap.affine is None and fieldmap.known.shape[:2] != self._matrix:
+            raise self._wrong_shape("slices")
+
+    @property
+    def needs_all_slices(self) -> bool:
+        """Whether it is a bare array of several slices, which can be placed only once all are known."""
+        return self._map.affine is None and self._map.known.shape[2] > 1
+
+    def place(self, affines: Mapping[int, Real]) -> None:
+        """Tell it of the slices so far."""
+        if self._map.affine is None:
+            if len(affines) != self._map.known.shape[2]:
+                raise self._wrong_shape(len(affines))
+            self._stack = self._stack or stack(affines, self._context.warn)
+
+    def on_slice(self, counter: int, affine: Real) -> SliceField | None:
+        """Return the field on a slice, or None if the map is far from it."""
+        if self._stack:
+            layer = (..., self._stack.slices.index(counter))
+            field = SliceField(self._map.values_hz[layer], self._map.known[layer], np.zeros(self._matrix))
+        else:
+            field = self._map.on_slice(affine, self._matrix)
+        self._covered[counter] = bool(field.beyond_mm.min() < 0.01)
+        if field.beyond_mm.min() > _FURTHEST_MM:
+            self._context.warn(f"the field map does not cover slice {counter}, which is left uncorrected")
+            return None
+        settings = self._context.settings
+        offset_hz = settings.fieldmap_offset + self.drift_hz
+        return replace(field, field_hz=settings.fieldmap_sign * field.field_hz.astype(np.float64) + offset_hz)
+
+    def check_object(self, counter: int, field: SliceField, inside: Bool) -> None:
+        """Warn if the map leaves out much of the object on a slice."""
+        if not self._covered[counter]:
+            self._context.warn(
+                f"the field map does not cover slice {counter}, which takes its nearest values"
+            )
+        elif (covered := np.mean(field.beyond_mm[inside] < 0.01)) < 0.9:
+            self._context.warn(
+                f"the field map covers only {covered:.0%} of slice {counter}; "
+                "the rest takes its nearest values"
+            )
+
+    def check_overlap(self) -> None:
+        """Refuse a map that has missed every slice."""
+        if self._covered and not any(self._covered.values()):
+            raise InputError(
+                "the field map does not cover any slice of the run; check that it is from this examination, "
+                "and that its affine is in scanner coordinates"
+            )
+
+    def _wrong_shape(self, slices: int | str) -> InputError:
+        return InputError(
+            f"the field map has shape {list(self._map.known.shape)}, but the run's is "
+            f"[{self._matrix[0]}, {self._matrix[1]}, {slices}]; a map on another grid must be NIfTI, "
+            "with an affine"
+        )

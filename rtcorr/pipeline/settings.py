@@ -1,0 +1,176 @@
+"""The options that `correct`, `serve` and `check` share. Each field is both a flag and a config key."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from rtcorr.runtime.errors import InputError, printable
+
+Units = Literal["auto", "normalised", "radians", "cycles/fov", "1/m", "rad/m"]
+
+_UNIT_SPELLINGS = {
+    "normalized": "normalised",
+    "0.5": "normalised",
+    "±0.5": "normalised",
+    "rad": "radians",
+    "pi": "radians",
+    "±π": "radians",
+    "cycles": "cycles/fov",
+    "cycles/m": "1/m",
+}
+_ROLES = ("kx", "ky", "density", "k0", "kz", "ignore")
+
+
+def _unit(text: Any) -> Any:
+    name = str(text).strip().lower().replace("_", "-").replace("-per-", "/")
+    return _UNIT_SPELLINGS.get(name, name)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Count = Annotated[int, BeforeValidator(_not_boolean)]
+
+
+class Options(BaseModel):
+    """Checked options."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Profile(Options):
+    """How one site's scanner and converter write their data. In a config file it is ``[scanner]``."""
+
+    fieldmap_sign: Count = Field(1, description="1, or -1 for a map in which a stronger field is negative.")
+    conjugate: bool = Field(False, description="Conjugate the raw data, which turns the image half round.")
+    trajectory_units: Annotated[Units, BeforeValidator(_unit)] = Field(
+        "auto", description="auto, normalised (±0.5), radians (±π), cycles/FOV, 1/m or rad/m."
+    )
+    trajectory_columns: str | None = Field(
+        None,
+        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore.",
+    )
+    time_origin: Literal["excitation", "echo"] = Field(
+        "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."
+    )
+    gradient_delay_us: Number = Field(0, ge=-100, le=100, description="How late the gradients are.")
+    fov_shift: Literal["auto", "applied", "linear", "none"] = Field(
+        "auto",
+        description="How the scanner centred the data on the slice: applied, linear (by one frequency, which "
+        "misses the ramps), or none. auto is linear for ConventionalEPI, and otherwise applied.",
+    )
+    echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
+
+    @field_validator("fieldmap_sign")
+    @classmethod
+    def _sign(cls, sign: int) -> int:
+        if abs(sign) != 1:
+            raise ValueError("must be 1 or -1")
+        return sign
+
+    @field_validator("trajectory_columns", mode="before")
+    @classmethod
+    def _roles(cls, given: Any) -> str | None:
+        if given is None:
+            return None
+        roles = [
+            str(role).strip().lower()
+            for role in (given if isinstance(given, list) else str(given).split(","))
+        ]
+        counts = [roles.count(role) for role in _ROLES]
+        if sum(counts) != len(roles) or counts[:2] != [1, 1] or max(counts[:4]) > 1:
+            raise ValueError(f"must name kx and ky once each, and use only {', '.join(_ROLES)}")
+        return ",".join(roles)
+
+
+class Settings(Profile):
+    """How to correct a run."""
+
+    fieldmap: Path | None = Field(
+        None,
+        description="A NIfTI map or phase image, a folder with one, raw echoes, or a .npy or .mat in Hz.",
+    )
+    fieldmap_offset: Number = Field(0, ge=-1e4, le=1e4, description="Hz to add to the map, after its sign.")
+    fieldmap_smoothing: Literal["regularised", "box", "none"] = Field(
+        "regularised", description="For a map made from phases: regularised, box or none."
+    )
+    trajectory: Path | None = Field(None, description="A .npy or .mat to use in place of the readouts' own.")
+    echo_spacing_ms: Number | None = Field(
+        None, gt=0.05, le=50, description="EPI's, in place of the header's."
+    )
+    method: Literal["auto", "segmented", "svd", "exact", "none"] = Field(
+        "auto", description="auto, segmented, svd, exact or none."
+    )
+    levels: Count | None = Field(None, ge=1, le=1024, description="The number of levels or terms.")
+    level_spacing: Literal["fitted", "uniform"] = Field(
+        "fitted", description="fitted to the map's histogram, or uniform."
+    )
+    tolerance: Number = Field(0.005, gt=0, lt=1, description="The error allowed against the direct sum.")
+    coil_combination: Literal["adaptive", "rss"] = Field(
+        "adaptive", description="adaptive, with weights from the first frame, or rss, which is slower."
+    )
+    ghost_correction: Literal["auto", "data", "none"] = Field(
+        "auto", description="For EPI: auto (navigators if there are any), data, or none."
+    )
+    threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
+
+
+Model = TypeVar("Model", bound=Options)
+
+
+def validate(model: type[Model], values: Mapping[str, Any], source: str | None = None) -> Model:
+    """Return checked options. `source` names the file that they come from, if they are not flags."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = printable(first["loc"][0], 60)
+        if first["type"] == "extra_forbidden":
+            raise _unknown(key, list(model.model_fields), source) from None
+        name = f"{key} in {source}" if source else "--" + key.replace("_", "-")
+        reason = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        raise InputError(f"{name} is '{printable(first['input'], 60)}', but {reason}") from None
+
+
+def _unknown(key: str, known: list[str], source: str | None) -> InputError:
+    close = difflib.get_close_matches(key.lower(), known, 1)
+    remedy = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+    return InputError(f"{source} has an unknown key '{key}'; {remedy}")
+
+
+def read_config(path: Path, model: type[Options], table: str | None = None) -> dict[str, Any]:
+    """Return the options that a TOML file sets: the settings with ``[scanner]``, or one command's table.
+
+    Keys may have dashes or underscores. Paths count from the file's folder.
+    """
+    from rtcorr.formats.sidecar import read_text  # Slow to import.
+
+    try:
+        document = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML ({printable(error, 100)}); repair it") from None
+    tables = {
+        name: document.pop(name) for name in ("scanner", "serve") if isinstance(document.get(name), dict)
+    }
+    pairs = (
+        tables.get(table, {}).items() if table else [*document.items(), *tables.get("scanner", {}).items()]
+    )
+    values: dict[str, Any] = {}
+    for written, value in pairs:
+        key = written.replace("-", "_")
+        if key not in model.model_fields:
+            raise _unknown(printable(written, 60), [*model.model_fields, "scanner", "serve"], str(path))
+        if key in values:
+            raise InputError(f"{path} gives {key} twice; remove one")
+        values[key] = value
+    checked = validate(model, values, str(path))
+    values = {key: getattr(checked, key) for key in values}
+    return {key: path.parent / v.expanduser() if isinstance(v, Path) else v for key, v in values.items()}

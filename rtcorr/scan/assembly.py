@@ -1,0 +1,216 @@
+"""Gathering readouts into frames, without relying on first and last flags."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan import limits
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import GHOST_NAVIGATOR, LAST_IN_SLICE, FrameKey, Readout
+
+_STEPS = "kspace_encoding_step_1"
+_MOST_NAVIGATORS = 1024
+
+
+class Assembler:
+    """Learns from the run's first frames how many readouts make a frame, and then counts.
+
+    Headers and flags are often absent or wrong, so the count is taken only once a slice has moved on to
+    its next repetition, or the run has ended. A live feed cannot wait for that, and calls `settle`. The
+    frames and their order are the same either way.
+    """
+
+    def __init__(self, protocol: Protocol) -> None:
+        if protocol.multiband > 1:
+            raise InputError("simultaneous multi-slice scans are not supported; scan with multiband off")
+        if protocol.acceleration > 1:
+            raise InputError(
+                f"the scan is accelerated {protocol.acceleration}-fold, and parallel imaging is not "
+                "supported; scan without acceleration"
+            )
+        self._protocol = protocol
+        self._whole: int | None = None
+        # In order of their latest readouts.
+        self._open: dict[FrameKey, Frame] = {}
+        self._navigators: dict[FrameKey, list[Readout]] = {}
+        # By slice and echo: a bit for each repetition that is over, and the open repetitions.
+        self._closed: defaultdict[tuple[int, int], int] = defaultdict(int)
+        self._pending: defaultdict[tuple[int, int], set[int]] = defaultdict(set)
+        self._overdue: set[FrameKey] = set()
+        self._bytes = 0
+        self._echoes: set[int] = set()
+        self._constants: tuple[int, ...] | None = None
+        self.slices: dict[int, Readout] = {}
+        """Each slice's first readout, without its arrays."""
+
+    @property
+    def undecided(self) -> bool:
+        """Whether the first frames are waiting for `settle`."""
+        return self._whole is None and bool(self._open)
+
+    def add(self, readouts: Iterable[Readout], received_s: float) -> list[Frame]:
+        """Take readouts in order of arrival, and return the frames that they bring to an end."""
+        ended: list[Frame] = []
+        for readout in readouts:
+            if readout.auxiliary:
+                continue
+            key = readout.key
+            self._bytes += readout.size
+            if readout.flags & GHOST_NAVIGATOR:
+                self._hold_navigator(key, readout)
+                continue
+            self._check(readout)
+            frame = self._open.pop(key, None)
+            if frame is None:
+                if self._whole is None and self._moved_on(key):
+                    ended += self._learn()
+                frame = self._begin(key, readout)
+            self._open[key] = frame
+            place = (readout.average, readout.step, readout.segment)
+            if place in frame.readouts:
+                raise InputError(
+                    f"line or interleaf {readout.step} of {key} comes twice; the converter must number "
+                    "repetitions, slices, echoes, averages and ADC segments, "
+                    "and flag the scans that are not images"
+                )
+            frame.readouts[place], frame.received_s = readout, received_s
+            frame.navigators += self._navigators.pop(key, ())
+            if len(frame.readouts) == self._whole:
+                ended += self._close_whole(frame)
+        limits.check("the size of the unfinished frames in bytes", self._bytes, limits.UNASSEMBLED_BYTES)
+        return ended
+
+    def settle(self, before_s: float) -> list[Frame]:
+        """Return the first frames, if one looks whole and has had no readout since `before_s`."""
+        if self._whole is None:
+            for key, frame in self._open.items():
+                if frame.received_s >= before_s:
+                    continue
+                followed = max(self._pending[key[1:]]) > key.repetition and not self._looks_short(frame)
+                if followed or self._looks_whole(frame):
+                    return self._learn()
+        return []
+
+    def overdue(self, before_s: float) -> list[Frame]:
+        """Return flagged copies of the frames that have had no readout since `before_s`, each once.
+
+        The frames stay open, since a link that was cut may come back.
+        """
+        late = [f for key, f in self._open.items() if f.received_s < before_s and key not in self._overdue]
+        self._overdue.update(frame.key for frame in late)
+        return [
+            replace(f, readouts=dict(f.readouts), problem=self._shortfall(f) or f"{f.key} may be unfinished")
+            for f in late
+        ]
+
+    def finish(self) -> list[Frame]:
+        """Return the frames that are left at the end of the run."""
+        ended = self._learn() if self.undecided else []
+        return ended + [self._close(frame) for frame in list(self._open.values())]
+
+    def _check(self, readout: Readout) -> None:
+        constants = (readout.partition, readout.encoding_space, readout.set, readout.phase, readout.coils)
+        self._constants = self._constants or constants
+        if constants != self._constants:
+            causes = (
+                "3D scans are not supported, and kspace_encode_step_2 varies; send a 2D scan",
+                "image readouts in several encoding spaces are not supported; send each as its own run",
+                "the set counter varies, which is not supported; count volumes with the repetition counter",
+                "the phase counter varies, which is not supported; count volumes with the repetition counter",
+                "the number of coils changes within the run; send each coil set as its own run",
+            )
+            raise InputError(
+                next(cause for cause, a, b in zip(causes, constants, self._constants, strict=True) if a != b)
+            )
+        if not readout.coils or readout.samples - readout.discard_pre - readout.discard_post < 1:
+            raise InputError(f"a readout of {readout.key} has no samples to use; check its discard counts")
+
+    def _begin(self, key: FrameKey, readout: Readout) -> Frame:
+        if self._closed[key[1:]] >> key.repetition & 1:
+            raise InputError(
+                f"a readout of {key} came after that frame had ended with {self._whole} readouts; check that "
+                "the repetition counter advances, and that the header's encodingLimits cover every line, "
+                "segment and average"
+            )
+        if key.slice not in self.slices:
+            self.slices[key.slice] = readout._replace(
+                head=b"", trajectory=readout.trajectory[:0].copy(), data=readout.data[:0].copy()
+            )
+            limits.check("the number of slices", len(self.slices), limits.SLICES)
+            pixels = self._protocol.recon.matrix[0] * self._protocol.recon.matrix[1]
+            limits.check("coils × pixels", readout.coils * pixels, limits.COIL_PIXELS)
+        self._echoes.add(key.echo)
+        limits.check("the number of echoes", len(self._echoes), limits.ECHOES)
+        self._pending[key[1:]].add(key.repetition)
+        return Frame(key)
+
+    def _hold_navigator(self, key: FrameKey, readout: Readout) -> None:
+        held = self._navigators.setdefault(key, [])
+        held.append(readout)
+        limits.check("a frame's navigator count", len(held), _MOST_NAVIGATORS)
+        # Navigators that no readout follows would pile up.
+        for stale in [other for other in self._navigators if other.repetition < key.repetition - 1]:
+            self._bytes -= sum(navigator.size for navigator in self._navigators.pop(stale))
+
+    def _moved_on(self, key: FrameKey) -> bool:
+        """Return whether the start of this frame shows that an earlier one of its slice is over."""
+        earlier = [self._open[key._replace(repetition=repetition)] for repetition in self._pending[key[1:]]]
+        return len(earlier) > 1 or any(map(self._looks_whole, earlier))
+
+    def _looks_whole(self, frame: Frame) -> bool:
+        averages, steps, segments = (len(set(values)) for values in zip(*frame.readouts, strict=True))
+        declared = self._protocol.declared
+        if averages < (declared("average") or 1) or segments < (declared("segment") or 1):
+            return False
+        if len(frame.readouts) % (averages * steps):
+            return False
+        if (declared(_STEPS) or 0) > 1:
+            return steps == declared(_STEPS)
+        # A count of one is also what a header says when nobody filled it in.
+        flagged = any(readout.flags & LAST_IN_SLICE for readout in frame.readouts.values())
+        return flagged or (steps == declared(_STEPS) and self._protocol.trajectory != "cartesian")
+
+    def _looks_short(self, frame: Frame) -> bool:
+        """Return whether lines or interleaves are missing, by their numbering and the header's."""
+        steps = {step for _, step, _ in frame.readouts}
+        expected = max(steps) - min(steps) + 1
+        declared = self._protocol.counters.get(_STEPS)
+        flagged = any(readout.flags & LAST_IN_SLICE for readout in frame.readouts.values())
+        if declared and declared.maximum > max(steps) and len(steps) < declared.count and not flagged:
+            expected = declared.maximum - min(steps) + 1
+        # With half or more missing, it is the numbering that means something else.
+        return (expected + 1) // 2 < len(steps) < expected
+
+    def _learn(self) -> list[Frame]:
+        frames = list(self._open.values())
+        fullest = max(frames, key=lambda frame: len(frame.readouts))
+        self._whole = len(fullest.readouts)
+        whole = [frame for frame in frames if len(frame.readouts) == self._whole]
+        if len(whole) == 1 and self._looks_short(fullest):
+            fullest.problem = (
+                f"{fullest.key} lacks lines or interleaves that the header's encodingLimits declare"
+            )
+        return [ended for frame in whole if frame.key in self._open for ended in self._close_whole(frame)]
+
+    def _close_whole(self, frame: Frame) -> list[Frame]:
+        """Close a whole frame, after the earlier repetitions of its slice, which it has overtaken."""
+        key = frame.key
+        repetitions = sorted(other for other in self._pending[key[1:]] if other <= key.repetition)
+        return [self._close(self._open[key._replace(repetition=repetition)]) for repetition in repetitions]
+
+    def _close(self, frame: Frame) -> Frame:
+        key = frame.key
+        del self._open[key]
+        self._pending[key[1:]].remove(key.repetition)
+        self._closed[key[1:]] |= 1 << key.repetition
+        self._overdue.discard(key)
+        self._bytes -= frame.size
+        frame.problem = frame.problem or self._shortfall(frame)
+        return frame
+
+    def _shortfall(self, frame: Frame) -> str | None:
+        if self._whole is None or len(frame.readouts) == self._whole:
+            return None
+        return f"{frame.key} has only {len(frame.readouts)} of its {self._whole} readouts"

@@ -1,0 +1,32 @@
+"""The readouts of one slice of one echo of one repetition."""
+
+from dataclasses import dataclass, field
+
+from rtcorr.scan.readout import FrameKey, Readout
+
+Place = tuple[int, int, int]
+"""A readout's average, line or interleaf, and segment."""
+
+
+@dataclass(slots=True, eq=False)
+class Frame:
+    """A frame, as far as it has arrived."""
+
+    key: FrameKey
+    readouts: dict[Place, Readout] = field(default_factory=dict)
+    """In order of arrival."""
+    navigators: list[Readout] = field(default_factory=list)
+    """The ghost navigators that came before its readouts."""
+    received_s: float = 0.0
+    """Unix time at which the latest readout arrived."""
+    problem: str | None = None
+    """Why it is not whole, if it is not."""
+
+    @property
+    def first(self) -> Readout:
+        return next(iter(self.readouts.values()))
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(readout.size for readout in (*self.readouts.values(), *self.navigators))

@@ -1,0 +1,81 @@
+"""Where slices lie. MRD's frame is LPS and NIfTI's is RAS; both are in millimetres."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Matrix, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import Readout
+
+Warn = Callable[[str], None]
+
+FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""From LPS to RAS, and back."""
+
+_SAME_PLACE_MM = 1e-3
+
+
+def slice_affine(readout: Readout, protocol: Protocol, warn: Warn) -> Real:
+    """Return the RAS affine of a readout's slice, whose third axis is one thickness long."""
+    pose = np.frombuffer(readout.pose, np.float32).reshape(4, 3).astype(np.float64)
+    position_mm, directions, space = pose[0], pose[1:], protocol.recon
+    step_mm = 1e3 * np.array([*np.divide(space.fov_m, space.matrix), space.thickness_m])
+    if not directions.any():
+        warn("the readouts give no directions, so the slices are taken as axial")
+        directions = np.eye(3)
+        if not position_mm.any():
+            position_mm = directions[2] * step_mm[2] * (readout.slice - protocol.first("slice"))
+    if not np.isfinite(pose).all() or np.abs(directions @ directions.T - np.eye(3)).max() > 0.02:
+        raise InputError(
+            f"the position and directions of slice {readout.slice} are not finite, perpendicular unit "
+            "vectors; correct them in the converter, or set all three directions to zero"
+        )
+    affine = np.eye(4)
+    affine[:3, :3] = directions.T * step_mm
+    affine[:3, 3] = position_mm - affine[:3, :2] @ np.floor_divide(space.matrix, 2)
+    return FLIP @ affine
+
+
+def centre_mm(affine: Real, matrix: Matrix) -> Real:
+    """Return MRD's ``position`` of a slice, in LPS."""
+    return np.asarray((FLIP @ affine @ (matrix[0] // 2, matrix[1] // 2, 0, 1))[:3])
+
+
+def directions(affine: Real) -> Real:
+    """Return MRD's read, phase and slice directions, as rows, in LPS."""
+    axes = (FLIP @ affine)[:3, :3].T
+    return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Stack:
+    """Slices as one volume."""
+
+    slices: list[int]
+    """Their counters, in order along the slice direction."""
+    affine: Real
+
+
+def stack(affines: Mapping[int, Real], warn: Warn) -> Stack:
+    """Return the volume that slices make, given each one's affine by its counter."""
+    normal = next(iter(affines.values()))[:3, 2]
+    heights = {
+        counter: affine[:3, 3] @ normal / np.linalg.norm(normal) for counter, affine in affines.items()
+    }
+    order = sorted(affines, key=lambda counter: (np.rint(heights[counter] / _SAME_PLACE_MM), counter))
+    affine = affines[order[0]].copy()
+    if heights[order[-1]] - heights[order[0]] > _SAME_PLACE_MM:
+        affine[:3, 2] = (affines[order[-1]][:3, 3] - affine[:3, 3]) / (len(order) - 1)
+    for index, counter in enumerate(order):
+        own = affines[counter]
+        misplaced_mm = np.linalg.norm(own[:3, 3] - (affine @ (0, 0, index, 1))[:3])
+        if misplaced_mm > 0.05 * np.linalg.norm(normal) or np.abs(own - affine)[:3, :2].max() > 1e-3:
+            warn(
+                "the slices are not parallel and evenly spaced, so the volume's affine holds only for the "
+                "first of them; check the readouts' positions, and whether a slice is missing"
+            )
+            break
+    return Stack(order, affine)

@@ -1,0 +1,64 @@
+"""What consumers get: corrected images, and news of the run that they belong to."""
+
+from dataclasses import dataclass
+
+from rtcorr.runtime.arrays import Array, Real
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class Image:
+    """One slice or one volume of one echo of one repetition."""
+
+    data: Array
+    """Shape (read, phase) or (read, phase, slice). Complex64, or float32 for a root-sum-of-squares;
+    ``abs(image.data)`` is the magnitude either way. One scale holds for a whole run."""
+    affine: Real
+    """From voxel indices to RAS millimetres, as in NIfTI."""
+    repetition: int
+    """The scanner's counter, as are `slice` and `echo`."""
+    slice: int | None
+    """None for a volume, whose slices are in spatial order."""
+    echo: int = 0
+    run: str = ""
+    """The run's ID, which is also the name of its recording."""
+    method: str = "none"
+    """``segmented``, ``svd``, ``exact`` or ``none``; for a volume whose slices differ, joined by ``+``."""
+    levels: int | None = None
+    expected_error: float = 0.0
+    """Against the direct sum."""
+    problem: str | None = None
+    """Why the image is not whole, if it is not."""
+    time_stamp: int = 0
+    """The scanner's, from the first readout."""
+    received_s: float = 0.0
+    """Unix time at which the last readout reached the service."""
+    corrected_s: float = 0.0
+    """Unix time at which the image was ready."""
+    missed: int = 0
+    """How many images this subscriber did not get, between the one before and this one."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether every readout arrived and was usable. Do not analyse an image that is not complete."""
+        return self.problem is None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Run:
+    """A run's description. It comes before the run's images, and again whenever it changes."""
+
+    id: str
+    state: str = "running"
+    """``running``, ``ended``, or ``interrupted`` if its sender is gone but may resume it."""
+    name: str = ""
+    """The protocol's name, as the scanner wrote it."""
+    matrix: tuple[int, int] = (0, 0)
+    slices: int | None = None
+    """As the header declares, as does `repetitions`."""
+    repetitions: int | None = None
+    repetition_time_s: float | None = None
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+    """Why images have stopped, or cannot be trusted."""
+    missed: int = 0
+    """Once it has ended: how many of its images this subscriber did not get."""

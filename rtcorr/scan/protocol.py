@@ -1,0 +1,70 @@
+"""What a run's header says."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from rtcorr.runtime.arrays import Matrix
+
+
+@dataclass(frozen=True, slots=True)
+class Counter:
+    """The range that the header declares for one of the readouts' counters."""
+
+    minimum: int
+    maximum: int
+    centre: int | None = None
+
+    @property
+    def count(self) -> int:
+        return self.maximum - self.minimum + 1
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    """A slice's grid."""
+
+    matrix: Matrix
+    fov_m: tuple[float, float]
+    thickness_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class Protocol:
+    """The facts that reconstruction needs, in SI units. None stands for what the header leaves out."""
+
+    encoded: Space
+    recon: Space
+    trajectory: str = "other"
+    """MRD's trajectory type."""
+    name: str = ""
+    description: str = ""
+    """The identifier of the trajectory's description, such as ``ConventionalEPI``."""
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    """The description's numbers, in its own units."""
+    counters: Mapping[str, Counter] = field(default_factory=dict)
+    """By MRD's names: ``kspace_encoding_step_1``, ``slice`` and so on."""
+    repetition_time_s: float | None = None
+    echo_times_s: tuple[float, ...] = ()
+    echo_spacing_s: float | None = None
+    frequency_hz: float | None = None
+    """The scanner's centre frequency."""
+    acceleration: int = 1
+    multiband: int = 1
+    bits_stored: int = 12
+    """The depth of integer images that the scanner expects."""
+    examination: Mapping[str, str] = field(default_factory=dict)
+    """Digests of the header's identifiers of subject, study and table position."""
+
+    def declared(self, counter: str) -> int | None:
+        """Return how many values the header declares for a counter."""
+        return self.counters[counter].count if counter in self.counters else None
+
+    def first(self, counter: str) -> int:
+        """Return the first value that the header declares for a counter."""
+        return self.counters[counter].minimum if counter in self.counters else 0
+
+
+def same_examination(one: Mapping[str, str], other: Mapping[str, str]) -> bool | None:
+    """Return whether two sets of identifiers agree, or None if they have none in common."""
+    shared = one.keys() & other.keys()
+    return all(one[name] == other[name] for name in shared) if shared else None

@@ -1,0 +1,165 @@
+"""One ADC readout, as MRD's acquisition header describes it, and batches of them."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan import limits
+
+Bytes = bytes | bytearray | memoryview
+
+HEAD_BYTES = 340
+_FIELDS = struct.Struct("<2xQ4xII12xH2xH128x5Hf48s12x9H")
+_SIZES = struct.Struct("<2xQ24xH2xH136xH")
+
+
+def flag(*numbers: int) -> int:
+    """Return the mask of MRD's flags, which count from 1."""
+    return sum(1 << (number - 1) for number in numbers)
+
+
+FIRST_IN_SLICE, LAST_IN_SLICE, REVERSE, GHOST_NAVIGATOR = flag(7), flag(8), flag(22), flag(24)
+_CALIBRATION, _CALIBRATION_AND_IMAGING = flag(20), flag(21)
+# Noise, navigation, feedback, dummy, coil-correction and phase-stabilisation scans.
+_AUXILIARY = flag(19, 23, 26, 27, 28, 29, 30, 31)
+_COMPRESSED = flag(53, 54, 55, 56)
+
+
+class FrameKey(NamedTuple):
+    """The counters that the readouts of one frame share."""
+
+    repetition: int
+    slice: int
+    echo: int
+
+    def __str__(self) -> str:
+        return f"repetition {self.repetition}, slice {self.slice}" + f", echo {self.echo}" * (self.echo > 0)
+
+
+class Readout(NamedTuple):
+    """The header's fields that matter here, with the header itself so that nothing is lost."""
+
+    flags: int
+    scan_counter: int
+    time_stamp: int
+    samples: int
+    coils: int
+    discard_pre: int
+    discard_post: int
+    centre_sample: int
+    encoding_space: int
+    columns: int
+    dwell_us: float
+    pose: bytes
+    """Twelve float32: the position in mm, then the read, phase and slice directions."""
+    step: int
+    """The line or interleaf."""
+    partition: int
+    average: int
+    slice: int
+    echo: int
+    phase: int
+    repetition: int
+    set: int
+    segment: int
+    head: Bytes
+    trajectory: Real
+    """Shape (sample, column), in the file's units."""
+    data: Complex
+    """Shape (coil, sample)."""
+
+    @staticmethod
+    def from_parts(head: Bytes, trajectory: Real, floats: Real) -> "Readout":
+        """Wrap a header and its flat float32 arrays, without copying them."""
+        fields = _FIELDS.unpack_from(head)
+        samples, coils, columns = fields[3], fields[4], fields[9]
+        if trajectory.size != samples * columns or floats.size != 2 * samples * coils:
+            raise InputError(
+                f"a readout's header announces {coils} coils × {samples} samples and {columns} trajectory "
+                f"columns, but it holds {floats.size // 2} samples and {trajectory.size} trajectory values; "
+                "convert the raw data again"
+            )
+        data = floats.view(np.complex64).reshape(coils, samples)
+        return Readout._make((*fields, head, trajectory.reshape(samples, columns), data))
+
+    @property
+    def key(self) -> FrameKey:
+        return FrameKey(self.repetition, self.slice, self.echo)
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return HEAD_BYTES + self.trajectory.nbytes + self.data.nbytes
+
+    @property
+    def auxiliary(self) -> bool:
+        """Whether it is neither image data nor a ghost navigator."""
+        calibration = self.flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
+        return calibration or bool(self.flags & _AUXILIARY)
+
+
+def body_floats(head: Bytes, offset: int = 0) -> tuple[int, int]:
+    """Return how many float32 of trajectory and of samples a header announces, once they are in bounds."""
+    flags, samples, coils, columns = _SIZES.unpack_from(head, offset)
+    if flags & _COMPRESSED:
+        raise InputError("the readouts are compressed, which is not supported; turn compression off")
+    limits.check("a readout's coil count", coils, limits.COILS)
+    limits.check("a readout's count of trajectory columns", columns, limits.TRAJECTORY_COLUMNS)
+    limits.check("a readout's size in bytes", 8 * samples * coils, limits.MESSAGE_BYTES)
+    return samples * columns, 2 * samples * coils
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Readouts as they travel and are recorded: all headers, then all trajectories, then all samples."""
+
+    heads: Bytes
+    trajectories: Bytes
+    samples: Bytes
+
+    @staticmethod
+    def pack(readouts: Sequence[Readout]) -> "Batch":
+        """Copy readouts into a batch."""
+        return Batch(
+            b"".join([readout.head for readout in readouts]),
+            b"".join([readout.trajectory.data for readout in readouts]),
+            b"".join([readout.data.data for readout in readouts]),
+        )
+
+    @property
+    def parts(self) -> tuple[Bytes, Bytes, Bytes]:
+        return self.heads, self.trajectories, self.samples
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(map(len, self.parts))
+
+    @property
+    def count(self) -> int:
+        return len(self.heads) // HEAD_BYTES
+
+    def unpack(self) -> list[Readout]:
+        """Return the readouts, as views."""
+        limits.check("a message's readout count", self.count, limits.READOUTS_PER_MESSAGE)
+        heads, starts = memoryview(self.heads), range(0, self.count * HEAD_BYTES, HEAD_BYTES)
+        sizes = [body_floats(heads, start) for start in starts]
+        expected = (self.count * HEAD_BYTES, *(4 * sum(size[part] for size in sizes) for part in (0, 1)))
+        if expected != tuple(map(len, self.parts)):
+            raise InputError(
+                f"headers, trajectories and samples hold {tuple(map(len, self.parts))} bytes, "
+                "but the headers "
+                f"call for {expected}; send 340 bytes per header, float32 trajectories and complex64 samples"
+            )
+        trajectories, samples = (np.frombuffer(part, np.float32) for part in self.parts[1:])
+        readouts, i, j = [], 0, 0
+        for start, (m, n) in zip(starts, sizes, strict=True):
+            head = heads[start : start + HEAD_BYTES]
+            readouts.append(Readout.from_parts(head, trajectories[i : i + m], samples[j : j + n]))
+            i, j = i + m, j + n
+        return readouts

@@ -1,0 +1,99 @@
+"""What the simulated scanner reads of one slice: each readout's k, times and counters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Matrix, Real
+from rtcorr.scan.readout import GHOST_NAVIGATOR, REVERSE
+from rtcorr.simulate import trajectories
+
+SPIRALS = {
+    "spiral": (trajectories.spiral_out, 0.0),
+    "spiral-in": (trajectories.spiral_in, 1.0),
+    "spiral-in-out": (trajectories.spiral_in_out, 0.5),
+}
+"""Each one's trajectory, and the fraction of the readout at which it is at the centre."""
+
+RAMP_US, FLAT_US, ADC_US = 110, 320, 480
+"""EPI's readout lobe, 0.54 ms in all."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Event:
+    """One readout."""
+
+    k: Real
+    """Shape (sample, 2), in cycles/FOV: what the gradients really do."""
+    times_s: Real
+    dwell_s: float
+    centre_sample: int
+    step: int
+    echo: int = 0
+    segment: int = 0
+    flags: int = 0
+    missed_kx: Real | None = None
+    """The part of kx for which the receiver does not centre the data on the slice."""
+
+
+def spiral(
+    kind: str, matrix: Matrix, shots: int, readout_s: float, echo_times_s: tuple[float, ...]
+) -> list[Event]:
+    """Return the interleaves, sampled at about 0.7 of the Nyquist spacing."""
+    make, at_centre = SPIRALS[kind]
+    pixels = max(matrix)
+    samples = round(1.22 * pixels**2 / shots) * (2 if at_centre == 0.5 else 1)
+    k, dwell_s = make(pixels, shots, samples) * np.divide(matrix, pixels), readout_s / samples
+    centre = min(int(at_centre * samples), samples - 1)
+    return [
+        Event(k[shot], echo_s + (np.arange(samples) - centre) * dwell_s, dwell_s, centre, shot, echo)
+        for shot in range(shots)
+        for echo, echo_s in enumerate(echo_times_s)
+    ]
+
+
+def epi(matrix: Matrix, shots: int, echo_time_s: float, delay_s: float, *, blips: int = 1) -> list[Event]:
+    """Return three navigators and an echo train per shot, sampled on the ramps with twofold oversampling."""
+    samples, lobe_us = 2 * matrix[0], 2 * RAMP_US + FLAT_US
+    dwell_us = ADC_US / samples
+    fine_us = np.linspace(0, lobe_us, 100 * lobe_us + 1)
+    gradient = np.interp(fine_us, [0, RAMP_US, RAMP_US + FLAT_US, lobe_us], [0, 1, 1, 0])
+    area = np.cumsum(gradient) - gradient / 2 - gradient.sum() / 2
+    area *= matrix[0] / (2 * np.interp((lobe_us + ADC_US) / 2, fine_us, area))
+    at_us = (lobe_us - ADC_US) / 2 + (np.arange(samples) + 1) * dwell_us
+    kx, nominal = np.interp(at_us - 1e6 * delay_s, fine_us, area), np.interp(at_us, fine_us, area)
+    missed = nominal - (at_us - lobe_us / 2) * (area[len(area) // 2 + 1] / fine_us[1])
+
+    def line(ky: int, number: int, time_s: float, shot: int, flags: int) -> Event:
+        sign = -1 if number % 2 else 1
+        k = np.column_stack([sign * kx, np.full(samples, ky)])
+        times_s = time_s + 1e-6 * (at_us - lobe_us / 2)
+        flags |= REVERSE * (number % 2)
+        step = ky + matrix[1] // 2
+        return Event(k, times_s, 1e-6 * dwell_us, samples // 2, step, 0, shot, flags, sign * missed)
+
+    order = (np.arange(matrix[1]) - matrix[1] // 2)[::blips].tolist()
+    centre, events = order.index(0) // shots, []
+    for shot in range(shots):
+        events += [line(0, n + 1, 2e-3 + 1e-6 * lobe_us * n, shot, GHOST_NAVIGATOR) for n in range(3)]
+        for number, ky in enumerate(order[shot::shots]):
+            events.append(line(ky, number, echo_time_s + 1e-6 * lobe_us * (number - centre), shot, 0))
+    return events
+
+
+def cartesian(matrix: Matrix, echo_times_s: tuple[float, ...]) -> list[Event]:
+    """Return gradient echoes of 1 ms each, with twofold oversampling."""
+    samples = 2 * matrix[0]
+    index, dwell_s = np.arange(samples) - samples // 2, 1e-3 / samples
+    return [
+        Event(
+            np.column_stack([index / 2, np.full(samples, step - matrix[1] // 2)]),
+            echo_s + index * dwell_s,
+            dwell_s,
+            samples // 2,
+            step,
+            echo,
+        )
+        for step in range(matrix[1])
+        for echo, echo_s in enumerate(echo_times_s)
+    ]

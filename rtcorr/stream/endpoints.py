@@ -1,0 +1,76 @@
+"""Addresses, and the sockets of clients."""
+
+import ipaddress
+import os
+import re
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.stream.keys import read_key
+
+Socket = zmq.Socket[bytes]
+
+_ADDRESS = re.compile(r"(?:tcp://)?(?:\[(?P<v6>[0-9a-fA-F:.]+)\]|(?P<host>[\w.*-]+)):(?P<port>[0-9]{1,5})")
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    """A numeric address and a TCP port."""
+
+    host: str
+    port: int
+
+    @staticmethod
+    def parse(text: str) -> "Endpoint":
+        """Resolve ``tcp://HOST:PORT`` or ``HOST:PORT``. A host of ``*`` stands for every interface."""
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or int(match["port"]) > 65535:
+            raise InputError(f"'{printable(text, 80)}' is not an address; write it as tcp://HOST:PORT")
+        host = match["v6"] or ("0.0.0.0" if match["host"] == "*" else match["host"])
+        try:
+            found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            raise InputError(f"the host '{printable(host, 80)}' is unknown; check its name") from None
+        # IPv4 first, since scanners speak it.
+        return Endpoint(str(min(found, key=lambda entry: entry[0])[4][0]), int(match["port"]))
+
+    @property
+    def loopback(self) -> bool:
+        return ipaddress.ip_address(self.host).is_loopback
+
+    @property
+    def ipv6(self) -> bool:
+        return ":" in self.host
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if self.ipv6 else f"{self.host}:{self.port}"
+
+
+def configure(link: Socket, endpoint: Endpoint) -> None:
+    """Set what both ends need: no hanging on close, and noticing a link that died without a word."""
+    link.linger = 0
+    link.ipv6 = endpoint.ipv6
+    link.tcp_keepalive = 1
+    link.tcp_keepalive_idle = 10
+    link.tcp_keepalive_intvl = 2
+    link.tcp_maxrt = 10_000
+
+
+def connect(address: str, key: str | os.PathLike[str] | None) -> Socket:
+    """Return a DEALER that connects, and reconnects, in the background."""
+    endpoint = Endpoint.parse(address)
+    if endpoint.host == "0.0.0.0":
+        raise InputError(f"cannot connect to '{printable(address, 80)}'; give the service's own host")
+    secrets = None if key is None else read_key(Path(key), "public", "secret", "server")
+    link: Socket = zmq.Context.instance().socket(zmq.DEALER)
+    configure(link, endpoint)
+    link.rcvhwm = 64
+    link.reconnect_ivl = 50
+    if secrets:
+        link.curve_publickey, link.curve_secretkey, link.curve_serverkey = secrets
+    link.connect(f"tcp://{endpoint}")
+    return link

@@ -1,0 +1,155 @@
+"""Receiving images from the service."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Literal, Self
+
+import zmq
+
+from rtcorr.runtime.errors import InputError, StreamError, printable
+from rtcorr.scan.image import Image, Run
+from rtcorr.stream import wire
+from rtcorr.stream.endpoints import connect
+
+_PING_S = 0.25
+_REMEMBERED_RUNS = 32
+
+
+@dataclass(slots=True)
+class _Progress:
+    description: Run | None = None
+    next: int = 0
+    """The sequence number of the image that is due."""
+    got: int = 0
+
+    @property
+    def ended(self) -> bool:
+        return self.description is not None and self.description.state == "ended"
+
+
+class Subscriber:
+    """Receives images in order, from the start of the run that is on, or else of the next one.
+
+    Iterating over it yields the images of every run, without end. It reconnects by itself, and gets no
+    image twice. Use a subscriber from one thread.
+
+    Parameters
+    ----------
+    address
+        The service's ``--publish``.
+    by
+        ``slice`` for each slice as soon as it is corrected, or ``volume``.
+    key
+        A client's file from ``rtcorr keys``.
+    timeout_s
+        How long the service may stay silent before `StreamError` is raised. An idle service is not silent.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        by: Literal["slice", "volume"] = "slice",
+        key: str | os.PathLike[str] | None = None,
+        timeout_s: float | None = None,
+    ) -> None:
+        if by not in ("slice", "volume"):
+            raise InputError(f"by must be 'slice' or 'volume', not {by!r}")
+        self._address, self._by = address, by
+        self.timeout_s = timeout_s
+        self._link = connect(address, key)
+        self._born_s = self._pinged_s = time.monotonic()
+        self._after_s: float | None = None
+        self._runs: dict[str, _Progress] = {}
+        self._ping()
+
+    def __iter__(self) -> Iterator[Image]:
+        return (event for event in self.events() if isinstance(event, Image))
+
+    def next_run(self) -> Iterator[Image]:
+        """Yield one run's images, and stop at its end. If the run fails, raise `StreamError` then."""
+        followed = None
+        for event in self.events():
+            if isinstance(event, Image):
+                followed = followed or event.run
+                if event.run == followed:
+                    yield event
+            elif event.state != "running" and followed in (event.id, None):
+                if event.error:
+                    raise StreamError(f"run {printable(event.id, 40)}: {printable(event.error)}")
+                return
+
+    def events(self) -> Iterator[Image | Run]:
+        """Yield images, and each run's description when it starts, changes and ends."""
+        while True:
+            frames = self._receive()
+            try:
+                event = self._read(wire.unpack(frames[0]), frames[1:])
+            except InputError as error:
+                raise StreamError(str(error)) from None
+            if event:
+                yield event
+
+    def close(self) -> None:
+        """Let go of the connection."""
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.close()
+
+    def _ping(self) -> None:
+        """Subscribe, or renew the subscription: the service may have restarted since the last time."""
+        self._pinged_s = time.monotonic()
+        have = {run: None if progress.ended else progress.next for run, progress in self._runs.items()}
+        age_s = self._pinged_s - self._born_s
+        with contextlib.suppress(zmq.Again):
+            ping = wire.pack("subscribe", by=self._by, age_s=age_s, after_s=self._after_s, have=have)
+            self._link.send(ping, zmq.DONTWAIT)
+
+    def _receive(self) -> list[bytes]:
+        since_s = time.monotonic()
+        while True:
+            if time.monotonic() - self._pinged_s > _PING_S:
+                self._ping()
+            if self._link.poll(int(1e3 * _PING_S) + 1):
+                return self._link.recv_multipart()
+            if self.timeout_s is not None and time.monotonic() - since_s > self.timeout_s:
+                raise StreamError(
+                    f"no answer from {printable(self._address, 80)} for {self.timeout_s:g} s; check that "
+                    "rtcorr serve publishes there, and that the key is right"
+                )
+
+    def _read(self, header: wire.Header, frames: list[bytes]) -> Image | Run | None:
+        if header["type"] == "error":
+            raise StreamError(f"the service refused the subscription: {printable(header.get('error'))}")
+        if header["type"] not in ("image", "run"):
+            return None
+        self._after_s = wire.field(header, "published_s", float)
+        progress = self._runs.setdefault(wire.field(header, "run", str), _Progress())
+        if len(self._runs) > _REMEMBERED_RUNS:
+            del self._runs[
+                next((run for run, old in self._runs.items() if old.ended), next(iter(self._runs)))
+            ]
+        if progress.ended:
+            return None
+        if header["type"] == "run":
+            total = wire.field(wire.field(header, "images", dict), self._by, int)
+            run = wire.unpack_run(
+                header, max(total - progress.got, 0) if header.get("state") == "ended" else 0
+            )
+            known, progress.description = progress.description, run
+            return None if run == known else run
+        if header.get("sequence") is None:  # A stand-in for a frame that is overdue.
+            return wire.unpack_image(header, frames)
+        if (missed := wire.field(header, "sequence", int) - progress.next) < 0:
+            return None
+        progress.next += missed + 1
+        progress.got += 1
+        return wire.unpack_image(header, frames, missed)

@@ -1,0 +1,109 @@
+"""The ZeroMQ messages: a msgpack header, then arrays as frames of their own. See docs/wire.md."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import msgpack
+import numpy as np
+
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.image import Image, Run
+from rtcorr.scan.readout import Bytes
+
+T = TypeVar("T")
+Header = dict[str, Any]
+
+VERSION = 1
+
+_HEADER_BYTES = 1 << 18
+_PIXELS = {"complex64": np.dtype("<c8"), "float32": np.dtype("<f4")}
+_IMAGE_FIELDS = [f.name for f in dataclasses.fields(Image) if f.name not in ("data", "affine", "missed")]
+_RUN_FIELDS = [f.name for f in dataclasses.fields(Run) if f.name not in ("id", "missed")]
+
+
+def pack(kind: str, /, **fields: Any) -> bytes:
+    """Return a message's header."""
+    packed: bytes = msgpack.packb({"version": VERSION, "type": kind, **fields})
+    return packed
+
+
+def unpack(frame: Bytes) -> Header:
+    """Return a message's header, which has a known version and a type."""
+    try:
+        header = msgpack.unpackb(frame) if len(frame) <= _HEADER_BYTES else None
+    except (ValueError, TypeError, msgpack.UnpackException):
+        header = None
+    if not isinstance(header, dict):
+        raise InputError("a message does not start with a msgpack map; see rtcorr's docs/wire.md")
+    if field(header, "version", int) != VERSION:
+        raise InputError(
+            f"a message has wire version {header['version']}, and this rtcorr speaks {VERSION}; "
+            "upgrade the older side"
+        )
+    field(header, "type", str)
+    return header
+
+
+def field(header: Header, name: str, kind: type[T], default: T | None = None) -> T:
+    """Return a header's field. Numbers are finite and not negative."""
+    value = header.get(name)
+    if value is None and default is not None:
+        return default
+    if kind is float and type(value) is int:
+        value = float(value)
+    if type(value) is not kind or (isinstance(value, int | float) and not 0 <= value < 2**63):
+        found = (
+            "absent" if value is None else f"'{printable(value, 40)}'" if np.isscalar(value) else "not that"
+        )
+        raise InputError(
+            f"a message's {name} must be {kind.__name__}, but is {found}; see rtcorr's docs/wire.md"
+        )
+    return value
+
+
+def pack_image(image: Image, sequence: int | None, **more: Any) -> list[Bytes]:
+    """Return an image's frames. `sequence` counts a run's slices, or its volumes."""
+    header = pack(
+        "image",
+        sequence=sequence,
+        dtype=image.data.dtype.name,
+        shape=image.data.shape,
+        affine=image.affine.tolist(),
+        **{name: getattr(image, name) for name in _IMAGE_FIELDS},
+        **more,
+    )
+    return [header, np.ascontiguousarray(image.data).data.cast("B")]
+
+
+def unpack_image(header: Header, frames: Sequence[Bytes], missed: int = 0) -> Image:
+    """Return the image in a message, given its header and the frames after that."""
+    try:
+        data = np.frombuffer(frames[0], _PIXELS[header["dtype"]]).reshape(header["shape"]).copy()
+        affine = np.array(header["affine"], np.float64).reshape(4, 4)
+        return Image(
+            data=data, affine=affine, missed=missed, **{name: header[name] for name in _IMAGE_FIELDS}
+        )
+    except (LookupError, ValueError, TypeError, OverflowError) as error:
+        raise InputError(
+            f"an image message is malformed ({printable(error, 80)}); check the address"
+        ) from None
+
+
+def pack_run(run: Run, slice_images: int, volume_images: int, **more: Any) -> list[Bytes]:
+    """Return a run's description, with how many images of each kind it has had."""
+    fields = {name: getattr(run, name) for name in _RUN_FIELDS}
+    return [
+        pack("run", run=run.id, images={"slice": slice_images, "volume": volume_images}, **fields, **more)
+    ]
+
+
+def unpack_run(header: Header, missed: int) -> Run:
+    """Return the description in a message."""
+    try:
+        fields: Header = {
+            name: tuple(v) if isinstance(v := header[name], list) else v for name in _RUN_FIELDS
+        }
+    except KeyError as error:
+        raise InputError(f"a run's description lacks {error}; check the address") from None
+    return Run(id=field(header, "run", str), missed=missed, **fields)

@@ -1,0 +1,22 @@
+"""``rtcorr serve``."""
+
+import signal
+import threading
+from typing import Any
+
+from rtcorr.cli.common import with_options
+from rtcorr.pipeline.settings import Settings, validate
+from rtcorr_live.options import ServeOptions
+
+
+@with_options(serve=ServeOptions, settings=Settings)
+def serve(serve: dict[str, Any], settings: dict[str, Any]) -> None:
+    """Run the live service: record, correct and publish what scanners send, until it is told to stop."""
+    options, checked = validate(ServeOptions, serve), validate(Settings, settings)
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+
+    from rtcorr_live.service import run_service
+
+    run_service(options, checked, stop)

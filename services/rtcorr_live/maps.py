@@ -1,0 +1,127 @@
+"""Which field map a run gets."""
+
+import logging
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.recording import Recording
+from rtcorr.formats.sidecar import Sidecar
+from rtcorr.pipeline.inputs import load_map, load_trajectory, pack_map, unpack_map
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.raw_maps import map_from_raw
+from rtcorr.pipeline.settings import Settings
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Warn
+from rtcorr.scan.protocol import Protocol, same_examination
+from rtcorr_live.logs import log
+
+# If the headers cannot tell whether a scanned map is of this subject, it is trusted for this long.
+_TRUSTED_S = 2 * 3600
+_LONGEST_DELAY_S = 0.01
+
+
+@dataclass(slots=True, eq=False)
+class _Current:
+    fieldmap: FieldMap
+    scanned_s: float | None
+    """When it came over the stream; None for the file."""
+    examination: Mapping[str, str]
+    """Its own, or else that of the first run that used it."""
+    warnings: list[str]
+
+
+def is_mapping_scan(protocol: Protocol) -> bool:
+    """Return whether one repetition of this protocol's echoes makes a field map."""
+    times_s = protocol.echo_times_s
+    return protocol.trajectory != "epi" and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
+
+
+class MapKeeper:
+    """Holds the newer of the ``--fieldmap`` file and the last mapping scan, which is kept in `store`."""
+
+    def __init__(self, settings: Settings, store: Path) -> None:
+        self._settings, self._store = settings, store
+        self._trajectory = load_trajectory(settings.trajectory) if settings.trajectory else None
+        self._lock = threading.Lock()
+        self.threads = Setup(settings).threads
+        self._stamp = self._file_stamp()
+        self._current = self._load_file() if settings.fieldmap else None
+        if store.exists() and store.stat().st_mtime > max((stamp[1] for stamp in self._stamp), default=0):
+            try:
+                scanned = unpack_map(store)
+                self._current = _Current(scanned, store.stat().st_mtime, scanned.examination, [])
+            except InputError as error:
+                log("stored field map ignored", logging.WARNING, reason=str(error))
+
+    def setup_for(self, protocol: Protocol, warn: Warn) -> Setup:
+        """Return the setup of a run that starts now."""
+        plain = Setup(self._settings, None, self._trajectory)
+        with self._lock:
+            if (stamp := self._file_stamp()) != self._stamp:
+                try:
+                    self._current, self._stamp = self._load_file(), stamp
+                    log("field map reloaded")
+                except (InputError, OSError) as error:
+                    warn(
+                        "this run is not corrected, since the field map was replaced by one that "
+                        f"fails: {error}"
+                    )
+                    return plain
+            if (current := self._current) is None:
+                return plain
+            same = same_examination(current.examination, protocol.examination)
+            stale = same is None and current.scanned_s and time.time() - current.scanned_s > _TRUSTED_S
+            if same is False or stale:
+                whose = "may be" if stale else "is"
+                warn(
+                    f"this run is not corrected, since the field map {whose} from another examination; "
+                    "send a new one"
+                )
+                return plain
+            if same is None and current.scanned_s:
+                warn(
+                    "the headers cannot confirm that the last mapping scan is from this examination; "
+                    "it is applied"
+                )
+            current.examination = current.examination or protocol.examination
+        for text in current.warnings:
+            warn(text)
+        # A map from this scanner's own raw data needs no sign or offset: those describe the file.
+        settings = self._settings.model_copy(update={"fieldmap_sign": 1, "fieldmap_offset": 0.0})
+        return replace(
+            plain, fieldmap=current.fieldmap, settings=settings if current.scanned_s else self._settings
+        )
+
+    def learn(self, folder: Path, warn: Warn) -> None:
+        """Make a recorded mapping scan the map for the runs after it."""
+        scanned = map_from_raw(Recording(folder), self._settings, self._trajectory, warn)
+        with self._lock:
+            self._current, self._stamp = (
+                _Current(scanned, time.time(), scanned.examination, []),
+                self._file_stamp(),
+            )
+        with replacing(self._store) as draft:
+            draft.write_bytes(pack_map(scanned))
+
+    def _load_file(self) -> _Current:
+        assert self._settings.fieldmap
+        warnings: list[str] = []
+        fieldmap = load_map(self._settings.fieldmap, self._settings, warnings.append)
+        return _Current(fieldmap, None, fieldmap.examination, warnings)
+
+    def _file_stamp(self) -> list[tuple[int, float, float, int]]:
+        """Return what changes when the map's file, its sidecar, or the files in its folder are replaced."""
+        if (path := self._settings.fieldmap) is None:
+            return []
+        try:
+            files = sorted(path.iterdir()) if path.is_dir() else [path, Sidecar.path_of(path)]
+            return [
+                (s.st_ino, s.st_mtime, s.st_ctime, s.st_size) for s in (f.stat() for f in files if f.exists())
+            ]
+        except OSError:
+            return []

@@ -1,0 +1,115 @@
+"""Opening, resuming and letting go of runs."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import rtcorr
+from rtcorr.formats import recording
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.recording import Recording
+from rtcorr.pipeline.inputs import load_setup, pack_setup
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.image import Run
+from rtcorr_live.publisher import Counts
+from rtcorr_live.run import Listener, LiveRun, Shared, describe
+from rtcorr_live.store import Store
+
+MOST_OPEN_RUNS = 8
+
+_ABANDONED_S = 600.0
+# When all places are taken, a run that has been silent for this long gives up its own.
+_YIELDS_S = 30.0
+_LOW_DISK_BYTES = 2e9
+
+
+def recall(store: Store, run: str) -> tuple[Run, Counts] | None:
+    """Return how a recorded run ended."""
+    try:
+        stored = Recording(folder) if (folder := store.find(run)) else None
+        if stored is None or stored.ending is None:
+            return None
+        ending = stored.ending
+        facts = {"state": "ended", "error": ending["error"], "warnings": tuple(ending["warnings"])}
+        return replace(describe(run, parse_header(stored.xml)), **facts), (
+            ending["slices"],
+            ending["volumes"],
+        )
+    except (InputError, OSError, KeyError):
+        return None
+
+
+class Registry:
+    """The runs that are open, from any protocol."""
+
+    def __init__(self, store: Store, shared: Shared) -> None:
+        self.store, self._shared = store, shared
+        self._lock = threading.Lock()
+        self._runs: list[LiveRun] = []
+        self.stopping = False
+
+    @property
+    def runs(self) -> list[LiveRun]:
+        return [run for run in self._runs if not run.done.is_set()]
+
+    def open(self, folder: Path, xml: str, listener: Listener) -> LiveRun:
+        """Start a run in a new folder, or resume the one in an old folder with its own map and settings."""
+        with self._lock:
+            self._runs = self.runs
+            taking = [run for run in self._runs if run.open]
+            if len(taking) >= MOST_OPEN_RUNS:
+                idlest = min(taking, key=lambda run: run.active_s)
+                if time.monotonic() - idlest.active_s > _YIELDS_S:
+                    idlest.suspend("its sender went silent, and another run needed its place")
+            if sum(run.open for run in self._runs) >= MOST_OPEN_RUNS or len(self._runs) >= 2 * MOST_OPEN_RUNS:
+                raise InputError(
+                    f"the service has {MOST_OPEN_RUNS} runs open, which is its limit; end one, and try again"
+                )
+            if self.stopping:
+                raise InputError("the service is stopping; send the run again when it is back")
+            create: Callable[[], None] | None = None
+            if folder.exists():
+                stored = Recording(folder)
+                protocol, warnings = parse_header(stored.xml), list(stored.description["warnings"])
+                setup = load_setup({"threads": self._shared.maps.threads}, stored, lambda _: None)
+            else:
+                protocol, warnings = parse_header(xml), []
+                setup = self._shared.maps.setup_for(protocol, warnings.append)
+                create = partial(self._create, folder, xml, setup, list(warnings), time.time())
+            if (free := self.store.free_bytes()) < _LOW_DISK_BYTES:
+                warnings.append(f"the service's disk has only {free / 1e6:.0f} MB free; make room")
+            self._runs.append(
+                run := LiveRun(folder, protocol, setup, create, warnings, self._shared, listener)
+            )
+            return run
+
+    def _create(self, folder: Path, xml: str, setup: Setup, warnings: list[str], started_s: float) -> None:
+        settings, files = pack_setup(setup)
+        description = {
+            "rtcorr": rtcorr.__version__,
+            "started_s": started_s,
+            "settings": settings,
+            "warnings": warnings,
+        }
+        recording.create(
+            folder, self.store.drafts / folder.name, description, files | {recording.HEADER: xml.encode()}
+        )
+
+    def reap(self) -> None:
+        """Let go of the runs whose senders have gone."""
+        for run in self.runs:
+            if time.monotonic() - run.active_s > _ABANDONED_S:
+                run.suspend(f"its sender has been silent for {_ABANDONED_S / 60:g} minutes")
+
+    def drain(self) -> None:
+        """Take no more, and wait until all that was received is on disk and published."""
+        with self._lock:
+            self.stopping = True
+        for run in (runs := self.runs):
+            run.suspend(None)
+        for run in runs:
+            run.done.wait()

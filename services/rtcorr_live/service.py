@@ -1,0 +1,115 @@
+"""Starting, wiring and stopping the service's parts."""
+
+import gc
+import logging
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from functools import partial
+
+import rtcorr
+from rtcorr.pipeline.settings import Settings
+from rtcorr.recon.warm_up import warm_up
+from rtcorr.runtime.errors import StreamError
+from rtcorr.scan import limits
+from rtcorr_live.access import Access
+from rtcorr_live.ingest import Ingest
+from rtcorr_live.logs import log, logging_to_stderr
+from rtcorr_live.maps import MapKeeper
+from rtcorr_live.metrics import Metrics
+from rtcorr_live.mrd_server import MrdServer
+from rtcorr_live.options import ServeOptions
+from rtcorr_live.publisher import Publisher
+from rtcorr_live.registry import Registry, recall
+from rtcorr_live.run import Shared
+from rtcorr_live.store import Store
+from rtcorr_live.web import web_server
+
+_FAREWELL_S = 3.0
+
+
+def run_service(options: ServeOptions, settings: Settings, stop: threading.Event) -> None:
+    """Serve until `stop` is set, then write and publish all that was received."""
+    access, metrics = Access(options), Metrics()
+    # A thread that waits for the GIL would otherwise wait up to 5 ms at each hand-over.
+    sys.setswitchinterval(2e-4)
+    with ExitStack() as stack:
+        enter = stack.enter_context
+        enter(logging_to_stderr())
+        store = enter(closing(Store(options.data)))
+        maps = MapKeeper(settings, store.fieldmap)
+        context, pool = enter(access.context()), enter(ThreadPoolExecutor(maps.threads, "rtcorr-frames"))
+        publisher = Publisher(
+            access.bind(context, "publish", most_bytes=1 << 16, queued=8), partial(recall, store)
+        )
+        stack.callback(publisher.stop)
+        registry = Registry(store, Shared(options, pool, publisher, maps, metrics))
+        ingest = Ingest(
+            access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES, queued=8), registry, metrics
+        )
+        stack.callback(ingest.stop)
+        mrd = enter(MrdServer(access, registry, options, metrics))
+        warming = threading.Thread(target=_warm_up, args=(access, warm := threading.Event()), daemon=True)
+
+        def health() -> str | None:
+            return None if ingest.thread.is_alive() and publisher.thread.is_alive() else "a thread has died"
+
+        def readiness() -> str | None:
+            failure = next(filter(None, (run.recorder.failure for run in registry.runs)), None)
+            return (
+                health()
+                or failure
+                or ("stopping" if stop.is_set() else None if warm.is_set() else "warming up")
+            )
+
+        web = enter(web_server(access, metrics, health, readiness))
+        _watch_gauges(metrics, registry, publisher)
+        for thread in (publisher.thread, ingest.thread):
+            thread.start()
+        enter(web.running())
+        log("listening", version=rtcorr.__version__, data=options.data, **_addresses(access))
+        if options.insecure:
+            log("insecure", logging.WARNING, reason="whoever can reach these addresses may send and receive")
+        warming.start()
+        with mrd.running():
+            while not stop.wait(0.5) and not health():
+                registry.reap()
+        problem = health()
+        log("stopping", reason=problem or "signal")
+        registry.stopping = True
+        mrd.hang_up()
+        mrd.await_clients(_FAREWELL_S)
+        registry.drain()
+        mrd.await_clients(_FAREWELL_S)
+        publisher.flush(_FAREWELL_S)
+        log("stopped")
+    if problem:
+        raise StreamError(f"the service stopped because {problem}; see its log, and start it again")
+
+
+def _addresses(access: Access) -> dict[str, str]:
+    return {
+        name: "tcp://" * (name in ("ingest", "publish")) + str(at) for name, at in access.endpoints.items()
+    }
+
+
+def _warm_up(access: Access, warm: threading.Event) -> None:
+    """Readouts are taken and recorded meanwhile; only their correction waits."""
+    warm_up()
+    # Otherwise a full collection walks every loaded module, in the middle of a run.
+    gc.collect()
+    gc.freeze()
+    warm.set()
+    log("ready", **_addresses(access))
+
+
+def _watch_gauges(metrics: Metrics, registry: Registry, publisher: Publisher) -> None:
+    metrics.depths["journal"].set_function(lambda: sum(run.recorder.queued_bytes for run in registry.runs))
+    metrics.depths["correction"].set_function(lambda: sum(run.backlog_bytes for run in registry.runs))
+    metrics.depths["publisher"].set_function(lambda: publisher.bytes)
+    metrics.journal_lag.set_function(lambda: max((run.recorder.lag_s for run in registry.runs), default=0))
+    metrics.disk_failing.set_function(lambda: any(run.recorder.failure for run in registry.runs))
+    metrics.disk_free.set_function(registry.store.free_bytes)
+    metrics.open_runs.set_function(lambda: len(registry.runs))
+    metrics.subscribers.set_function(lambda: len(publisher.subscriptions))
