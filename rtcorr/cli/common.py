@@ -36,7 +36,7 @@ def warn(text: str) -> None:
 
 @contextmanager
 def held_warnings() -> Iterator[Callable[[str], None]]:
-    """Yield a `warn` for work that may yet fail: then the error stands alone. A terminal gets them at once."""
+    """Yield a `warn` for work that may fail, whose error then stands alone. A terminal is told at once."""
     held: dict[str, None] = {}
 
     def hold(text: str) -> None:

@@ -38,7 +38,7 @@ def demo(
     from rtcorr.stream.subscriber import Subscriber
 
     print("Simulating a head: 64² single-shot spiral, 4 slices, 8 coils.", flush=True)
-    scanner = Scanner(repetitions=volumes, repetition_time_s=0.5, thickness_m=0.006, centre_m=(0, 0, -0.022))
+    scanner = Scanner(repetitions=volumes, repetition_time_s=0.5, thickness_m=0.006)
     write_scan(output, scanner, mapping_scan=False)
     print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
     log = output / "service.log"

@@ -12,7 +12,7 @@ from rtcorr.pipeline.offline import correct_frames, first_frames
 from rtcorr.pipeline.pipeline import Setup
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.geometry import stack
-from rtcorr.scan.smoothing import object_mask
+from rtcorr.scan.smoothing import object_mask, without_corners
 
 REPORT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -43,11 +43,12 @@ def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) ->
     from nibabel.orientations import aff2axcodes
 
     shown = np.unique(np.linspace(0, after.shape[2] - 1, _COLUMNS).round().astype(int))
-    inside = np.stack([object_mask(after[..., index]) for index in shown], -1)
+    inside = np.stack([without_corners(object_mask(after[..., index])) for index in shown], -1)
     reach_hz = max(float(np.abs(field_hz[..., shown][inside]).max(initial=0)), 1.0)
     spacing, white = np.linalg.norm(affine[:3, :2], axis=0), np.percentile(after[..., shown], 99.7)
     lone = len(shown) == 1
     figure = Figure((12, 4.2) if lone else (2.5 * len(shown) + 1.3, 7.8), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.1)  # type: ignore[union-attr, call-arg]
     grid = np.reshape(figure.subplots(*((1, 3) if lone else (3, len(shown))), squeeze=False), (3, -1))
     for column, index in enumerate(shown):
         panels = (
@@ -67,7 +68,7 @@ def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) ->
             if lone:
                 axes.set_title(title)
             elif column == 0:
-                axes.set_ylabel(title, fontsize=13)
+                axes.set_ylabel(title)
         if not lone:
             grid[0, column].set_title(f"Slice {index}")
     figure.colorbar(drawn, ax=grid[2], label="Δf (Hz)", shrink=0.85)

@@ -3,15 +3,17 @@
 import numpy as np
 
 from rtcorr.coils.combination import common_phase, normalise, root_sum_of_squares
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.arrays import Bool, Complex, Real
 
 # The Gaussians' standard deviations, as fractions of the FOV, and the weight of the wide one.
 _NARROW = 1 / 40
 _WIDE = 1 / 10
 _WIDE_WEIGHT = 0.02
+# What lies outside the object is mostly ringing and aliases, which would make S rough.
+_OUTSIDE_WEIGHT = 0.01
 
 
-def estimate_sensitivities(images: Complex) -> Complex:
+def estimate_sensitivities(images: Complex, inside: Bool) -> Complex:
     """Return smooth, unit-norm S[coil, x, y] from corrected coil images of the same shape.
 
     S is the locally dominant eigenvector of the coils' covariance (Walsh et al., MRM 43:682, 2000), found
@@ -19,7 +21,7 @@ def estimate_sensitivities(images: Complex) -> Complex:
     Where there is no signal, a wide kernel carries S outward, since blur reaches there.
     """
     along_x, along_y = (_gaussians(pixels) for pixels in images.shape[1:])
-    images = images / (np.abs(images).max() or 1)
+    images = images * np.where(inside, 1, _OUTSIDE_WEIGHT).astype(np.float32) / (np.abs(images).max() or 1)
     reference = root_sum_of_squares(images).astype(np.complex64)
     for _ in range(2):
         products = images * reference.conj()
@@ -27,7 +29,8 @@ def estimate_sensitivities(images: Complex) -> Complex:
         unit = normalise(narrow + np.float32(_WIDE_WEIGHT) * wide)
         unit *= common_phase(unit).conj()
         reference = np.einsum("cxy,cxy->xy", unit.conj(), images)
-    return unit
+    # Any constant phase would do. This one makes the image's mean phase zero, so that results repeat.
+    return np.asarray(unit * np.exp(1j * np.angle(np.sum(reference * np.abs(reference)))), np.complex64)
 
 
 def _gaussians(pixels: int) -> list[Real]:

@@ -139,6 +139,12 @@ class Corrector:
             calibration = Calibration.measure(unpacker.get(), frame, field, context.settings)
             if run_map and field:
                 run_map.check_object(counter, field, calibration.magnitude > 0)
+            if calibration.jacobian_detail < 1:
+                context.warn(
+                    "the images do not show the pile-up that the map's fine detail predicts, "
+                    "so that part of the "
+                    "intensity correction is damped; --jacobian full applies all of it"
+                )
             return calibration
 
         calibration = calibrations.setdefault(counter, _Lazy(calibrate))

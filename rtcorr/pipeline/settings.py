@@ -120,6 +120,9 @@ class Settings(Profile):
     ghost_correction: Literal["auto", "data", "none"] = Field(
         "auto", description="For EPI: auto (navigators if there are any), data, or none."
     )
+    jacobian: Literal["auto", "full"] = Field(
+        "auto", description="EPI's intensity correction: auto damps fine detail that the first frame refutes."
+    )
     threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
 
 

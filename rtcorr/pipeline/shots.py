@@ -156,6 +156,8 @@ def _lines(readouts: list[Readout], context: Context) -> Shots:
     protocol, steps = context.protocol, np.array([readout.step for readout in readouts])
     declared = protocol.counters.get("kspace_encoding_step_1")
     centre = declared.centre if declared else None
+    if declared and centre is not None and np.ptp(steps) + 1 == declared.count:
+        centre += steps.min() - declared.minimum  # The header may count from another start.
     if centre is None or not steps.min() < centre < steps.max():
         centre = (steps.min() + steps.max() + 1) // 2
     ky = (steps - centre) * (protocol.recon.fov_m[1] / protocol.encoded.fov_m[1])

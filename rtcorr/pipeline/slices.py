@@ -7,6 +7,7 @@ from scipy.ndimage import binary_dilation
 
 from rtcorr.coils.combination import Combination, root_sum_of_squares
 from rtcorr.coils.sensitivities import estimate_sensitivities
+from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
 from rtcorr.fields.fieldmap import SliceField
 from rtcorr.pipeline.encoding import Encoding
 from rtcorr.pipeline.settings import Settings
@@ -19,7 +20,7 @@ from rtcorr.recon.routes import Route, Turns
 from rtcorr.runtime.arrays import Array, Bool, Complex, Real
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import centre_mm, directions
-from rtcorr.scan.smoothing import object_mask
+from rtcorr.scan.smoothing import object_mask, without_corners
 
 # The mask is this fraction of the FOV wider than the object, which may move.
 _MARGIN = 1 / 32
@@ -34,29 +35,34 @@ class Unpacker:
         offset_fov = 1e-3 * directions(affine)[:2] @ centre_mm(affine, space.matrix) / space.fov_m
         self._factors = encoding.factors(offset_fov)
         self._fit: NavigatorFit | None = None
-        self._turns: Turns = None
+        self._rest: Turns = None
+        self._first: Turns = None
         self.ghost_correction = "none"
         """Where it comes from: ``navigators``, ``data`` or ``none``."""
         if mode == "none" or not sampling.lines or len(sampling.parts) != 2:
             return
+        self.ghost_correction, start = "data", np.ones((2, 1), np.complex64)
         if mode == "auto":
             k = encoding.shift_k()
             fit = NavigatorFit(sampling, np.zeros(len(sampling.k)) if k is None else k[:, 0] * offset_fov[0])
             if (turns := fit(*encoding.navigators(first))) is not None:
-                self._fit, self._turns, self.ghost_correction = fit, turns, "navigators"
-                return
-            if first.navigators:
+                self._fit, start, self.ghost_correction = fit, turns, "navigators"
+            elif first.navigators:
                 context.warn(
                     "the navigators are not three alternating lines, so the ghost is fitted to the data"
                 )
-        # Fitted once, so that it adds nothing to the time course.
-        data, only = encoding.samples(first, self._factors), np.eye(2, dtype=np.complex64)[..., None]
-        forward, backward = (self.rough_route(None).coil_images(data, 1, turns).copy() for turns in only)
-        self._turns, self.ghost_correction = turns_from_images(forward, backward), "data"
+        # What navigators miss is fitted to the first frame alone, so that it adds nothing to the time course.
+        data, route = encoding.samples(first, self._factors), self.rough_route(None)
+        forward, backward = (
+            route.coil_images(data, 1, start * only[:, None]).copy() for only in np.eye(2, dtype="f")
+        )
+        self._rest = turns_from_images(forward, backward, search=self._fit is None)
+        self._first = self._rest * start
 
     def __call__(self, frame: Frame) -> tuple[Complex, Turns]:
         turns = self._fit(*self.encoding.navigators(frame)) if self._fit else None
-        return self.encoding.samples(frame, self._factors), self._turns if turns is None else turns
+        turns = self._first if turns is None or self._rest is None else turns * self._rest
+        return self.encoding.samples(frame, self._factors), turns
 
     def rough_route(self, field_hz: Real | None) -> Route:
         """Return a route to each coil's image, roughly corrected if a field is given."""
@@ -79,6 +85,8 @@ class Calibration:
     """Zero outside the object."""
     mask: Bool
     """Where accuracy matters."""
+    jacobian_detail: float = 1.0
+    """As in `rtcorr.fields.b0.epi_jacobian`."""
 
     @staticmethod
     def measure(
@@ -90,13 +98,18 @@ class Calibration:
         inside = object_mask(magnitude)
         if not inside.any():
             return Calibration(None, np.ones_like(magnitude), np.ones_like(inside))
+        if not unpacker.encoding.sampling.lines:
+            inside = without_corners(inside)
         mask = binary_dilation(inside, iterations=max(round(_MARGIN * max(inside.shape)), 1))
         if field and field.known.mean() < 0.9:
             mask |= field.known  # The map's own mask holds what has dropped out of this image.
         combination = None
         if len(images) > 1 and settings.coil_combination == "adaptive":
-            combination = Combination.from_smooth(estimate_sensitivities(images))
-        return Calibration(combination, magnitude * inside, mask)
+            combination = Combination.from_smooth(estimate_sensitivities(images, inside))
+        detail, seconds_per_ky = 1.0, unpacker.encoding.sampling.seconds_per_ky
+        if field and seconds_per_ky and settings.jacobian == "auto":
+            detail = confirmed_detail(magnitude, epi_jacobian(field.field_hz, seconds_per_ky))
+        return Calibration(combination, magnitude * inside, mask, detail)
 
 
 class SliceCorrector:
@@ -108,7 +121,9 @@ class SliceCorrector:
         self.unpacker = unpacker
         sampling = unpacker.encoding.sampling
         field_hz = field.field_hz if field else np.zeros(sampling.matrix)
-        problem = Problem(sampling, field_hz, calibration.mask, calibration.combination)
+        problem = Problem(
+            sampling, field_hz, calibration.mask, calibration.combination, calibration.jacobian_detail
+        )
         request = Request(settings.method, settings.levels, settings.tolerance, settings.level_spacing)
         self.plan = Plan(problem, request, calibration.magnitude)
 

@@ -66,29 +66,32 @@ class NavigatorFit:
         return _turns(phase + weights @ rest + x * ((weights * x) @ rest / ((weights * x) @ x + 1e-12)))
 
 
-def turns_from_images(forward: Complex, backward: Complex) -> Complex:
-    """Return the factors [part, x], from each direction's own images [coil, x, y].
+def turns_from_images(forward: Complex, backward: Complex, *, search: bool) -> Complex:
+    """Return the factors [part, x] of a quadratic φ, from each direction's own images [coil, x, y].
 
     φ moves signal from the object to its ghost and keeps the energy, so the right φ gives the least sum
     of magnitudes. φ + π moves the whole object by half the FOV; of the two, the smaller is taken.
+    Without `search`, φ is known to be small.
     """
     scale = np.float32(max(np.abs(forward).max(), 1e-30))
     forward, backward = forward / scale, backward / scale
     power = np.sum(np.abs(forward) ** 2 + np.abs(backward) ** 2, axis=0)
     cross = 2 * np.einsum("cxy,cxy->xy", forward.conj(), backward)
     real, imaginary, x = cross.real.copy(), cross.imag.copy(), pixel_offsets(len(power))
+    # The terms are an offset, a shift between the echoes in cycles/FOV, and a curvature.
+    terms = np.stack([np.ones_like(x), 2 * np.pi * x, 8 * x**2])
 
-    def line(shift_and_offset: Sequence[float] | Real) -> Real:
-        return np.asarray(2 * np.pi * shift_and_offset[0] * x + shift_and_offset[1])
-
-    def spread(shift_and_offset: Sequence[float] | Real) -> float:
-        phase = line(shift_and_offset).astype(np.float32)[:, None]
+    def spread(weights: Real) -> float:
+        phase = (weights @ terms).astype(np.float32)[:, None]
         squared = np.maximum(power + real * np.cos(phase) + imaginary * np.sin(phase), 0)
         return float(np.sqrt(squared).sum(dtype=np.float64))
 
-    shifts = np.linspace(-_WIDEST_SHIFT, _WIDEST_SHIFT, 33)
-    start = np.array(min(((shift, offset) for shift in shifts for offset in (-1.0, 0.0, 1.0)), key=spread))
-    simplex = start + np.array([[0, 0], [0.1, 0], [0, 0.3]])
-    options = {"initial_simplex": simplex, "xatol": 3e-4, "fatol": np.inf}
-    shift, offset = minimize(spread, start, method="Nelder-Mead", options=options).x
-    return _turns(line((shift, (offset + np.pi / 2) % np.pi - np.pi / 2)))
+    start = np.zeros(3)
+    if search:
+        shifts = np.linspace(-_WIDEST_SHIFT, _WIDEST_SHIFT, 33)
+        start = min((np.array([offset, shift, 0]) for shift in shifts for offset in (-1, 0, 1)), key=spread)
+    simplex = start + np.vstack([np.zeros(3), 0.1 * np.eye(3)])
+    options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": np.inf}
+    best = minimize(spread, start, method="Nelder-Mead", options=options).x
+    best[0] = (best[0] + np.pi / 2) % np.pi - np.pi / 2
+    return _turns(best @ terms)

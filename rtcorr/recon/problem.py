@@ -29,6 +29,7 @@ class Problem:
     """Where accuracy matters."""
     combination: Combination | None
     """Absent for a single coil or a root-sum-of-squares."""
+    jacobian_detail: float = 1.0
 
     @cached_property
     def centre_hz(self) -> float:
@@ -43,7 +44,7 @@ class Problem:
     @cached_property
     def jacobian(self) -> Real:
         """EPI's intensity correction; 1 for other scans."""
-        return epi_jacobian(self.fieldmap_hz, self.sampling.seconds_per_ky)
+        return epi_jacobian(self.fieldmap_hz, self.sampling.seconds_per_ky, self.jacobian_detail)
 
     @cached_property
     def pixel_factors(self) -> Complex:

@@ -26,8 +26,7 @@ def slice_affine(readout: Readout, protocol: Protocol, warn: Warn) -> Real:
     if not directions.any():
         warn("the readouts give no directions, so the slices are taken as axial")
         directions = np.eye(3)
-        if not position_mm.any():
-            position_mm = directions[2] * step_mm[2] * (readout.slice - protocol.first("slice"))
+
     if not np.isfinite(pose).all() or np.abs(directions @ directions.T - np.eye(3)).max() > 0.02:
         raise InputError(
             f"the position and directions of slice {readout.slice} are not finite, perpendicular unit "
@@ -69,6 +68,9 @@ def stack(affines: Mapping[int, Real], warn: Warn) -> Stack:
     affine = affines[order[0]].copy()
     if heights[order[-1]] - heights[order[0]] > _SAME_PLACE_MM:
         affine[:3, 2] = (affines[order[-1]][:3, 3] - affine[:3, 3]) / (len(order) - 1)
+    elif len(order) > 1:
+        warn("all slices have one position, so they are stacked by number and share one slice of any map")
+        return Stack(order, affine)
     for index, counter in enumerate(order):
         own = affines[counter]
         misplaced_mm = np.linalg.norm(own[:3, 3] - (affine @ (0, 0, index, 1))[:3])

@@ -7,7 +7,7 @@ from rtcorr.runtime.arrays import Array, Bool
 
 
 def image_error(image: Array, reference: Array, mask: Bool) -> float:
-    """Return the RMS difference of magnitudes in `mask`, at the best common scale, over the reference's RMS."""
+    """Return the RMS difference of magnitudes in `mask`, at the best scale, over the reference's RMS."""
     a, b = np.abs(image[mask]).astype(np.float64), np.abs(reference[mask]).astype(np.float64)
     if not (a.any() and b.any()):
         return float(a.any() or b.any())

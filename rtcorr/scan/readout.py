@@ -38,7 +38,9 @@ class FrameKey(NamedTuple):
     echo: int
 
     def __str__(self) -> str:
-        return f"repetition {self.repetition}, slice {self.slice}" + f", echo {self.echo}" * (self.echo > 0)
+        return f"repetition {self.repetition}, slice {self.slice}" + (
+            f", echo {self.echo}" if self.echo else ""
+        )
 
 
 class Readout(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from rtcorr.runtime.arrays import Array, Bool, Real
+from rtcorr.runtime.arrays import Array, Bool, Real, pixel_offsets
 
 _BACKGROUND_FRACTION = 0.1
 _RELAXATIONS = 12
@@ -14,6 +14,14 @@ def object_mask(magnitude: Real) -> Bool:
     smooth = ndimage.gaussian_filter(magnitude, 1.0)
     mask = smooth > _BACKGROUND_FRACTION * np.percentile(smooth, 99)
     return np.asarray(ndimage.binary_fill_holes(mask))
+
+
+def without_corners(mask: Bool) -> Bool:
+    """Return a spiral's mask without the patches in the corners, which are the object's aliases."""
+    x, y = map(pixel_offsets, mask.shape)
+    radius, labels = np.hypot(x[:, None], y), ndimage.label(mask)[0]
+    central = np.isin(labels, labels[mask & (radius < 0.45)]) & (radius < 0.55)
+    return central if central.any() else mask
 
 
 def extend(values: Array, known: Bool, spacing: Real | None = None) -> Array:

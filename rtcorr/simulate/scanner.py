@@ -36,7 +36,7 @@ class Scanner:
     shots: int = 1
     fov_m: tuple[float, float] = (0.22, 0.22)
     thickness_m: float = 0.004
-    centre_m: tuple[float, float, float] = (0.0, 0.0, -0.015)
+    centre_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """LPS."""
     directions: tuple[tuple[float, ...], ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
     """Read, phase and slice."""
@@ -117,7 +117,7 @@ class Scanner:
         return np.asarray(np.abs(np.stack(images, axis=-1)))
 
     def response(self) -> Real:
-        """Return the BOLD response of each repetition, from 0 to 1: the task's blocks, delayed and smoothed."""
+        """Return each repetition's BOLD response, from 0 to 1: the task's blocks, delayed and smoothed."""
         times_s = np.arange(0, self.repetitions * self.repetition_time_s + 1, 0.1)
         impulse = times_s[:300] ** 5 * np.exp(-times_s[:300])
         response = np.convolve(times_s // BLOCK_S % 2, impulse / (120 / 0.1))[: len(times_s)]

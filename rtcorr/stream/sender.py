@@ -36,7 +36,7 @@ class _Message(NamedTuple):
 
 
 class Sender:
-    """Sends runs, one after another. What is not yet on the service's disk is kept, and sent again if need be.
+    """Sends runs, one after another. What is not yet on the service's disk is kept for resending.
 
     There is no background thread: resending happens within the calls. Use a sender from one thread.
 
@@ -191,7 +191,7 @@ class Sender:
         return True
 
     def _probe(self) -> None:
-        """Ask where the service stands. Its answer accounts for all that was sent before, so sending pauses."""
+        """Ask where the service stands. Sending pauses, so that the answer accounts for all that was sent."""
         self._probes += 1
         self._awaited = self._awaited or self._probes
         self._progress_s = time.monotonic()

@@ -49,7 +49,7 @@ class SocketLoop(ABC):
         """Do what is due, and return for how many seconds nothing more will be."""
 
     def _send(self, peer: bytes, frames: Sequence[Bytes]) -> bool | None:
-        """Return True if the message was queued, False if the peer's queue is full, and None if it has gone."""
+        """Return True if it was queued, False if the peer's queue is full, and None if it has gone."""
         try:
             self._link.send(peer, zmq.DONTWAIT | zmq.SNDMORE)
         except zmq.Again:

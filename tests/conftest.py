@@ -1,0 +1,47 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from service import Service
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """The folder of measured data."""
+    folder = Path(os.environ.get("RTCORR_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"no measured data in {folder}; set RTCORR_DATA"
+        )
+    return folder
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts services as real processes on loopback, and ends them after the test."""
+    services = []
+
+    def start(*options, **keywords):
+        services.append(Service(tmp_path / f"service-{len(services)}", *options, **keywords))
+        return services[-1].start()
+
+    yield start
+    for service in services:
+        service.close()
+    for service in services:
+        assert [entry for entry in service.log() if "traceback" in entry] == []
