@@ -136,7 +136,7 @@ def test_methods_and_combinations_share_one_scale(tmp_path):
     exact, mask = correct(raw, "--fieldmap", fieldmap, "--method", "exact"), SPIRAL.mask()
     for options, bound in [
         ((), 0.005),
-        (("--levels", 32, "--threads", 3), 0.005),
+        (("--levels", 64, "--threads", 3), 0.005),
         (("--coil-combination", "rss"), 0.01),
     ]:
         assert difference(correct(raw, "--fieldmap", fieldmap, *options)[mask], exact[mask]) < bound

@@ -221,3 +221,29 @@ def test_bad_frames_are_refused(options):
     data[1, 2, 700] = np.nan
     with pytest.raises(rtcorr.InputError, match="1 NaN"):
         plan(data)
+
+
+@pytest.mark.parametrize(("peak_hz", "route"), [(60, "(timing map;"), (330, "bands")])
+def test_many_coils_are_compressed_within_the_tolerance(peak_hz, route):
+    case = spiral_case(shots=3, coils=22, peak_hz=peak_hz)
+    noise = np.random.default_rng(0).normal(0, 0.05 * np.abs(case.data[..., -300:]).mean(), case.data.shape)
+    images = conjugate_phase(case.data + noise, case.k, case.times_s, case.density, case.field_hz)
+    expected = (case.coils.conj() * images).sum(0) / (np.abs(case.coils) ** 2).sum(0)
+    for threads in (1, 2):
+        plan = case.plan(mask=case.mask, sensitivities=case.coils, threads=threads)
+        assert "virtual coils" in str(plan)
+        assert route in str(plan)
+        image = plan(case.data + noise)
+        assert error(image, expected, case.mask) < 0.005
+        assert np.linalg.norm((image - expected)[case.mask]) < 0.02 * np.linalg.norm(expected[case.mask])
+    noise[21, 2, -1] = np.nan
+    with pytest.raises(rtcorr.InputError, match="NaN"):
+        plan(case.data + noise)
+
+
+def test_independent_coils_are_not_compressed():
+    case, (x, y) = spiral_case(), grid((48, 48))
+    patches = np.array(
+        [np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.01) for a in (-0.2, 0, 0.2) for b in (-0.2, 0, 0.2)]
+    )
+    assert "virtual" not in str(case.plan(mask=case.mask, sensitivities=patches))

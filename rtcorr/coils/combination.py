@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dctn, idctn
 
-from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.scan.smoothing import extend
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
@@ -42,12 +42,6 @@ class Combination:
     def from_smooth(unit: Complex) -> "Combination":
         """Take S[coil, x, y] that has unit norm and the smoothest phase already."""
         return Combination(unit, np.ones(unit.shape[1:], np.complex64))
-
-    def compressed(self, coils: int, mask: Bool) -> "Combination":
-        """Return the combination of the strongest virtual coils in `mask`."""
-        inside = self.smooth[:, mask]
-        modes = np.linalg.eigh(inside @ inside.conj().T)[1][:, -coils:]
-        return Combination(normalise(np.tensordot(modes.conj().T, self.smooth, 1)), self.after)
 
 
 def root_sum_of_squares(images: Complex) -> Real:

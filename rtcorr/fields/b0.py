@@ -11,6 +11,23 @@ _COARSE = 1 / 8
 _CORRELATION = 2.0
 
 
+def band_centres_hz(field_hz: Real, bands: int) -> Real:
+    """Return rising frequencies that leave the least Σ (Δf − nearest)⁴, by Lloyd's method.
+
+    The shortcuts' error grows with the square of that distance, so its square sums fourth powers.
+    """
+    values = np.sort(field_hz)[np.linspace(0, field_hz.size - 1, 200).astype(int)]
+    centres = np.linspace(values[0], values[-1], 2 * bands + 1)[1::2]
+    for _ in range(12):
+        nearest = np.abs(values[:, None] - centres).argmin(axis=1)
+        offsets = values - centres[nearest]
+        # One step of Newton's method.
+        centres += np.bincount(nearest, offsets**2 * offsets, bands) / (
+            3 * np.bincount(nearest, offsets**2, bands) + 1e-12
+        )
+    return centres
+
+
 def epi_jacobian(fieldmap_hz: Real, seconds_per_ky: float, detail: float = 1.0) -> Real:
     """Return the factor that undoes EPI's pile-up and thinning of intensity.
 

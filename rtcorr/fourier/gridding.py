@@ -15,6 +15,7 @@ from rtcorr.runtime.threads import per_thread, share
 # Neighbouring samples hit overlapping points, and each would wait for the last one's stores.
 # Taking turns between this many stretches of the trajectory avoids that.
 _STRETCHES = 8
+_STAGGER = 24
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -162,7 +163,10 @@ class Gridder:
 
 def _make_entries(x: Axis, y: Axis, part: Int) -> _Entries:
     """Split each sample's kernel into tiles: one for width 4, four for width 8."""
-    order = part[np.argsort(np.arange(part.size) % -(-part.size // _STRETCHES), kind="stable")]
+    # Stretches a multiple of 4 kB apart would fight over one cache set, as they would in most EPIs.
+    length = -(-part.size // _STRETCHES)
+    length += (_STAGGER - length) % 64
+    order = part[np.argsort(np.arange(part.size) % length, kind="stable")]
     corners, taps = [], []
     for i in range(0, x.weights.shape[1], TILE):
         for j in range(0, y.weights.shape[1], TILE):

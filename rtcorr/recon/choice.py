@@ -1,7 +1,7 @@
 """Choosing the gridding kernel, the route, the basis and its size, by measuring their errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -10,11 +10,20 @@ import numpy as np
 from rtcorr.bases.basis import Basis, Target
 from rtcorr.bases.levels import LevelBasis, Spacing
 from rtcorr.bases.svd import Factorisation
+from rtcorr.coils.compression import Mixer, Modes
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import CombineFirst, CorrectEachCoil, DirectSum, GridEachTerm, Route, Uncorrected
+from rtcorr.recon.routes import (
+    CombineFirst,
+    CorrectEachCoil,
+    DirectSum,
+    GridEachTerm,
+    InBands,
+    Route,
+    Uncorrected,
+)
 from rtcorr.recon.trial import Trial, nominal_head
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
@@ -33,6 +42,10 @@ _SHORTCUT_SHARE = 0.85
 _TRIAL_SHARE = 0.9
 # The trial's cost grows with the coils, but a few virtual ones vary as much as all of them do.
 _TRIAL_COILS = 8
+# Compression keeps the signal and changes the noise, by the share of the weights that it drops. That share
+# may be this multiple of the tolerance, which costs a fifth of it in an image with this much noise.
+_RESIDUAL_SHARE = 4.0
+_NOISE = 0.05
 _OUTSIDE_WEIGHT = 1e-3
 _CORNER_WEIGHT = 0.05
 _FINEST_TOLERANCE = 1e-4
@@ -58,6 +71,8 @@ class Choice:
     basis: Basis | None
     error: float
     """Expected against the direct sum."""
+    mixer: Mixer | None = None
+    """Makes the virtual coils that the route takes."""
 
 
 def choose(problem: Problem, request: Request, magnitude: Real) -> Choice:
@@ -65,19 +80,37 @@ def choose(problem: Problem, request: Request, magnitude: Real) -> Choice:
     method = "segmented" if request.method == "auto" and request.levels else request.method
     if method == "exact" or (method == "auto" and request.tolerance < _FINEST_TOLERANCE):
         return Choice("exact", DirectSum(problem), None, 0.0)
+    modes = Modes.of(problem.combination, problem.mask) if problem.combination else None
+    count = modes.needed(_RESIDUAL_SHARE * request.tolerance) if modes else None
+    small = problem
+    if modes and (count or len(modes.vectors)) > _TRIAL_COILS:
+        small = replace(problem, combination=modes.keep(_TRIAL_COILS))
+    if not (modes and count):
+        return _choose(problem, small, replace(request, method=method), magnitude, 0.0)
+    problem = replace(problem, combination=modes.keep(count))
+    small = small if count > _TRIAL_COILS else problem
+    choice = _choose(
+        problem, small, replace(request, method=method), magnitude, modes.residual(count) * _NOISE
+    )
+    return replace(choice, mixer=Mixer(modes.vectors[:count]))
+
+
+def _choose(problem: Problem, small: Problem, request: Request, magnitude: Real, coil_error: float) -> Choice:
+    """Choose for `problem` by trials on `small`, which may have fewer coils."""
+    method = request.method
     gridder, gridding_error = choose_gridder(problem, request.tolerance, magnitude)
+    fixed_error = float(np.hypot(gridding_error, coil_error))
     if method == "none" or not problem.fieldmap_hz.any():
-        return Choice("none", Uncorrected(problem, gridder), None, gridding_error)
+        return Choice("none", Uncorrected(problem, gridder), None, fixed_error)
 
     target = make_target(problem)
     factorisation = Factorisation(target)
     fine = factorisation.basis(factorisation.terms_for(_REFERENCE_SHARE * request.tolerance))
-    small = problem.with_fewer_coils(_TRIAL_COILS)
     trial = Trial(small, gridder, fine, magnitude)
     *shortcuts, per_term = _routes(problem, gridder)
 
     def error(build: Build, basis: Basis) -> float:
-        return float(np.hypot(trial.error(build(small, basis)), gridding_error))
+        return float(np.hypot(trial.error(build(small, basis)), fixed_error))
 
     build = next((b for b in shortcuts if error(b, fine) <= _SHORTCUT_SHARE * request.tolerance), per_term)
     make_levels = partial(LevelBasis, target, spacing=request.level_spacing)
@@ -143,12 +176,18 @@ def _routes(problem: Problem, gridder: Gridder) -> list[Build]:
     """Return the routes that could serve, cheapest first."""
     sampling = problem.sampling
 
-    def timed(route: type[CorrectEachCoil], maps: list[Real], axes: tuple[int, ...]) -> Build:
-        return lambda problem, basis: route(problem, gridder, Deblur(basis, maps, axes))
+    def shortcut(
+        bands: int, maps: list[Real], axes: tuple[int, ...], problem: Problem, basis: Basis
+    ) -> Route:
+        deblur = partial(Deblur, basis, maps, axes)
+        if bands > 1:
+            return InBands(problem, gridder, deblur, bands)
+        return (CombineFirst if bands else CorrectEachCoil)(problem, gridder, deblur())
 
     timings: list[tuple[list[Real], tuple[int, ...]]] = [(sampling.timing_maps, (0, 1))]
     if sampling.seconds_per_ky:
         timings.insert(0, ([sampling.line_timing_map], (1,)))
-    kinds = (CombineFirst, CorrectEachCoil) if problem.combination else (CombineFirst,)
-    shortcuts = [timed(kind, *timing) for kind in kinds for timing in timings]
+    # No bands stands for coil by coil.
+    counts = (1, 2, 3, 0) if problem.combination else (1,)
+    shortcuts: list[Build] = [partial(shortcut, bands, *timing) for bands in counts for timing in timings]
     return [*shortcuts, lambda problem, basis: GridEachTerm(problem, gridder, basis)]

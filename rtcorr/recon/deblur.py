@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier import fftw
-from rtcorr.runtime.arrays import Complex, Matrix, Real
+from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 from rtcorr.runtime.threads import per_thread, share
 
 # Pixels × terms below which handing work to another thread costs more than it saves.
@@ -30,13 +30,19 @@ class Deblur:
         t_p(k) for each part p, in the FFT's order.
     axes
         The axes along which the times vary; only these are transformed.
+    shift_hz
+        A uniform field to undo as well.
     """
 
-    def __init__(self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1)) -> None:
+    def __init__(
+        self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1), shift_hz: float = 0.0
+    ) -> None:
         self._basis = basis
         self._modulators = [basis.modulator(times_s) for times_s in timing_maps]
         self._matrix = (timing_maps[0].shape[0], timing_maps[0].shape[1])
         self._axes = axes
+        self._shifts = [phasor(shift_hz * times_s) for times_s in timing_maps] if shift_hz else []
+        self.shift_hz = shift_hz
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
         """The transforms are unscaled."""
@@ -45,13 +51,13 @@ class Deblur:
         """Return this thread's buffers, one per part, to fill with the blurred images."""
         return [self._transform(part).source for part in range(self.parts)]
 
-    def __call__(self, out: Complex, threads: int = 1, prefactor: Complex | None = None) -> None:
-        """Correct what was put in `inputs`, after multiplying its spectrum by any `prefactor`."""
+    def __call__(self, out: Complex, threads: int = 1) -> None:
+        """Correct what was put in `inputs`."""
         forward = [self._transform(part) for part in range(self.parts)]
         for transform in forward:
             transform.execute()
-            if prefactor is not None:
-                transform.target *= prefactor
+        for transform, shift in zip(forward, self._shifts, strict=False):
+            transform.target *= shift
         first, *others = zip(self._modulators, (transform.target for transform in forward), strict=True)
 
         def work(terms: range) -> Complex:

@@ -7,7 +7,7 @@ from rtcorr.bases.svd import Factorisation
 from rtcorr.recon.choice import make_target
 from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
-from rtcorr.runtime.arrays import Complex, phasor
+from rtcorr.runtime.arrays import Complex
 from rtcorr.runtime.errors import InputError
 
 # RMS turns of phase by which samples may miss their time in the map.
@@ -33,13 +33,12 @@ class ImageCorrection:
         if basis is None:
             factorisation = Factorisation(target)
             basis = factorisation.basis(factorisation.terms_for(tolerance / 100))
-        self._deblur = Deblur(basis, [times_s])
-        self._demodulation = phasor(problem.centre_hz * times_s)
+        self._deblur = Deblur(basis, [times_s], shift_hz=problem.centre_hz)
         self._factors = problem.pixel_factors / np.float32(self._deblur.gain)
 
     def __call__(self, blurred: Complex, threads: int) -> Complex:
         self._deblur.inputs()[0][:] = blurred
         image = np.empty_like(blurred)
-        self._deblur(image, threads, self._demodulation)
+        self._deblur(image, threads)
         image *= self._factors
         return image

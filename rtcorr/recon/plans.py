@@ -38,7 +38,7 @@ class Plan:
         self.method: str = choice.method
         self.levels: int | None = choice.basis.terms if choice.basis else None
         self.expected_error: float = choice.error
-        self._route, self._basis = choice.route, choice.basis
+        self._route, self._basis, self._mixer = choice.route, choice.basis, choice.mixer
         self._problem, self._request = problem.without_coils(), request
         self._coils = len(problem.combination.smooth) if problem.combination else None
         self._threads = threads
@@ -70,7 +70,8 @@ class Plan:
         terms = (
             f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" if self.levels else ""
         )
-        return f"{self.method}{terms} ({self._route.name}), expected error {self.expected_error:.2%}"
+        coils = f"; {self._mixer.modes} virtual coils" if self._mixer else ""
+        return f"{self.method}{terms} ({self._route.name}{coils}), expected error {self.expected_error:.2%}"
 
     def __repr__(self) -> str:
         return f"<Plan {self}>"
@@ -79,7 +80,7 @@ class Plan:
 def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
     """Apply `plan` to contiguous data[coil, sample] of the right shape."""
     with np.errstate(invalid="ignore", over="ignore"):
-        image = plan._route(data, threads, turns)
+        image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, turns)
     # One bad sample reaches every pixel, so there is no need to search the data first.
     if not np.isfinite(image[0, 0]):
         arguments.finite("kspace", data)

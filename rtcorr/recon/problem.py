@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rtcorr.coils.combination import Combination
-from rtcorr.fields.b0 import epi_jacobian
+from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor
 
@@ -33,13 +33,12 @@ class Problem:
 
     @cached_property
     def centre_hz(self) -> float:
-        """f₀: the mean field in the mask."""
-        return float(self.fieldmap_hz[self.mask].mean())
+        """f₀."""
+        return float(band_centres_hz(self.fieldmap_hz[self.mask], 1)[0])
 
-    @cached_property
-    def sample_weights(self) -> Complex:
-        """Density weights, times the demodulation at f₀."""
-        return self.sampling.weights * phasor(self.centre_hz * self.sampling.times_s)
+    def sample_weights(self, shift_hz: float = 0.0) -> Complex:
+        """Return the density weights, times the demodulation at f₀ + `shift_hz`."""
+        return self.sampling.weights * phasor((self.centre_hz + shift_hz) * self.sampling.times_s)
 
     @cached_property
     def jacobian(self) -> Real:
@@ -50,12 +49,6 @@ class Problem:
     def pixel_factors(self) -> Complex:
         """The phase at t₀, times the Jacobian."""
         return phasor(self.fieldmap_hz * self.sampling.centre_s) * self.jacobian.astype(np.float32)
-
-    def with_fewer_coils(self, coils: int) -> "Problem":
-        """Return the same problem with at most this many virtual coils."""
-        if self.combination is None or len(self.combination.smooth) <= coils:
-            return self
-        return replace(self, combination=self.combination.compressed(coils, self.mask))
 
     def without_coils(self) -> "Problem":
         """Return the same problem for separate coils."""

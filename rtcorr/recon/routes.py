@@ -1,11 +1,12 @@
 """The routes from samples to a conjugate-phase image. All give the same scale and phase.
 
-With C coils and L terms:
+With C coils, L terms and B bands:
 
 =================  ==========  ===========  ================================================
 route              griddings   small FFTs   assumes
 =================  ==========  ===========  ================================================
 `CombineFirst`     C           L            a timing map; coil weights constant across the blur
+`InBands`          C·B         L·B          the same, across a blur that is B times narrower
 `CorrectEachCoil`  C           C·L          a timing map
 `GridEachTerm`     C·L         0            nothing beyond the basis
 `DirectSum`        0           0            nothing
@@ -13,11 +14,14 @@ route              griddings   small FFTs   assumes
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.fields.b0 import band_centres_hz
 from rtcorr.fourier.direct import direct_sum
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.deblur import Deblur
@@ -105,10 +109,11 @@ class DirectSum(Route):
 
 
 class _Gridded(Route):
-    def __init__(self, problem: Problem, gridder: Gridder, gain: float = 1.0) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, gain: float = 1.0, shift_hz: float = 0.0) -> None:
         super().__init__(problem, gain)
         self._gridder = gridder
-        self._weights = [gridder.weights(part, problem.sample_weights) for part in self._parts]
+        weights = problem.sample_weights(shift_hz)
+        self._weights = [gridder.weights(part, weights) for part in self._parts]
 
     def _gridder_factors(self) -> Complex:
         """Hand the coil weights over to the gridder's layout, so that they are stored once."""
@@ -166,7 +171,8 @@ class CorrectEachCoil(_Gridded):
     name = "timing map, coil by coil"
 
     def __init__(self, problem: Problem, gridder: Gridder, deblur: Deblur) -> None:
-        super().__init__(problem, gridder, deblur.gain)
+        # The samples are demodulated too far by as much as the deblurring takes back.
+        super().__init__(problem, gridder, deblur.gain, -deblur.shift_hz)
         self._deblur = deblur
 
     def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
@@ -204,6 +210,50 @@ class CombineFirst(CorrectEachCoil):
             if image is out:
                 inputs[0] += image
         self._deblur(out, threads)
+
+
+class InBands(Route):
+    """Runs `CombineFirst` on data demodulated to each of a few frequencies.
+
+    Each pixel interpolates between the two nearest, which cancels the first order of their errors.
+    """
+
+    def __init__(
+        self, problem: Problem, gridder: Gridder, deblur: Callable[[float], Deblur], bands: int
+    ) -> None:
+        centres_hz = band_centres_hz(problem.fieldmap_hz[problem.mask], bands)
+        deblurs = [deblur(problem.centre_hz - centre_hz) for centre_hz in centres_hz]
+        super().__init__(problem, deblurs[0].gain)
+        self.name = f"timing map, in {bands} bands"
+        self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The bands hold them.
+        self._routes = [CombineFirst(problem, gridder, one) for one in deblurs]
+        for route in self._routes[1:]:
+            route._coil_factors = self._routes[0]._coil_factors
+        inside = problem.fieldmap_hz[problem.mask]
+        field_hz = np.clip(problem.fieldmap_hz, inside.min(), inside.max())
+        shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
+        self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        out.fill(0)
+        for route, shares in zip(self._routes, self._shares, strict=True):
+            route._separate(data, images := _scratch("bands", *out.shape), threads, turns)
+            out += images * shares
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        # Whole bands are shared out if that divides evenly, and otherwise each band's coils.
+        outer = threads if len(self._routes) % threads == 0 else 1
+
+        def work(bands: range) -> Complex:
+            total, image = out if bands.start == 0 else np.empty_like(out), _scratch("band", *out.shape)
+            total.fill(0)
+            for band in bands:
+                self._routes[band]._combined(data, image, threads // outer, turns)
+                multiply_add(image, self._shares[band], total)
+            return total
+
+        for other in share(work, len(self._routes), outer)[1:]:
+            out += other
 
 
 class Uncorrected(_Gridded):

@@ -17,7 +17,7 @@ def warm_up() -> None:
     ]
     matrix, times_s = (_PIXELS, _PIXELS), np.linspace(0, 5e-3, len(radius))
     field_hz = np.add.outer(np.arange(_PIXELS), np.sqrt(np.arange(_PIXELS)))
-    for coils, sensitivities in ((1, None), (2, None), (2, np.ones((2, *matrix)))):
+    for coils, sensitivities in ((1, None), (2, None), (8, np.ones((8, *matrix)))):
         make = partial(
             plan, trajectory, times_s, matrix=matrix, fieldmap_hz=field_hz, sensitivities=sensitivities
         )

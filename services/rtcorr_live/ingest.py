@@ -19,6 +19,7 @@ from rtcorr_live.run import Listener, LiveRun
 
 _EARLY_BYTES = 32 * limits.MIB
 _EARLY_MESSAGES = 4096
+_RECEIPT_BYTES = 4 * limits.MIB
 _TOKEN_LENGTH = 128
 _KEPT_DONE = 64
 
@@ -171,6 +172,8 @@ class Ingest(SocketLoop):
             "error": description.error,
             "warnings": description.warnings,
         }
-        if probe is not None or facts != session.acknowledged:
-            session.acknowledged = facts
+        # Receipt alone is news only now and then: the disk's acknowledgement follows shortly.
+        news = facts | {"received": recorder.received.end // _RECEIPT_BYTES}
+        if probe is not None or news != session.acknowledged:
+            session.acknowledged = news
             self._send(session.peer, [wire.pack("ack", run=token, id=run.id, probe=probe, **facts)])

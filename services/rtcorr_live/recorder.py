@@ -19,6 +19,8 @@ _OVERHEAD_BYTES = 1024
 _IMAGE_QUEUE_BYTES = 64 * MIB
 _GROUP_BYTES = 32 * MIB
 _RETRY_S = 0.5
+# Writing takes as much processor time as correcting, so it lets a frame's image go first.
+_GATHER_S, _GATHER_BYTES = 0.015, 4 * MIB
 
 
 class Recorder:
@@ -77,7 +79,8 @@ class Recorder:
             self._queue[self.received.end] = record
             self.queued_bytes += size + _OVERHEAD_BYTES
             self.received = _grown(self.received, [record])
-            self._state.notify()
+            if len(self._queue) == 1 or self.queued_bytes > _GATHER_BYTES:
+                self._state.notify()
         return True
 
     def take(self, at: int) -> Record:
@@ -136,6 +139,7 @@ class Recorder:
                     self._state.wait_for(
                         lambda: self._closing or (self._queue and not self.failure), _RETRY_S
                     )
+                self._state.wait_for(lambda: self._closing or self.queued_bytes > _GATHER_BYTES, _GATHER_S)
                 closing, group, size = self._closing, [], 0
                 if self._given_up:
                     return

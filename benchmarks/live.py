@@ -1,0 +1,229 @@
+"""The service over loopback with its journal on: a 64² single-shot spiral, 32 coils, 40 slices, TR 2 s.
+
+Latency runs from before the sender's call with a frame's readout to the image in a subscriber's process.
+The peer is the ``gadgetron`` package driving mri-nufft, with its operators built beforehand and no
+recording. ``--long`` adds a run of 3000 volumes, ten times the usual length, which needs 160 GB of disk;
+``--long 8`` runs it with 8 coils, in 40 GB.
+"""
+
+import measure  # isort: skip
+
+import argparse
+import multiprocessing
+import os
+import shutil
+import socket
+import struct
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+import psutil
+
+import rtcorr
+from rtcorr.formats.nifti import write_volume
+from rtcorr.scan.readout import Readout
+from rtcorr.simulate.scanner import Scanner
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from service import Service, connect
+
+SCANNER = Scanner(slices=40, repetitions=1, coils=32, thickness_m=0.003, centre_m=(0, 0, 0.02))
+SLICES = SCANNER.slices
+
+
+def frames(volume, count):
+    for index in range(count):
+        readout = volume[index % SLICES]
+        head = bytearray(readout.head)
+        struct.pack_into("<H", head, 254, index // SLICES)
+        yield Readout.from_parts(
+            bytes(head), readout.trajectory.ravel(), readout.data.view(np.float32).ravel()
+        )
+
+
+def subscribe(address, pipe):
+    with rtcorr.Subscriber(address, timeout_s=60) as subscriber:
+        pipe.send(None)
+        pipe.send([time.time() for _ in subscriber.next_run()])
+
+
+def over_zeromq(service, volume, count, rate, each=lambda index: None):
+    """Return when each frame was sent, when its image came, and when all was on disk."""
+    ours, theirs = multiprocessing.Pipe()
+    consumer = multiprocessing.get_context("spawn").Process(target=subscribe, args=(service.publish, theirs))
+    consumer.start()
+    ours.recv()
+    sent = []
+    with rtcorr.Sender(service.ingest) as sender:
+        sender.start(SCANNER.xml)
+        start = time.time()
+        for index, readout in enumerate(frames(volume, count)):
+            sender.wait(start + index / rate - time.time())
+            sent.append(time.time())
+            sender.send(readout)
+            each(index)
+    done, came = time.time(), ours.recv()
+    consumer.join()
+    shutil.rmtree(service.runs[-1])
+    return np.array(sent), np.array(came), done
+
+
+def over_mrd(address, volume, count, rate):
+    sent, came, xml = [], [], SCANNER.xml.encode()
+    with connect(address) as link, link.makefile("rb") as stream:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+        def receive():
+            while (number := struct.unpack("<H", stream.read(2))[0]) != 4:
+                if number == 5:
+                    stream.read(struct.unpack("<I", stream.read(4))[0])
+                else:
+                    ismrmrd.Image.deserialize_from(stream.read)
+                    came.append(time.time())
+
+        (receiver := threading.Thread(target=receive)).start()
+        link.sendall(struct.pack("<HI4sHI", 2, 4, b"<a/>", 3, len(xml)) + xml)
+        start = time.time()
+        for index, readout in enumerate(frames(volume, count)):
+            time.sleep(max(start + index / rate - time.time(), 0))
+            sent.append(time.time())
+            link.sendall(
+                b"".join([struct.pack("<H", 1008), readout.head, readout.trajectory.data, readout.data.data])
+            )
+        link.sendall(struct.pack("<H", 4))
+        receiver.join()
+    return np.array(sent), np.array(came), time.time()
+
+
+def peer_server(volume, pipe):
+    from gadgetron.external.connection import Connection
+
+    import peers
+    from rtcorr.scan.quality import image_error
+    from rtcorr.simulate import head
+
+    operators, k = [], volume[0].trajectory * 64
+    times_s = np.arange(len(k)) * volume[0].dwell_us * 1e-6
+    for readout, index in zip(volume, [*range(0, SLICES, 2), *range(1, SLICES, 2)], strict=True):
+        field_hz, mask = SCANNER.fieldmap_hz()[..., index], SCANNER.mask()[..., index]
+        coils = head.sensitivities(SCANNER.points_m(index), SCANNER.coils)
+        fine = rtcorr.plan(
+            k[None],
+            times_s,
+            matrix=(64, 64),
+            fieldmap_hz=field_hz,
+            sensitivities=coils,
+            mask=mask,
+            tolerance=3e-4,
+        )
+        reference, facts = (
+            fine(readout.data[:, None]),
+            (k, times_s, fine._problem.sampling.weights, field_hz, mask, coils),
+        )
+        found = peers.fewest_terms(
+            lambda terms: peers.mri_nufft(*facts, terms),  # noqa: B023
+            lambda operator: image_error(operator(readout.data), reference, mask),  # noqa: B023
+            0.005,
+        )
+        operators.append(found[0])
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        pipe.send(listener.getsockname()[1])
+        while True:
+            link = listener.accept()[0]
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            with Connection(link) as connection:
+                for acquisition in connection:
+                    image = np.abs(operators[acquisition.idx.slice](acquisition.data))
+                    connection.send(ismrmrd.Image.from_array(image, transpose=False))
+
+
+def report_latency(name, sent, came, _):
+    late_ms = 1e3 * (came - sent)
+    median, p99 = np.percentile(late_ms[2 * SLICES :], [50, 99])
+    first = f"first volume whole {late_ms[SLICES - 1]:.0f} ms after its last readout"
+    print(f"{name}: median {median:.1f} ms, p99 {p99:.1f} ms from the third volume on; {first}", flush=True)
+
+
+def report_rate(name, sent, came, done):
+    steady = (len(came) - 2 * SLICES) / (max(came[-1], done) - came[2 * SLICES - 1])
+    print(
+        f"{name}: {steady:.0f} slices/s sustained, {len(came) / (done - sent[0]):.0f} with the plans",
+        flush=True,
+    )
+
+
+def bare_disk(folder, size, count):
+    block, start = os.urandom(size), time.time()
+    with (folder / "bare").open("wb", 0) as file:
+        for _ in range(count):
+            file.write(block)
+            os.fdatasync(file.fileno())
+    print(f"bare write-and-sync loop: {count / (time.time() - start):.0f} slices/s")
+    (folder / "bare").unlink()
+
+
+def long_run(service, volume, coils):
+    volume = [
+        Readout.from_parts(
+            r.head[:38] + struct.pack("<H", coils) + r.head[40:],
+            r.trajectory.ravel(),
+            r.data[:coils].view(np.float32).ravel(),
+        )
+        for r in volume
+    ]
+    process, sizes = psutil.Process(service.process.pid), []
+    over_zeromq(
+        service,
+        volume,
+        3000 * SLICES,
+        400,
+        lambda index: index % 100 or sizes.append(process.memory_info().rss),
+    )
+    print(
+        f"3000 volumes, {coils} coils; median MB in each tenth:",
+        *(f"{np.median(part) / 1e6:.0f}" for part in np.array_split(sizes, 10)),
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--long", type=int, nargs="?", const=32, metavar="COILS")
+    parser.add_argument("--no-peer", action="store_true")
+    arguments = parser.parse_args()
+    volume = [readout for block in SCANNER.blocks() for readout in block]
+    measure.RESULTS.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
+        folder = Path(name)
+        write_volume(folder / "map.nii", SCANNER.fieldmap_hz(), SCANNER.affine)
+        service = Service(folder / "service", "--fieldmap", folder / "map.nii").start()
+        try:
+            over_zeromq(service, volume, SLICES, np.inf)  # FFTW plans a new size once per machine.
+            if arguments.long:
+                return long_run(service, volume, arguments.long)
+            report_latency("rtcorr, ZeroMQ", *over_zeromq(service, volume, 27 * SLICES, 20))
+            report_rate("rtcorr, ZeroMQ", *over_zeromq(service, volume, 100 * SLICES, np.inf))
+            bare_disk(folder, volume[0].size, 25 * SLICES)
+            report_latency("rtcorr, MRD", *over_mrd(service.mrd, volume, 12 * SLICES, 20))
+            report_rate("rtcorr, MRD", *over_mrd(service.mrd, volume, 50 * SLICES, np.inf))
+        finally:
+            service.stop()
+    if not arguments.no_peer:
+        ours, theirs = multiprocessing.Pipe()
+        (
+            peer := multiprocessing.get_context("spawn").Process(
+                target=peer_server, args=(volume, theirs), daemon=True
+            )
+        ).start()
+        address = f"127.0.0.1:{ours.recv()}"
+        report_latency("gadgetron + mri-nufft, at 5 slices/s", *over_mrd(address, volume, 4 * SLICES, 5))
+        report_rate("gadgetron + mri-nufft", *over_mrd(address, volume, 5 * SLICES, np.inf))
+        peer.terminate()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Timing. Import it first: it holds the numerical libraries to one thread each."""
+
+import os
+
+for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ[name] = "1"
+
+import statistics
+import time
+from pathlib import Path
+
+RESULTS = Path(__file__).parent / "results"
+DATA = Path(os.environ.get("RTCORR_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+
+def race(contenders, rounds=15, burst_s=0.05):
+    """Return each function's median seconds per call. They take turns, so that noise hits all alike."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            function()
+            start, calls = time.perf_counter(), 0
+            while (elapsed := time.perf_counter() - start) < burst_s:
+                function()
+                calls += 1
+            times[name].append(elapsed / calls)
+    return {name: statistics.median(values) for name, values in times.items()}

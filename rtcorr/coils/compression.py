@@ -1,0 +1,122 @@
+"""Fewer, virtual coils that span the same sensitivities.
+
+Across one slice, the sensitivities of many coils are nearly dependent. The combination uses only the
+part of the data that lies in their span, so the rest need not be gridded.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.coils.combination import Combination, normalise, root_sum_of_squares
+from rtcorr.runtime import simd
+from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.jit import inline, kernel
+from rtcorr.runtime.threads import per_thread, share
+
+# Samples are mixed a tile at a time, from a copy that stays in the first-level cache.
+_TILE = 64
+# No pixel may lose more than this much of its signal-to-noise ratio.
+_MOST_LOSS = 0.005
+_UNIT = np.array([1j], np.complex64)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Modes:
+    """The principal components of the coil weights within a mask."""
+
+    combination: Combination
+    vectors: Complex
+    """Shape (mode, coil), strongest first."""
+    lost: Real
+    """``lost[n, pixel]`` is the share of a masked pixel's energy that n modes miss."""
+
+    @staticmethod
+    def of(combination: Combination, mask: Bool) -> "Modes":
+        inside = combination.smooth[:, mask]
+        vectors = np.linalg.eigh(inside @ inside.conj().T)[1].T[::-1].conj()
+        energies = np.abs(vectors @ inside) ** 2
+        return Modes(combination, vectors, np.cumsum(energies[::-1], axis=0)[::-1])
+
+    def needed(self, residual: float) -> int | None:
+        """Return how many modes leave this RMS share of the weights, or None if that saves too little."""
+        for count in range(simd.LANES, int(0.75 * len(self.vectors)) + 1, simd.LANES):
+            if self.residual(count) <= residual and self.lost[count].max() <= 2 * _MOST_LOSS:
+                return count
+        return None
+
+    def residual(self, count: int) -> float:
+        """Return the RMS share of the weights that `count` modes miss."""
+        return float(np.sqrt(self.lost[count].mean()))
+
+    def keep(self, count: int) -> Combination:
+        """Return the combination of the first modes, scaled so that the object's signal is unchanged."""
+        weights = np.tensordot(self.vectors[:count], self.combination.smooth, 1)
+        kept = np.maximum(root_sum_of_squares(weights), np.float32(0.7))
+        return Combination(normalise(weights), self.combination.after / kept)
+
+
+class Mixer:
+    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for modes in fours."""
+
+    def __init__(self, vectors: Complex) -> None:
+        fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
+        self._factors = np.ascontiguousarray(fours, np.complex64).view(np.float32)
+        self.modes = len(vectors)
+
+    def __call__(self, data: Complex, threads: int) -> Complex:
+        """Return the virtual coils' samples, in a buffer that this thread's next call reuses."""
+        shape, data = (self.modes, data.shape[1]), data.view()
+        data.flags.writeable = False  # As in gridding.
+        out = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64))
+
+        def work(tiles: range) -> None:
+            size = (len(data) + simd.LANES, _TILE)
+            tile = per_thread((Mixer, "tile", size), lambda: np.zeros(size, np.complex64))
+            _mix(data, self._factors, _UNIT, tiles.start, tiles.step, tile, out)
+
+        share(work, -(-shape[1] // _TILE), threads)
+        return out
+
+
+@inline
+def _copy(source: Complex, start: int, target: Complex, at: int, count: int) -> None:
+    whole = count - count % simd.LANES
+    for i in range(0, whole, simd.LANES):
+        simd.store(target, at + i, simd.load(source, start + i))
+    for i in range(whole, count):
+        target.reshape(-1)[at + i] = source.reshape(-1)[start + i]
+
+
+@kernel
+def _mix(
+    data: Complex, factors: Real, unit: Complex, first: int, step: int, tile: Complex, out: Complex
+) -> None:
+    """The sums with the factors' real and imaginary parts are kept apart, and joined by `unit` = i."""
+    coils, samples = data.shape
+    turn = simd.repeat_complex(unit, 0)
+    zero = simd.scale(turn, simd.repeat_real(np.zeros(1, np.float32), 0))
+    for start in range(first * _TILE, samples, step * _TILE):
+        count = min(_TILE, samples - start)
+        for coil in range(coils):
+            _copy(data, coil * samples + start, tile, coil * _TILE, count)
+        for four in range(len(factors)):
+            for i in range(0, count, simd.LANES):
+                a = b = c = d = e = f = g = h = zero
+                for coil in range(coils):
+                    value, at = simd.load(tile, coil * _TILE + i), 8 * (four * coils + coil)
+                    a = simd.scale_add(value, simd.repeat_real(factors, at), a)
+                    b = simd.scale_add(value, simd.repeat_real(factors, at + 1), b)
+                    c = simd.scale_add(value, simd.repeat_real(factors, at + 2), c)
+                    d = simd.scale_add(value, simd.repeat_real(factors, at + 3), d)
+                    e = simd.scale_add(value, simd.repeat_real(factors, at + 4), e)
+                    f = simd.scale_add(value, simd.repeat_real(factors, at + 5), f)
+                    g = simd.scale_add(value, simd.repeat_real(factors, at + 6), g)
+                    h = simd.scale_add(value, simd.repeat_real(factors, at + 7), h)
+                at = coils * _TILE + i
+                simd.store(tile, at, simd.add(a, simd.multiply(b, turn)))
+                simd.store(tile, at + _TILE, simd.add(c, simd.multiply(d, turn)))
+                simd.store(tile, at + 2 * _TILE, simd.add(e, simd.multiply(f, turn)))
+                simd.store(tile, at + 3 * _TILE, simd.add(g, simd.multiply(h, turn)))
+            for lane in range(simd.LANES):
+                _copy(tile, (coils + lane) * _TILE, out, (simd.LANES * four + lane) * samples + start, count)
