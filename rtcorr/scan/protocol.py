@@ -53,7 +53,7 @@ class Protocol:
     bits_stored: int = 12
     """The depth of integer images that the scanner expects."""
     examination: Mapping[str, str] = field(default_factory=dict)
-    """Digests of the header's identifiers of subject, study and table position."""
+    """Digests of the header's identifiers of subject, study and frame of reference."""
 
     def declared(self, counter: str) -> int | None:
         """Return how many values the header declares for a counter."""
