@@ -12,7 +12,7 @@ from rtcorr.runtime.errors import InputError, printable
 # These act when a map is used, so they would act twice.
 _OF_CORRECTION = (
     "fieldmap", "fieldmap_sign", "fieldmap_offset", "method", "levels", "level_spacing", "tolerance",
-    "coil_combination", "threads", "jacobian", "time_origin",
+    "coil_combination", "coil_shortcuts", "threads", "jacobian", "time_origin",
 )  # fmt: skip
 
 

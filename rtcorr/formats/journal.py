@@ -12,7 +12,7 @@ from xxhash import xxh3_64, xxh3_64_intdigest
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
-from rtcorr.scan.readout import Bytes
+from rtcorr.scan.readout import Bytes, Span
 
 VERSION = 1
 PREAMBLE = b"RTCORRJ\n" + struct.pack("<Q", VERSION)
@@ -121,12 +121,20 @@ class Journal:
             raise self._damaged(at)
         return record
 
-    def records(self, end: int) -> Iterator[Record]:
-        """Yield the records before the offset `end`."""
-        at = START
+    def records(self, end: int, at: int = START) -> Iterator[Record]:
+        """Yield the records from the offset `at` to the offset `end`."""
         while at < end:
             yield (record := self.read(at))
             at += record_bytes(record.parts)
+
+    def first_parts(self, end: int) -> Iterator[tuple[Span, bytes]]:
+        """Yield each record's place and first part, which only `read` can check."""
+        at = START
+        while at < end:
+            if (head := self._head(at)) is None:
+                raise self._damaged(at)
+            yield (at, at + head.size), os.pread(self._file, head.lengths[0], at + _HEAD_BYTES)
+            at += head.size
 
     def resume(self) -> Extent:
         """Drop any torn tail, and prepare to append."""

@@ -11,7 +11,7 @@ import numpy as np
 from rtcorr.formats.mrd_header import header_text
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.limits import MIB
-from rtcorr.scan.readout import HEAD_BYTES, Readout, body_floats
+from rtcorr.scan.readout import HEAD_BYTES, Bytes, Readout, Span, body_floats
 
 with warnings.catch_warnings():  # Importing it changes the warning filters.
     from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
@@ -36,23 +36,42 @@ class Hdf5Scan:
             self._rows = len(file[self._group]["data"])
         self.progress = 0.0
 
-    def blocks(self) -> Iterator[list[Readout]]:
+    def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield the readouts, a few megabytes at a time."""
         with self._open() as file:
-            table, start, rows, largest = file[self._group]["data"], 0, 4, 1
-            while start < self._rows:
-                block = table[start : start + rows]
-                heads = memoryview(np.ascontiguousarray(block["head"], HEAD).tobytes())
-                readouts = []
-                for row, (trajectory, data) in enumerate(zip(block["traj"], block["data"], strict=True)):
-                    head = heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
-                    largest = max(largest, 4 * sum(body_floats(head)))
-                    arrays = np.asarray(trajectory, np.float32), np.asarray(data, np.float32)
-                    readouts.append(Readout.from_parts(head, *arrays))
-                start += rows
-                rows = max(min(2 * rows, _BLOCK_BYTES // largest, _BLOCK_ROWS), 1)
-                self.progress = min(start / self._rows, 1.0)
-                yield readouts
+            table, rows, largest = file[self._group]["data"], 4, 1
+            for start, stop in [(0, self._rows)] if spans is None else spans:
+                while start < stop:
+                    block = table[start : min(start + rows, stop)]
+                    heads = memoryview(np.ascontiguousarray(block["head"], HEAD).tobytes())
+                    readouts = []
+                    for row, arrays in enumerate(zip(block["traj"], block["data"], strict=True)):
+                        head = heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
+                        largest = max(largest, 4 * sum(body_floats(head)))
+                        readouts.append(
+                            Readout.from_parts(head, *(np.asarray(a, np.float32) for a in arrays))
+                        )
+                    start = min(start + rows, stop)
+                    rows = max(min(2 * rows, _BLOCK_BYTES // largest, _BLOCK_ROWS), 1)
+                    self.progress = start / self._rows
+                    yield readouts
+
+    def heads(self) -> Iterator[tuple[Span, Bytes]]:
+        """Yield each row's header.
+
+        HDF5 loads a row's samples even when asked for its header alone, so plain chunks are read as bytes.
+        """
+        with self._open() as file:
+            table = file[self._group]["data"]
+            layout = _stored_layout(table)
+            for start in range(0, self._rows, table.chunks[0]) if layout else ():
+                chunk = np.frombuffer(table.id.read_direct_chunk((start,))[1], layout)
+                heads = np.ascontiguousarray(chunk["head"], HEAD).tobytes()
+                for row in range(min(len(chunk), self._rows - start)):
+                    yield (start + row, start + row + 1), heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
+        if not layout:
+            for row, readout in enumerate(readout for block in self.blocks() for readout in block):
+                yield (row, row + 1), readout.head
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -69,6 +88,16 @@ class Hdf5Scan:
             raise InputError(
                 f"{self._path} is truncated or damaged ({printable(error, 160)}); copy or convert it again"
             ) from None
+
+
+def _stored_layout(table: h5py.Dataset) -> np.dtype[np.void] | None:
+    """Return where the header lies in a stored row, unless the table is filtered or has no chunks."""
+    if not (table.chunks and len(table)) or table.id.get_create_plist().get_nfilters():
+        return None
+    size, (head, offset) = table.id.get_type().get_size(), table.dtype.fields["head"]
+    if offset or len(table.id.read_direct_chunk((0,))[1]) != size * table.chunks[0]:
+        return None
+    return np.dtype({"names": ["head"], "formats": [head], "itemsize": size})
 
 
 def _find_group(file: h5py.File, path: Path) -> str:

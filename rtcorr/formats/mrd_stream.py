@@ -9,7 +9,7 @@ from pathlib import Path
 from rtcorr.formats.mrd_header import header_text
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
-from rtcorr.scan.readout import HEAD_BYTES, Batch, Readout, body_floats
+from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span, body_floats
 
 _BLOCK_BYTES = 4 * limits.MIB
 # Bytes per element, by MRD's data type.
@@ -59,11 +59,15 @@ class StreamReader:
 
     def batches(self) -> Iterator[Batch]:
         """Yield each readout as a batch of one. Texts, waveforms, images and arrays are passed over."""
+        for head in self.heads():
+            trajectory, samples = body_floats(head)
+            yield Batch(head, self._read(4 * trajectory), self._read(4 * samples))
+
+    def heads(self) -> Iterator[bytes]:
+        """Yield each readout's header. The caller moves the stream past its arrays."""
         while (message := self._next()) != Message.CLOSE:
             if message == Message.ACQUISITION:
-                head = self._read(HEAD_BYTES)
-                trajectory, samples = body_floats(head)
-                yield Batch(head, self._read(4 * trajectory), self._read(4 * samples))
+                yield self._read(HEAD_BYTES)
             elif message == Message.HEADER:
                 raise InputError("a second MRD header came within one run; close the first run before it")
             else:
@@ -151,19 +155,31 @@ class StreamScan:
         self.xml = xml
         self.progress = 0.0
 
-    def blocks(self) -> Iterator[list[Readout]]:
+    def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield the readouts, a few megabytes at a time."""
         total = self._path.stat().st_size
         with self._path.open("rb") as file:
+            for start, stop in [(self._start, total + 1)] if spans is None else spans:
+                file.seek(start)
+                block: list[Readout] = []
+                for batch in StreamReader(file).batches():
+                    block += batch.unpack()
+                    if file.tell() >= stop:
+                        break
+                    if file.tell() - start > _BLOCK_BYTES:
+                        yield block
+                        block, start = [], file.tell()
+                        self.progress = start / total
+                yield block
+
+    def heads(self) -> Iterator[tuple[Span, Bytes]]:
+        """Yield each readout's header."""
+        with self._path.open("rb") as file:
             start = file.seek(self._start)
-            block: list[Readout] = []
-            for batch in StreamReader(file).batches():
-                block += batch.unpack()
-                if file.tell() - start > _BLOCK_BYTES:
-                    yield block
-                    block, start = [], file.tell()
-                    self.progress = start / total
-            yield block
+            for head in StreamReader(file).heads():
+                stop = file.seek(4 * sum(body_floats(head)), io.SEEK_CUR)
+                yield (start, stop), head
+                start = stop
 
 
 def write_stream(path: Path, xml: str, blocks: Iterable[list[Readout]]) -> None:

@@ -1,13 +1,13 @@
 """Opening raw data in any of its forms."""
 
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from rtcorr.formats.mrd_stream import Message, StreamScan
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import Bytes, Readout, Span
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -19,7 +19,11 @@ class Scan(typing.Protocol):
     progress: float
     """The fraction that `blocks` has read."""
 
-    def blocks(self) -> Iterator[list[Readout]]: ...
+    def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
+        """Yield all readouts in order, or those stored in `spans`."""
+
+    def heads(self) -> Iterator[tuple[Span, Bytes]]:
+        """Yield each smallest span that `blocks` can read, with its readouts' headers but not their data."""
 
 
 def open_raw(path: Path) -> Scan:

@@ -1,7 +1,7 @@
 """A recorded run's folder. docs/recordings.md gives the layout."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from rtcorr.formats import journal
 from rtcorr.formats.atomic import replacing, sync
 from rtcorr.formats.journal import Journal
 from rtcorr.runtime.errors import InputError, printable
-from rtcorr.scan.readout import HEAD_BYTES, Batch, Readout
+from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span
 
 VERSION = 1
 
@@ -83,10 +83,16 @@ class Recording:
             extent = raw.extent()
         return extent.first_bytes // HEAD_BYTES, extent.end
 
-    def blocks(self) -> Iterator[list[Readout]]:
+    def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield the readouts, as they arrived."""
-        end = self.extent()[1]
         with Journal(self.folder / RAW) as raw:
-            for record in raw.records(end):
-                self.progress += journal.record_bytes(record.parts) / end
-                yield Batch(*record.parts).unpack()
+            for start, end in [(journal.START, self.extent()[1])] if spans is None else spans:
+                for record in raw.records(end, start):
+                    start += journal.record_bytes(record.parts)
+                    self.progress = start / end
+                    yield Batch(*record.parts).unpack()
+
+    def heads(self) -> Iterator[tuple[Span, Bytes]]:
+        """Yield each record's headers."""
+        with Journal(self.folder / RAW) as raw:
+            yield from raw.first_parts(self.extent()[1])

@@ -58,6 +58,8 @@ class Job:
     run: Callable[[int], Image]
     """Takes the number of threads to use."""
     builds_plan: bool = False
+    corrector: Callable[[], SliceCorrector] | None = None
+    """Returns what `run` uses, for a frame that is whole."""
 
 
 class Corrector:
@@ -96,7 +98,7 @@ class Corrector:
             return self._plan(frame, affine, encoding, self._calibrations)
 
         plan = _cached(plans, key, make, _PLANS_PER_SLICE)
-        return Job(lambda threads: self._correct(frame, affine, plan.get(), threads), builds)
+        return Job(lambda threads: self._correct(frame, affine, plan.get(), threads), builds, plan.get)
 
     def correctors(self) -> dict[tuple[int, int], SliceCorrector]:
         """Return the latest corrector of each slice and echo."""

@@ -64,7 +64,10 @@ class Pipeline:
     deliver
         Gets each image as soon as it and all before it are ready, on any thread but one at a time.
     review
-        May put other work in place of a frame's job.
+        May put other work in place of a frame's job, or None to leave the frame out.
+    only_slice
+        Leave out the frames of every other slice. Their readouts are needed only at the run's start, from
+        which the size of a frame is learnt.
     """
 
     def __init__(
@@ -74,14 +77,15 @@ class Pipeline:
         pool: Executor,
         deliver: Callable[[Image], None],
         warn: Warn,
-        review: Callable[[Frame, Job], Job] = lambda _, job: job,
+        review: Callable[[Frame, Job], Job | None] = lambda _, job: job,
+        only_slice: int | None = None,
     ) -> None:
         self.context = setup.context(protocol, warn)
         self.run_map = RunMap(setup.fieldmap, self.context) if setup.fieldmap and self.context.timed else None
         self.corrector = Corrector(self.context, self.run_map)
         self._assembler = Assembler(protocol)
         self._pool, self._threads = pool, setup.threads
-        self._deliver, self._review = deliver, review
+        self._deliver, self._review, self._only_slice = deliver, review, only_slice
         self._pending: deque[Future[Image]] = deque()
         self._progress = threading.Condition()
         self._failure: BaseException | None = None
@@ -114,7 +118,7 @@ class Pipeline:
         """End the run, and wait until every image is delivered."""
         self._submit(self._assembler.finish(), more=False)
         self._wait(0)
-        if self.run_map:
+        if self.run_map and self._only_slice is None:
             self.run_map.check_overlap()
 
     def drain(self) -> None:
@@ -132,7 +136,10 @@ class Pipeline:
                     {counter: slice_affine(r, protocol, warn) for counter, r in slices.items()}
                 )
         for frame in frames:
-            job = self._review(frame, self.corrector.job(frame))
+            if self._only_slice not in (None, frame.key.slice):
+                continue
+            if (job := self._review(frame, self.corrector.job(frame))) is None:
+                continue
             self._wait(2 * self._threads - 1)
             with self._progress:
                 alone = not more and len(frames) == 1 and not self._pending

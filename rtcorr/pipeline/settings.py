@@ -1,4 +1,4 @@
-"""The options that `correct`, `serve` and `check` share. Each field is both a flag and a config key."""
+"""The options that `correct`, `serve`, `refine` and `check` share. Each is a flag and a config key."""
 
 import difflib
 import tomllib
@@ -22,6 +22,7 @@ _UNIT_SPELLINGS = {
     "cycles": "cycles/fov",
     "cycles/m": "1/m",
 }
+_TABLES = ("scanner", "serve", "refine", "monitor")
 _ROLES = ("kx", "ky", "density", "k0", "kz", "ignore")
 
 
@@ -117,6 +118,9 @@ class Settings(Profile):
     coil_combination: Literal["adaptive", "rss"] = Field(
         "adaptive", description="adaptive, with weights from the first frame, or rss, which is slower."
     )
+    coil_shortcuts: bool = Field(
+        True, description="Compress and combine coils before correcting them, where the tolerance allows."
+    )
     ghost_correction: Literal["auto", "data", "none"] = Field(
         "auto", description="For EPI: auto (navigators if there are any), data, or none."
     )
@@ -160,9 +164,7 @@ def read_config(path: Path, model: type[Options], table: str | None = None) -> d
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML ({printable(error, 100)}); repair it") from None
-    tables = {
-        name: document.pop(name) for name in ("scanner", "serve") if isinstance(document.get(name), dict)
-    }
+    tables = {name: document.pop(name) for name in _TABLES if isinstance(document.get(name), dict)}
     pairs = (
         tables.get(table, {}).items() if table else [*document.items(), *tables.get("scanner", {}).items()]
     )
@@ -170,7 +172,7 @@ def read_config(path: Path, model: type[Options], table: str | None = None) -> d
     for written, value in pairs:
         key = written.replace("-", "_")
         if key not in model.model_fields:
-            raise _unknown(printable(written, 60), [*model.model_fields, "scanner", "serve"], str(path))
+            raise _unknown(printable(written, 60), [*model.model_fields, *_TABLES], str(path))
         if key in values:
             raise InputError(f"{path} gives {key} twice; remove one")
         values[key] = value

@@ -112,6 +112,13 @@ class Calibration:
         return Calibration(combination, magnitude * inside, mask, detail)
 
 
+def request_of(settings: Settings) -> Request:
+    """Return what the settings ask of a plan."""
+    return Request(
+        settings.method, settings.levels, settings.tolerance, settings.level_spacing, settings.coil_shortcuts
+    )
+
+
 class SliceCorrector:
     """One slice's plan for one encoding and position."""
 
@@ -124,8 +131,8 @@ class SliceCorrector:
         problem = Problem(
             sampling, field_hz, calibration.mask, calibration.combination, calibration.jacobian_detail
         )
-        request = Request(settings.method, settings.levels, settings.tolerance, settings.level_spacing)
-        self.plan = Plan(problem, request, calibration.magnitude)
+        self.calibration = calibration
+        self.plan = Plan(problem, request_of(settings), calibration.magnitude)
 
     def __call__(self, frame: Frame, threads: int) -> Array:
         data, turns = self.unpacker(frame)

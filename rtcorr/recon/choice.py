@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis, Target
+from rtcorr.bases.basis import Basis, Target, expected_energy
 from rtcorr.bases.levels import LevelBasis, Spacing
 from rtcorr.bases.svd import Factorisation
 from rtcorr.coils.compression import Mixer, Modes
@@ -24,16 +24,14 @@ from rtcorr.recon.routes import (
     Route,
     Uncorrected,
 )
-from rtcorr.recon.trial import Trial, nominal_head
+from rtcorr.recon.trial import Trial
 from rtcorr.runtime.arrays import Real
-from rtcorr.runtime.errors import InputError
 from rtcorr.scan.quality import image_error
 
 Method = Literal["auto", "segmented", "svd", "exact", "none"]
 Build = Callable[[Problem, Basis], Route]
 
 MOST_LEVELS = 1024
-_MOST_CYCLES = 200
 # The reference's own error, and the gridding kernel's, may be these fractions of the tolerance.
 _REFERENCE_SHARE = 0.1
 _KERNEL_SHARE = 0.4
@@ -46,8 +44,6 @@ _TRIAL_COILS = 8
 # may be this multiple of the tolerance, which costs a fifth of it in an image with this much noise.
 _RESIDUAL_SHARE = 4.0
 _NOISE = 0.05
-_OUTSIDE_WEIGHT = 1e-3
-_CORNER_WEIGHT = 0.05
 _FINEST_TOLERANCE = 1e-4
 _ROUGH = 0.05
 
@@ -60,6 +56,7 @@ class Request:
     levels: int | None = None
     tolerance: float = 0.005
     level_spacing: Spacing = "fitted"
+    coil_shortcuts: bool = True
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -81,7 +78,7 @@ def choose(problem: Problem, request: Request, magnitude: Real) -> Choice:
     if method == "exact" or (method == "auto" and request.tolerance < _FINEST_TOLERANCE):
         return Choice("exact", DirectSum(problem), None, 0.0)
     modes = Modes.of(problem.combination, problem.mask) if problem.combination else None
-    count = modes.needed(_RESIDUAL_SHARE * request.tolerance) if modes else None
+    count = modes.needed(_RESIDUAL_SHARE * request.tolerance) if modes and request.coil_shortcuts else None
     small = problem
     if modes and (count or len(modes.vectors)) > _TRIAL_COILS:
         small = replace(problem, combination=modes.keep(_TRIAL_COILS))
@@ -107,7 +104,7 @@ def _choose(problem: Problem, small: Problem, request: Request, magnitude: Real,
     factorisation = Factorisation(target)
     fine = factorisation.basis(factorisation.terms_for(_REFERENCE_SHARE * request.tolerance))
     trial = Trial(small, gridder, fine, magnitude)
-    *shortcuts, per_term = _routes(problem, gridder)
+    *shortcuts, per_term = _routes(problem, gridder, request.coil_shortcuts)
 
     def error(build: Build, basis: Basis) -> float:
         return float(np.hypot(trial.error(build(small, basis)), fixed_error))
@@ -141,22 +138,10 @@ def rough_route(problem: Problem) -> Route:
 
 
 def make_target(problem: Problem) -> Target:
-    """Return what the basis must fit. Outside the mask, the field is held to its range inside."""
-    sampling, inside = problem.sampling, problem.fieldmap_hz[problem.mask]
-    if np.ptp(inside) * np.ptp(sampling.times_s) > _MOST_CYCLES:
-        raise InputError(
-            f"the field map spans {np.ptp(inside):.4g} Hz and the readout lasts "
-            f"{np.ptp(sampling.times_s):.4g} s, "
-            "which no scan survives; give the map in Hz and the times in seconds"
-        )
-    field_hz = np.clip(problem.fieldmap_hz, inside.min(), inside.max()) - problem.centre_hz
-    # An image's energy falls off with k. Sharp edges would give 1/k³; this is more cautious.
-    energy = np.abs(sampling.weights) / (1 + np.hypot(*sampling.k.T) / 4) ** 2
-    # Without a mask the corners count too, but an object is more likely to be in the middle.
-    likely = (
-        np.where(nominal_head(sampling.matrix), 1, _CORNER_WEIGHT) if problem.mask.all() else problem.mask
-    )
-    return Target(field_hz, np.maximum(likely, _OUTSIDE_WEIGHT), sampling.times_s, energy)
+    """Return what the basis must fit."""
+    sampling = problem.sampling
+    energy = np.abs(sampling.weights) * expected_energy(np.hypot(*sampling.k.T))
+    return Target.of(problem.fieldmap_hz - problem.centre_hz, problem.mask, sampling.times_s, energy)
 
 
 def choose_gridder(problem: Problem, tolerance: float, magnitude: Real) -> tuple[Gridder, float]:
@@ -172,7 +157,7 @@ def choose_gridder(problem: Problem, tolerance: float, magnitude: Real) -> tuple
     return gridder, error
 
 
-def _routes(problem: Problem, gridder: Gridder) -> list[Build]:
+def _routes(problem: Problem, gridder: Gridder, combine_first: bool = True) -> list[Build]:
     """Return the routes that could serve, cheapest first."""
     sampling = problem.sampling
 
@@ -188,6 +173,6 @@ def _routes(problem: Problem, gridder: Gridder) -> list[Build]:
     if sampling.seconds_per_ky:
         timings.insert(0, ([sampling.line_timing_map], (1,)))
     # No bands stands for coil by coil.
-    counts = (1, 2, 3, 0) if problem.combination else (1,)
+    counts = (1,) if not problem.combination else (1, 2, 3, 0) if combine_first else (0,)
     shortcuts: list[Build] = [partial(shortcut, bands, *timing) for bands in counts for timing in timings]
     return [*shortcuts, lambda problem, basis: GridEachTerm(problem, gridder, basis)]

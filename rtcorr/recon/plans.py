@@ -13,10 +13,10 @@ from rtcorr.recon.choice import Method, Request, choose
 from rtcorr.recon.image_correction import ImageCorrection
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import Turns
-from rtcorr.recon.trial import nominal_head, texture
+from rtcorr.recon.trial import texture
 from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.smoothing import extend
+from rtcorr.scan.smoothing import extend, nominal_head
 
 
 class Plan:

@@ -9,15 +9,9 @@ from rtcorr.bases.svd import SvdBasis
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GridEachTerm, Route
-from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.scan.quality import image_error
-
-
-def nominal_head(matrix: Matrix) -> Bool:
-    """Return where an object is assumed to be, when nothing says so."""
-    x, y = map(pixel_offsets, matrix)
-    return np.asarray(np.hypot(x[:, None], y) <= 0.42)
 
 
 @lru_cache(8)

@@ -12,8 +12,12 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
 
 Bytes = bytes | bytearray | memoryview
+Span = tuple[int, int]
+"""Where stored readouts start and stop, in the rows or bytes of their file."""
 
 HEAD_BYTES = 340
+TICK_S = 2.5e-3
+"""The unit of time stamps, which MRD leaves open. This is Siemens'."""
 _FIELDS = struct.Struct("<2xQ4xII12xH2xH128x5Hf48s12x9H")
 _SIZES = struct.Struct("<2xQ24xH2xH136xH")
 
@@ -101,8 +105,12 @@ class Readout(NamedTuple):
     @property
     def auxiliary(self) -> bool:
         """Whether it is neither image data nor a ghost navigator."""
-        calibration = self.flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
-        return calibration or bool(self.flags & _AUXILIARY)
+        return is_auxiliary(self.flags)
+
+
+def is_auxiliary(flags: int) -> bool:
+    """Return whether flags mark a readout as neither image data nor a ghost navigator."""
+    return flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION or bool(flags & _AUXILIARY)
 
 
 def body_floats(head: Bytes, offset: int = 0) -> tuple[int, int]:

@@ -16,6 +16,12 @@ def object_mask(magnitude: Real) -> Bool:
     return np.asarray(ndimage.binary_fill_holes(mask))
 
 
+def nominal_head(matrix: tuple[int, ...]) -> Bool:
+    """Return where an object is assumed to be, when nothing says so."""
+    x, y = map(pixel_offsets, matrix)
+    return np.asarray(np.hypot(x[:, None], y) <= 0.42)
+
+
 def without_corners(mask: Bool) -> Bool:
     """Return a spiral's mask without the patches in the corners, which are the object's aliases."""
     x, y = map(pixel_offsets, mask.shape)

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import TICK_S, Readout
 
-_TICK_S = 2.5e-3
 _GROUP_READOUTS = 512
 
 
@@ -25,9 +24,9 @@ def paced(blocks: Iterable[list[Readout]], protocol: Protocol) -> Iterator[tuple
     for readout in (readout for block in blocks for readout in block):
         at_s = due_s
         if stamp is not None and readout.time_stamp > stamp:
-            stamped, at_s = True, due_s + min((readout.time_stamp - stamp) * _TICK_S, longest_s)
+            stamped, at_s = True, due_s + min((readout.time_stamp - stamp) * TICK_S, longest_s)
         # The clock starts again at midnight; a small step back is only a readout out of order.
-        if stamp is None or not 0 <= stamp - readout.time_stamp < 3600 / _TICK_S:
+        if stamp is None or not 0 <= stamp - readout.time_stamp < 3600 / TICK_S:
             stamp = readout.time_stamp
         if not stamped and not readout.auxiliary:
             first_repetition = readout.repetition if first_repetition is None else first_repetition
