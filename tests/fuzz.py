@@ -1,6 +1,6 @@
 """Fuzz a parser with atheris: ``python tests/fuzz.py wire|mrd|journal [-max_total_time=60]``.
 
-Put each input that it finds in `FOUND`, in test_parsers.py.
+Keep each input that it finds as a test in test_parsers.py.
 """
 
 import sys

@@ -77,21 +77,29 @@ class Service:
         return sorted((self.data / "runs").iterdir())
 
     def get(self, path):
-        try:
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-                f"http://{self.http}{path}"
-            ) as reply:
-                return reply.status, reply.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
+        return get(self.http, path)
 
     def metric(self, name, **labels):
-        from prometheus_client.parser import text_string_to_metric_families
+        return scrape(self.http, name, **labels)
 
-        families = text_string_to_metric_families(self.get("/metrics")[1])
-        return next(
-            s.value for family in families for s in family.samples if (s.name, s.labels) == (name, labels)
-        )
+
+def get(address, path):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+            f"http://{address}{path}"
+        ) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def scrape(address, name, **labels):
+    from prometheus_client.parser import text_string_to_metric_families
+
+    families = text_string_to_metric_families(get(address, "/metrics")[1])
+    return next(
+        s.value for family in families for s in family.samples if (s.name, s.labels) == (name, labels)
+    )
 
 
 def connect(address):

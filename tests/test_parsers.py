@@ -22,7 +22,6 @@ from rtcorr.stream.pacing import paced
 from scans import SPIRAL, Scan, changed
 
 EXAMPLES = examples()
-FOUND = []
 
 
 @st.composite

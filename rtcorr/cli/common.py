@@ -67,12 +67,14 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
 
     The command's parameter of each model's name gets what the user set, flags over config. The model
     named ``settings`` is read from the top of the config file, and any other from the table of its name.
+    A parameter named ``flags`` gets the flags alone.
     """
 
     def decorate(command: Command) -> Command:
         flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
         flags = {name: info for name, info in flags.items() if name not in leave_out}
-        parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]
+        own = inspect.signature(command).parameters
+        parameters = [p for p in own.values() if p.name not in (*models, "flags")]
         parameters.append(
             _flag("config", Path, "--config", "A TOML file of options; flags win over it.", "FILE")
         )
@@ -92,7 +94,7 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
                     read_config(config, model, None if table == "settings" else table) if config else {}
                 )
                 values[table] |= {name: value for name, value in given.items() if name in model.model_fields}
-            command(**values)
+            command(**values, **({"flags": given} if "flags" in own else {}))
 
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

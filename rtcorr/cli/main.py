@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import rtcorr
-from rtcorr.runtime.errors import InputError, StreamError, printable
+from rtcorr.runtime.errors import EXPECTED, explain, printable
 
 _COMMANDS = ("demo", "correct", "fieldmap", "check", "send", "watch", "runs", "export", "keys", "simulate")
 
@@ -54,12 +54,7 @@ def main() -> None:
         problem, status = f"{error.format_message()} (see --help)", 2
     except typer.Abort:
         sys.exit(130)
-    except (InputError, StreamError) as error:
-        problem = str(error)
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        problem = f"{place}{error.strerror or error}; check the path, its permissions and the free space"
-    except MemoryError:
-        problem = "out of memory; close other programs, or use fewer --threads"
+    except EXPECTED as error:
+        problem = explain(error)
     print(f"rtcorr: error: {printable(problem, 1000)}", file=sys.stderr)
     sys.exit(status)

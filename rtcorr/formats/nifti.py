@@ -1,15 +1,16 @@
 """NIfTI images, and time series that are written without being held in memory."""
 
-import gzip
 import tempfile
 import zlib
 from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import BinaryIO, cast
 
 import nibabel
 import numpy as np
+from isal import igzip
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -79,6 +80,13 @@ def write_volume(path: Path, values: Real, affine: Real) -> None:
     with replacing(path) as draft:
         header = _header(values.shape, np.float32, affine, None)
         nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), None, header), draft)
+
+
+def _compressing(file: BinaryIO, path: Path) -> BinaryIO:
+    """Wrap a file in gzip if its name asks for that. Noise does not compress, so speed counts for more."""
+    return (
+        cast(BinaryIO, igzip.IGzipFile("", "wb", 1, file, mtime=0)) if path.suffix.lower() == ".gz" else file
+    )
 
 
 class SeriesWriter:
@@ -157,8 +165,7 @@ class SeriesWriter:
         with ExitStack() as drafts:
             for path, rows in zip(paths, places[..., slices.searchsorted(layout.slices)], strict=True):
                 draft = drafts.enter_context(replacing(path))
-                # Noise does not compress, so the fastest level loses little.
-                with gzip.open(draft, "wb", 1) if path.suffix.lower() == ".gz" else draft.open("wb") as file:
+                with draft.open("wb") as plain, _compressing(plain, path) as file:
                     file.write(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
                     file.writelines(self._read(rows.ravel().tolist()))
         return paths

@@ -17,6 +17,8 @@ from rtcorr.runtime.arrays import Int, Matrix, Real
 ALIASED = 1.8
 """A `centre_undersampling` above this means that lines or interleaves are missing."""
 
+# The fraction of the readout by which samples may miss their time in a single map.
+_MISTIMED = 0.05
 _KEPT = 16
 _shared: OrderedDict[bytes, "Sampling"] = OrderedDict()
 _sharing = threading.Lock()
@@ -80,6 +82,14 @@ class Sampling:
             along_y, along_x = self.lines.timing_maps(self.k, self.times_s, self.matrix)
             return [part[:, None] + along_y for part in along_x]
         return [timing_map(self.k[p], self.times_s[p], self.weights[p], self.matrix) for p in self.parts]
+
+    @cached_property
+    def image_timing_map(self) -> Real:
+        """The one timing map that a finished image has. Empty if k is visited at several times."""
+        times_s = np.mean(self.timing_maps, axis=0)
+        nearest = tuple((np.rint(self.k).astype(int) % self.matrix).T)
+        missed_s = np.median(np.abs(times_s[nearest] - self.times_s))
+        return np.asarray(times_s if missed_s <= _MISTIMED * np.ptp(self.times_s) else np.empty(0))
 
     @cached_property
     def line_timing_map(self) -> Real:

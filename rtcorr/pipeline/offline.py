@@ -16,6 +16,12 @@ from rtcorr.scan.protocol import Protocol, same_examination
 from rtcorr.scan.readout import Readout
 
 
+def check_examination(setup: Setup, protocol: Protocol, warn: Warn) -> None:
+    """Warn if the map that the user named is from another examination."""
+    if setup.fieldmap and same_examination(setup.fieldmap.examination, protocol.examination) is False:
+        warn("the field map is from another examination than this run; it is applied as asked, but check it")
+
+
 def correct_blocks(
     blocks: Iterable[list[Readout]],
     protocol: Protocol,
@@ -24,8 +30,7 @@ def correct_blocks(
     warn: Warn,
 ) -> Pipeline:
     """Correct readouts, hand each slice to `deliver` in order, and return the finished pipeline."""
-    if setup.fieldmap and same_examination(setup.fieldmap.examination, protocol.examination) is False:
-        warn("the field map is from another examination than this run; it is applied as asked, but check it")
+    check_examination(setup, protocol, warn)
     with ThreadPoolExecutor(setup.threads, "rtcorr-frames") as pool:
         pipeline = Pipeline(protocol, setup, pool, deliver, warn)
         for block in blocks:

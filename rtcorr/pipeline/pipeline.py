@@ -35,10 +35,14 @@ class Setup:
     def threads(self) -> int:
         return self.settings.threads or usable_cores()
 
+    @property
+    def mapped(self) -> bool:
+        """Whether the field is corrected for."""
+        return self.fieldmap is not None and self.settings.method != "none"
+
     def context(self, protocol: Protocol, warn: Warn) -> Context:
         """Return what the frames of a run with this protocol share."""
-        timed = self.fieldmap is not None and self.settings.method != "none"
-        return Context(protocol, self.settings, self.trajectory, timed, once(warn))
+        return Context(protocol, self.settings, self.trajectory, self.mapped, once(warn))
 
 
 def once(warn: Warn) -> Warn:

@@ -1,6 +1,7 @@
 """Correcting the frames of one slice, with what its first frame showed of coils, object and ghost."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import binary_dilation
@@ -14,12 +15,13 @@ from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.shots import Context
 from rtcorr.recon.choice import Request, rough_route
 from rtcorr.recon.ghost import NavigatorFit, turns_from_images
-from rtcorr.recon.plans import Plan, run
+from rtcorr.recon.plans import Plan, rendering_of, run
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import Route, Turns
 from rtcorr.runtime.arrays import Array, Bool, Complex, Real
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import centre_mm, directions
+from rtcorr.scan.rendering import Rendering
 from rtcorr.scan.smoothing import object_mask, without_corners
 
 # The mask is this fraction of the FOV wider than the object, which may move.
@@ -133,6 +135,10 @@ class SliceCorrector:
         )
         self.calibration = calibration
         self.plan = Plan(problem, request_of(settings), calibration.magnitude)
+
+    @cached_property
+    def rendering(self) -> Rendering:
+        return rendering_of(self.plan)
 
     def __call__(self, frame: Frame, threads: int) -> Array:
         data, turns = self.unpacker(frame)

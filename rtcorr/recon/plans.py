@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtcorr.bases.levels import Spacing
+from rtcorr.bases.levels import LevelBasis, Spacing
 from rtcorr.coils.combination import Combination
 from rtcorr.recon import arguments
 from rtcorr.recon.choice import Method, Request, choose
@@ -16,6 +16,7 @@ from rtcorr.recon.routes import Turns
 from rtcorr.recon.trial import texture
 from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.rendering import Rendering
 from rtcorr.scan.smoothing import extend, nominal_head
 
 
@@ -86,6 +87,21 @@ def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
         arguments.finite("kspace", data)
         raise InputError("kspace overflows single precision; scale it down")
     return image
+
+
+def rendering_of(plan: Plan) -> Rendering:
+    """Return what `plan` does about the field."""
+    problem, basis, sampling = plan._problem, plan._basis, plan._problem.sampling
+    rendered_hz = basis.field_hz + problem.centre_hz if isinstance(basis, LevelBasis) else problem.fieldmap_hz
+    return Rendering(
+        problem.fieldmap_hz.astype(np.float32),
+        rendered_hz.astype(np.float32),
+        problem.mask,
+        sampling.image_timing_map.astype(np.float32),
+        sampling.centre_s,
+        sampling.seconds_per_ky,
+        problem.jacobian_detail,
+    )
 
 
 def plan(

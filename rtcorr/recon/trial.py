@@ -13,6 +13,8 @@ from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.scan.quality import image_error
 
+_USUAL_ECHO_S = 0.03
+
 
 @lru_cache(8)
 def texture(matrix: Matrix) -> Real:
@@ -35,7 +37,11 @@ class Trial:
     def __init__(self, problem: Problem, gridder: Gridder, fine: SvdBasis, magnitude: Real) -> None:
         self._inside = magnitude > 0
         sampling = problem.sampling
-        at_centre = (magnitude * phasor(-problem.fieldmap_hz * sampling.centre_s)).astype(np.complex64)
+        # Phase at the echo adds to the shortcuts' error. Times that start before zero mean that TE is
+        # unknown or refocused, and then a long one is the cautious guess.
+        unknown = sampling.centre_s + sampling.times_s.min() < 0
+        echo_s = max(_USUAL_ECHO_S, -sampling.times_s.min()) if unknown else sampling.centre_s
+        at_centre = (magnitude * phasor(-problem.fieldmap_hz * echo_s)).astype(np.complex64)
         spatial = at_centre * fine.spatial.conj()
         temporal = (fine.temporal(sampling.times_s) * phasor(problem.centre_hz * sampling.times_s)).conj()
         if problem.combination is None:

@@ -9,6 +9,20 @@ class StreamError(RuntimeError):
     """The service was out of reach, or refused or failed a run."""
 
 
+EXPECTED = (InputError, StreamError, OSError, MemoryError)
+"""What the user can put right."""
+
+
+def explain(error: BaseException) -> str:
+    """Return the cause and the remedy of an expected error."""
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{error.strerror or error}; check the path, its permissions and the free space"
+    if isinstance(error, MemoryError):
+        return "out of memory; close other programs, or use fewer --threads"
+    return str(error)
+
+
 def printable(text: object, limit: int = 600) -> str:
     """Return `text` as one bounded line, with control characters escaped."""
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)[:limit])

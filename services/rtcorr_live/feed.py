@@ -1,6 +1,7 @@
 """What goes out for one run: numbered slices and volumes, and what is left out to catch up."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.rendering import Rendering
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.stream import wire
 from rtcorr_live.metrics import Metrics
@@ -29,6 +31,8 @@ class Feed:
         The images that were stored before a restart. They are published again, not corrected again.
     listener
         Also gets each slice.
+    mapped
+        Whether the run is corrected with a field map.
     """
 
     def __init__(
@@ -41,6 +45,8 @@ class Feed:
         earlier: Iterator[Record],
         listener: Callable[[Image], None],
         warn: Warn,
+        *,
+        mapped: bool,
     ) -> None:
         self._run, self._period_s = run, protocol.repetition_time_s
         self._publisher, self._recorder, self._metrics = publisher, recorder, metrics
@@ -49,6 +55,9 @@ class Feed:
         self._earlier = ((wire.unpack(record.parts[0]), record.parts[1:]) for record in earlier)
         self._stored = next(self._earlier, None)
         self._reviewed = self._replayed = 0
+        self._mapped = mapped
+        self._jobs: deque[Job] = deque()
+        self._renderings: dict[tuple[int | None, int], Rendering] = {}
         self._repetition, self._skipping = -1, False
         self.slices = self.volumes = self.incomplete = 0
         self.bad_samples: str | None = None
@@ -59,6 +68,7 @@ class Feed:
 
     def review(self, frame: Frame, job: Job, blank: Callable[[Frame], Image], newest: int) -> Job:
         """Return the job to run for a frame. A volume is skipped if it starts when `newest` is later."""
+        self._jobs.append(job)
         sequence, self._reviewed = self._reviewed, self._reviewed + 1
         for seen, value in ((self.repetitions, frame.key.repetition), (self.echoes, frame.key.echo)):
             if len(seen) < 2:
@@ -95,6 +105,7 @@ class Feed:
         """Publish a slice, and any volume that it completes."""
         start_s, image = time.time(), replace(image, run=self._run)
         sequence, self.slices = self.slices, self.slices + 1
+        job = self._jobs.popleft()
         if image.data.size:
             self._publisher.publish(image, sequence)
             self._listener(image)
@@ -107,7 +118,7 @@ class Feed:
                 self._warn(f"{image.problem}, and is flagged as incomplete")
         if image.data.size and sequence >= self._replayed:
             header, pixels = wire.pack_image(image, sequence)
-            self._recorder.add_image(Record((header, pixels, b""), start_s))
+            self._recorder.add_image(Record((header, pixels, self._new_rendering(image, job)), start_s))
             metrics, now_s = self._metrics, time.time()
             metrics.published.inc()
             metrics.incomplete.inc(bool(image.problem))
@@ -124,6 +135,14 @@ class Feed:
     def finish(self) -> None:
         """Publish the volumes that are left."""
         self._publish_volumes(self._volumes.finish())
+
+    def _new_rendering(self, image: Image, job: Job) -> bytes:
+        """Return the image's rendering, packed, unless the slice's last image had the same."""
+        if not (self._mapped and job.corrector) or image.problem:
+            return b""
+        rendering, key = job.corrector().rendering, (image.slice, image.echo)
+        known, self._renderings[key] = self._renderings.get(key), rendering
+        return b"" if rendering is known else rendering.pack()
 
     def _publish_volumes(self, volumes: list[Image]) -> None:
         for volume in volumes:

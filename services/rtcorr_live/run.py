@@ -205,7 +205,13 @@ class LiveRun:
         shared, protocol, started_s = self._shared, self.protocol, time.time()
         outlets = (shared.publisher, self.recorder, shared.metrics)
         self._feed = feed = Feed(
-            self.id, protocol, *outlets, self._earlier_images(), self._listener.image, self._warn
+            self.id,
+            protocol,
+            *outlets,
+            self._earlier_images(),
+            self._listener.image,
+            self._warn,
+            mapped=self._setup.mapped,
         )
 
         def review(frame: Frame, job: Job) -> Job:

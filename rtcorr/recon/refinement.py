@@ -1,0 +1,57 @@
+"""Kadah's refinement: correcting a corrected image again, by the difference of two level maps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtcorr.bases.basis import Target, expected_energy
+from rtcorr.bases.levels import LevelBasis
+from rtcorr.bases.svd import Factorisation
+from rtcorr.fields.b0 import epi_jacobian
+from rtcorr.recon.choice import Request
+from rtcorr.recon.deblur import Deblur
+from rtcorr.runtime.arrays import Complex, Real, phasor
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.rendering import Rendering
+
+_BASIS_ERROR = 2e-4
+# Where EPI's intensity factor was smaller than this, the image holds too little to be divided by it.
+_LEAST_JACOBIAN = 0.05
+
+
+class Refinement:
+    """``new(r) = IFFT[FFT[old] exp(2πi δ(r) t(k))](r)``, with δ the new level map minus the old.
+
+    The per-pixel phase and Jacobian of the old map come off first, and those of the new one go on last.
+    It is exact only where the old level map is constant across the blur that δ causes.
+    """
+
+    def __init__(self, old: Rendering, field_hz: Real, request: Request) -> None:
+        if not old.times_s.size:
+            raise InputError(
+                "this trajectory visits the same k at different times, which a finished image cannot tell "
+                "apart; leave out --from-images"
+            )
+        kx, ky = (np.fft.fftfreq(n, 1 / n) for n in field_hz.shape)
+        samples = (old.times_s.ravel(), expected_energy(np.hypot(kx[:, None], ky)).ravel())
+        self.method, self.levels, rendered_hz = "svd", None, field_hz
+        if request.levels and request.method in ("auto", "segmented"):
+            masks = LevelBasis(Target.of(field_hz, old.mask, *samples), request.levels, request.level_spacing)
+            self.method, self.levels, rendered_hz = masks.method, masks.terms, masks.field_hz
+        self.rendering = replace(old, field_hz=field_hz, rendered_hz=rendered_hz)
+        factorisation = Factorisation(Target.of(rendered_hz - old.rendered_hz, old.mask, *samples))
+        self._deblur = Deblur(factorisation.basis(factorisation.terms_for(_BASIS_ERROR)), [old.times_s])
+        before = _pixel_factors(old)
+        self._undo = before.conj() / np.maximum(np.abs(before), np.float32(_LEAST_JACOBIAN)) ** 2
+        self._redo = _pixel_factors(self.rendering) / np.float32(self._deblur.gain)
+
+    def __call__(self, image: Complex) -> Complex:
+        np.multiply(image, self._undo, out=self._deblur.inputs()[0])
+        self._deblur(refined := np.empty_like(image))
+        return refined * self._redo
+
+
+def _pixel_factors(rendering: Rendering) -> Complex:
+    field_hz = rendering.field_hz.astype(np.float64)
+    jacobian = epi_jacobian(field_hz, rendering.seconds_per_ky, rendering.jacobian_detail)
+    return phasor(field_hz * rendering.centre_s) * jacobian.astype(np.float32)

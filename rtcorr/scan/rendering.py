@@ -1,0 +1,44 @@
+"""What a plan did about the field, kept beside its images so that they can be refined and shown."""
+
+import io
+import zipfile
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.readout import Bytes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rendering:
+    """One slice's field, as given and as corrected for. Arrays have the image's shape."""
+
+    field_hz: Real
+    rendered_hz: Real
+    """Each pixel's level. A smooth basis renders `field_hz` itself."""
+    mask: Bool
+    """Where accuracy mattered."""
+    times_s: Real
+    """The timing map, from `centre_s` and in the FFT's order. Empty if k is visited at several times."""
+    centre_s: float
+    seconds_per_ky: float
+    """EPI's; 0 for other scans."""
+    jacobian_detail: float
+
+    def pack(self) -> bytes:
+        """Return it as a .npz file."""
+        np.savez(buffer := io.BytesIO(), **{field.name: getattr(self, field.name) for field in fields(self)})
+        return buffer.getvalue()
+
+    @staticmethod
+    def unpack(packed: Bytes) -> "Rendering":
+        """Undo `pack`."""
+        try:
+            with np.load(io.BytesIO(packed), allow_pickle=False) as stored:
+                return Rendering(*(stored[field.name][()] for field in fields(Rendering)))
+        except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"a stored level map is malformed ({printable(error, 80)}); refine from the raw data"
+            ) from None

@@ -1,0 +1,1 @@
+"""Progressive re-correction of recorded runs, on local workers or on Dask."""

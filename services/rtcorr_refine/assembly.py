@@ -1,0 +1,72 @@
+"""Joining a stage's slices into NIfTI files, and measuring them on the way."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from rtcorr.formats.nifti import SeriesWriter
+from rtcorr.runtime.arrays import Real
+from rtcorr.scan.geometry import stack
+from rtcorr.scan.image import Image
+from rtcorr.scan.readout import TICK_S
+from rtcorr_refine.result import file_digest
+from rtcorr_refine.work import Series, Source
+
+
+class _Course:
+    """Running sums over one slice's images, counted from the first so that float32 is enough."""
+
+    def __init__(self, image: Image) -> None:
+        self.image, self.first = image, np.abs(image.data)
+        self.stamps: list[int] = []
+        self._sums = np.zeros((3, *self.first.shape), np.float32)
+
+    def add(self, image: Image) -> None:
+        change = np.abs(image.data) - self.first
+        self._sums[0] += change
+        self._sums[1] += change * len(self.stamps)
+        self._sums[2] += change * change
+        self.stamps.append(image.time_stamp)
+
+    def tsnr(self) -> Real:
+        """Return the mean over the standard deviation about a linear trend; 0 with too few images."""
+        if (n := len(self.stamps)) < 3:
+            return np.zeros_like(self.first)
+        total, by_time, squares = self._sums.astype(np.float64)
+        trend = (by_time - total * (n - 1) / 2) ** 2 / (n * (n * n - 1) / 12)
+        deviation = np.sqrt(np.maximum(squares - total**2 / n - trend, 0) / (n - 2))
+        return np.asarray((self.first + total / n) / np.where(deviation > 0, deviation, np.inf), np.float32)
+
+
+def assemble(
+    source: Source, images: Iterable[Image], path: Path, period_s: float | None, *, keep_incomplete: bool
+) -> Series:
+    """Write a run's slices, in which each slice's repetitions are in order."""
+    courses: dict[int, _Course] = {}
+    warnings: list[str] = []
+    with closing(SeriesWriter(path, keep_phase=source.keep_phase)) as series:
+        for image in images:
+            source.give_way()
+            series.add(image)
+            assert image.slice is not None
+            if image.slice not in courses or image.echo < courses[image.slice].image.echo:
+                courses[image.slice] = _Course(image)
+            if image.echo == courses[image.slice].image.echo and image.complete:
+                courses[image.slice].add(image)
+        files = series.write(period_s, warnings.append, keep_incomplete=keep_incomplete)
+    layout = stack({counter: course.image.affine for counter, course in courses.items()}, lambda _: None)
+    ordered = [courses[counter] for counter in layout.slices]
+    steps = np.diff(ordered[0].stamps)
+    return Series(
+        files=files,
+        digests=[file_digest(file) for file in files],
+        first=np.stack([course.first for course in ordered], -1),
+        tsnr=np.stack([course.tsnr() for course in ordered], -1),
+        affine=layout.affine,
+        volumes=max(len(course.stamps) for course in ordered),
+        stamps_s=TICK_S * np.array([course.image.time_stamp for course in ordered]),
+        stamped_period_s=TICK_S * float(np.median(steps)) if steps.size else None,
+        warnings=warnings,
+    )

@@ -1,0 +1,237 @@
+"""Taking one run up its ladder."""
+
+import contextlib
+import fcntl
+import shutil
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rtcorr.formats.atomic import check_writable, replacing, sync
+from rtcorr.formats.nifti import SUFFIXES
+from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.errors import InputError
+from rtcorr_refine import result
+from rtcorr_refine.grading import Grader, difference
+from rtcorr_refine.ladder import Options, is_better
+from rtcorr_refine.options import RefineOptions
+from rtcorr_refine.places import Place
+from rtcorr_refine.result import Step
+from rtcorr_refine.work import Grade, Series, Source, Stage, Survey, Tally
+from rtcorr_refine.workers import Workers
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """What is asked for every run."""
+
+    ladder: list[Options]
+    options: RefineOptions
+    keep_phase: bool = False
+    keep_incomplete: bool = False
+    pause: Path | None = None
+
+
+class Observer:
+    """Hears of runs' progress, on any thread."""
+
+    def warning(self, raw: Path, text: str) -> None:
+        """Something may be wrong with the images."""
+
+    def part(self, raw: Path, tally: Tally, fraction: float) -> None:
+        """A slice is done, and with it this fraction of the stage."""
+
+    def step(self, raw: Path, step: Step, reused: int, seconds: float) -> None:
+        """A stage is settled, with so many frames taken from checkpoints."""
+
+
+def climb(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
+    """Refine a run, and return whether anything was written."""
+    check_writable(place.image, *SUFFIXES)
+    source = Source(raw.absolute(), place.folder, order.options.from_images, order.keep_phase, order.pause)
+    with _work_folder(place.folder):
+        return _Climb(source, place, order, workers, observer).run()
+
+
+@contextlib.contextmanager
+def _work_folder(folder: Path) -> Iterator[None]:
+    """Hold the folder of checkpoints. It stays only if the work fails with some of it done."""
+    folder.mkdir(mode=0o750, exist_ok=True)
+    with (folder / "lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another rtcorr refine is working in {folder}; wait for it") from None
+        except OSError:  # Some cluster file systems have no locks.
+            pass
+        try:
+            yield
+        except BaseException:
+            if not any(folder.glob("*/*.journal")):
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class _Climb:
+    def __init__(
+        self, source: Source, place: Place, order: Order, workers: Workers, observer: Observer
+    ) -> None:
+        self._source, self._place, self._order = source, place, order
+        self._workers, self._observer = workers, observer
+        self._warnings: list[str] = []
+        self._existing = result.find_existing(place, source.raw)
+        self._survey: Survey = workers.one("survey", source, order.ladder)
+        self._period_s = order.options.repetition_time or self._survey.protocol.repetition_time_s
+        if place.task and not self._period_s:
+            raise InputError(
+                "BIDS needs the time per volume, and the header has no TR; give --repetition-time"
+            )
+        if self._existing and self._existing.period_s != self._period_s:
+            self._existing = None
+        self._warn(self._survey.warnings)
+        self._grader = Grader(source, self._survey, workers)
+        self._history: list[Step] = []
+        self._graded: list[Stage] = []
+        self._written: tuple[Stage, Grade, Series] | None = None
+
+    def run(self) -> bool:
+        options, stages, live = self._order.options, self._survey.stages, self._survey.live
+        keys = [stage.key for stage in stages]
+        for folder in self._source.folder.iterdir():
+            if folder.is_dir() and folder.name not in keys:
+                shutil.rmtree(folder)
+
+        # The best result so far, by its aim and grade. The live images are not yet in place.
+        best: tuple[str, Grade] | None = None
+        pending: tuple[Stage, Grade] | None = None
+        if (existing := self._existing) and existing.aim in {stage.aim for stage in stages}:
+            best, self._history = (existing.aim, existing.grade), list(existing.history)
+            if existing.key in keys:
+                stages = stages[len(keys) - keys[::-1].index(existing.key) :]
+                if self._settled(next((s for s in reversed(self._history) if s.outcome == "written"), None)):
+                    stages = []
+        elif live and live.aim == stages[0].aim:
+            pending = (live, self._grader.grade(live))
+            best = (live.aim, pending[1])
+            self._graded.append(live)
+            self._record(_step(*pending, "found"))
+
+        for stage in stages:
+            grade = self._grader.grade(stage)
+            self._graded.append(stage)
+            rival = best[1] if best and best[0] == stage.aim and not options.every_stage else None
+            if rival and not is_better(grade, rival, last=stage is stages[-1]):
+                self._record(_step(stage, grade, "skipped"))
+                continue
+            best, pending = (stage.aim, grade), None
+            if self._settled(self._write(stage, grade)):
+                break
+        if pending:
+            self._write(*pending)
+        elif self._written and self._history[-1].outcome != "written":
+            self._describe(self._report(self._written))
+        return self._written is not None
+
+    def _settled(self, step: Step | None) -> bool:
+        least = self._order.options.stop_below
+        return bool(step and least and step.change is not None and step.change < least)
+
+    def _warn(self, texts: list[str]) -> None:
+        for text in texts:
+            if text not in self._warnings:
+                self._warnings.append(text)
+                self._observer.warning(self._source.raw, text)
+
+    def _record(self, step: Step, reused: int = 0, seconds: float = 0.0) -> None:
+        if step.outcome == "written" or step not in self._history:
+            self._history.append(step)
+        self._observer.step(self._source.raw, step, reused, seconds)
+
+    def _write(self, stage: Stage, grade: Grade) -> Step:
+        """Correct the whole run, and put it in place."""
+        source, parts, start_s = self._source, self._survey.parts, time.monotonic()
+        live, tallies = stage is self._survey.live, list[Tally]()
+
+        def done(tally: Tally) -> None:
+            tallies.append(tally)
+            self._warn(tally.warnings)
+            self._observer.part(source.raw, tally, len(tallies) / len(parts))
+
+        if not live:
+            self._workers.each([("correct", source, part, stage) for part in parts], done)
+        previous = None if live else self._previous()
+        slices, key = [part.slice for part in parts], None if live else stage.key
+        series: Series = self._workers.one(
+            "assemble", source, key, slices, self._place.suffix, self._period_s, self._order.keep_incomplete
+        )
+        self._warn(series.warnings)
+        self._timing = result.timing(series, self._period_s, lambda text: self._warn([text]))
+        change = None if previous is None else difference(previous, series.first)
+        step = replace(_step(stage, grade, "written"), change=change)
+        self._written = (stage, grade, series)
+        self._history.append(step)
+        page = self._report(self._written)
+        for file, target in zip(series.files, self._place.images(len(series.files)), strict=True):
+            file.replace(target)
+        sync(self._place.image.parent)
+        self._describe(page)
+        shutil.rmtree(series.files[0].parent)
+        self._observer.step(source.raw, step, sum(t.reused for t in tallies), time.monotonic() - start_s)
+        return step
+
+    def _previous(self) -> Real | None:
+        """Return the first volume of the stage before."""
+        if self._written:
+            return self._written[2].first
+        if self._existing and self._existing.aim in {stage.aim for stage in self._survey.stages}:
+            volume: Real = self._workers.one("first_volume", self._source, self._existing.image)
+        elif self._survey.live:
+            volume = self._workers.one("first_volume", self._source, None)
+        else:
+            return None
+        return volume
+
+    def _report(self, written: tuple[Stage, Grade, Series]) -> str:
+        stage, _, series = written
+        grader = self._grader
+        masked = [
+            s for s in (*self._graded, stage) if any(x and x.method == "segmented" for x in grader.samples(s))
+        ]
+        rows = {
+            "before": grader.before(stage),
+            "after": grader.samples(stage),
+            "masks": grader.samples(masked[-1]) if masked else [],
+        }
+        page: str = self._workers.one(
+            "report",
+            self._source,
+            self._survey.protocol,
+            stage,
+            series,
+            grader.places,
+            rows,
+            self._history,
+            self._warnings,
+        )
+        return page
+
+    def _describe(self, page: str) -> None:
+        assert self._written
+        with replacing(self._place.report) as draft:
+            draft.write_text(page, "utf-8")
+        result.write_sidecars(
+            self._place,
+            self._source.raw,
+            self._survey,
+            self._written,
+            self._timing,
+            self._history,
+            self._warnings,
+        )
+
+
+def _step(stage: Stage, grade: Grade, outcome: str) -> Step:
+    origin, shortcuts = stage.provenance["Origin"], stage.settings.coil_shortcuts
+    return Step(origin, grade.method, grade.levels, shortcuts, grade.error, grade.map_error_hz, outcome)

@@ -1,0 +1,93 @@
+"""Background mode: refining each of a service's runs once it has ended."""
+
+import queue
+import threading
+import time
+import traceback
+from dataclasses import replace
+from pathlib import Path
+
+from prometheus_client import start_http_server
+
+from rtcorr.formats import recording
+from rtcorr.runtime.errors import EXPECTED, InputError, printable
+from rtcorr.stream.endpoints import Endpoint
+from rtcorr_refine.climb import Order, climb
+from rtcorr_refine.metrics import Metrics
+from rtcorr_refine.places import Place
+from rtcorr_refine.workers import Workers
+
+_POLL_S = 0.2
+# A run with no ending counts as live while its journal is this fresh. Otherwise it was cut off.
+_LIVE_S = 30.0
+
+
+def follow(data: Path, output: Path, order: Order, workers: Workers) -> None:
+    """Watch ``data/runs`` until the process is told to stop."""
+    metrics, waiting, seen = Metrics(), queue.Queue[Path](), set[str]()
+    output.mkdir(mode=0o750, parents=True, exist_ok=True)
+    pause = output.absolute() / ".pause"
+    address = _serve_metrics(metrics, order.options.http, insecure=order.options.insecure)
+    metrics.waiting.set_function(lambda: waiting.unfinished_tasks)
+    arguments = (waiting, output, replace(order, pause=pause), workers, metrics)
+    threading.Thread(target=_refine_each, args=arguments, name="rtcorr-runs", daemon=True).start()
+    print(printable(f"Following {data / 'runs'}; metrics at http://{address}/metrics"), flush=True)
+    try:
+        while True:
+            runs = data / "runs"
+            new = sorted(path for path in runs.iterdir() if path.name not in seen) if runs.is_dir() else []
+            ended = [path for path in new if (path / recording.ENDING).exists()]
+            if live := any(_is_live(path) for path in new if path not in ended):
+                pause.touch()
+            else:
+                pause.unlink(missing_ok=True)
+            metrics.paused.set(live)
+            for path in ended:
+                seen.add(path.name)
+                waiting.put(path)
+            time.sleep(_POLL_S)
+    finally:
+        pause.unlink(missing_ok=True)
+
+
+def _is_live(folder: Path) -> bool:
+    try:
+        return time.time() - (folder / recording.RAW).stat().st_mtime < _LIVE_S
+    except OSError:
+        return False
+
+
+def _serve_metrics(metrics: Metrics, address: str, *, insecure: bool) -> Endpoint:
+    endpoint = Endpoint.parse(address)
+    if not (endpoint.loopback or insecure):
+        raise InputError(
+            f"--http {endpoint} would be open to anyone on the network; accept that with --insecure"
+        )
+    try:
+        server, _ = start_http_server(endpoint.port, endpoint.host, metrics.registry)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {endpoint} ({error.strerror}); stop what uses it, or give another with --http"
+        ) from None
+    return Endpoint(endpoint.host, server.server_port)
+
+
+def _refine_each(
+    waiting: queue.Queue[Path], output: Path, order: Order, workers: Workers, metrics: Metrics
+) -> None:
+    while True:
+        raw = waiting.get()
+        place, outcome = Place.beside(output / f"{raw.name}.nii.gz"), "failed"
+        try:
+            if (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
+                metrics.outcome(raw, place, written=(written := climb(raw, place, order, workers, metrics)))
+                outcome = "refined" if written else "current"
+            else:
+                metrics.say(raw, "left alone, since it has no field map")
+                outcome = "unmapped"
+        except EXPECTED as error:
+            metrics.failure(raw, error)
+        except Exception:  # A fault in one run must not stop those after it.
+            traceback.print_exc()
+        metrics.runs[outcome].inc()
+        waiting.task_done()

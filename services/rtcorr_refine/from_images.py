@@ -1,0 +1,75 @@
+"""One slice's images from the live ones, with no raw data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.recording import Recording
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.run_map import RunMap
+from rtcorr.pipeline.slices import request_of
+from rtcorr.recon.refinement import Refinement
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Warn
+from rtcorr.scan.image import Image
+from rtcorr.scan.rendering import Rendering
+from rtcorr_refine.live_images import read_images
+from rtcorr_refine.work import Part, Sample, Source
+
+
+def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
+    """Return the stage's map on the run's slices."""
+    if not (setup.fieldmap and setup.mapped):
+        raise InputError("--from-images needs a field map, and a method other than none")
+    run_map = RunMap(setup.fieldmap, setup.context(parse_header(Recording(source.raw).xml), warn))
+    run_map.place(part.affines)
+    return run_map
+
+
+def _refine(refinement: Refinement, image: Image) -> Image:
+    return replace(image, data=refinement(image.data), method=refinement.method, levels=refinement.levels)
+
+
+def _jobs(
+    source: Source, part: Part, setup: Setup, warn: Warn
+) -> Iterator[tuple[Callable[[], Image], Rendering | None]]:
+    run_map, request = place_map(source, part, setup, warn), request_of(setup.settings)
+    known: dict[int, tuple[Rendering, Refinement]] = {}
+    for image, old in read_images(source.raw, part.spans):
+        source.give_way()
+        if not image.data.any() or (image.problem and old is None):
+            yield partial(replace, image), None
+            continue
+        if old is None:
+            raise InputError(
+                "the live run had no field map, so its images lack their timing; leave out --from-images"
+            )
+        if not np.iscomplexobj(image.data):
+            raise InputError(
+                "the live images are a root-sum-of-squares, with no phase; leave out --from-images"
+            )
+        if image.echo not in known or known[image.echo][0] is not old:
+            field = run_map.on_slice(part.slice, image.affine)
+            field_hz = field.field_hz if field else np.zeros(image.data.shape)
+            known[image.echo] = (old, Refinement(old, field_hz, request))
+        refinement = known[image.echo][1]
+        yield partial(_refine, refinement, image), refinement.rendering
+
+
+def sample(source: Source, part: Part, setup: Setup) -> Sample | None:
+    """Refine a slice's first image."""
+    job, rendering = next(_jobs(source, part, setup, lambda _: None))
+    image = job()
+    return Sample(np.abs(image.data), rendering, image.method, image.levels) if rendering else None
+
+
+def correct(
+    source: Source, part: Part, setup: Setup, skip: int, deliver: Callable[[Image], None], warn: Warn
+) -> None:
+    """Deliver a slice's images, but for the first `skip`."""
+    for job, _ in islice(_jobs(source, part, setup, warn), skip, None):
+        deliver(job())

@@ -1,0 +1,92 @@
+"""Measuring a stage on a few frames, before the whole run is spent on it."""
+
+import numpy as np
+
+from rtcorr.pipeline.settings import Settings
+from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.scan.quality import image_error
+from rtcorr.scan.smoothing import object_mask, without_corners
+from rtcorr_refine.work import Grade, Sample, Source, Stage, Survey
+from rtcorr_refine.workers import Workers
+
+_SLICES = 5
+
+Samples = list[Sample | None]
+
+
+class Grader:
+    """Corrects one frame in each of a few slices, spread over the stack."""
+
+    def __init__(self, source: Source, survey: Survey, workers: Workers) -> None:
+        self._source, self._workers, self._live = source, workers, survey.live
+        count = len(survey.parts)
+        self.places = sorted({int((n + 0.5) * count / _SLICES) for n in range(_SLICES)})
+        """The slices' indices in the volume."""
+        self._parts = [survey.parts[place] for place in self.places]
+        self._samples: dict[Settings | None, Samples] = {}
+        self._exact: dict[str, Settings] = {}
+
+    def samples(self, stage: Stage) -> Samples:
+        """Return a graded stage's frames."""
+        return self._samples[None if stage is self._live else stage.settings]
+
+    def before(self, stage: Stage) -> Samples:
+        """Return the frames without correction; with no raw data, the live ones."""
+        if self._source.from_images:
+            return self._live_samples()
+        self._correct(plain := stage.settings.model_copy(update={"method": "none", "levels": None}))
+        return self._samples[plain]
+
+    def grade(self, stage: Stage) -> Grade:
+        """Return a stage's errors, over the object in all the frames."""
+        samples = self._live_samples() if stage is self._live else None
+        wanted = [] if samples else [stage.settings]
+        if not self._source.from_images:
+            exact = stage.settings.model_copy(update={"method": "exact", "levels": None})
+            wanted.append(self._exact.setdefault(stage.aim, exact))
+        self._correct(*wanted)
+        usable = [sample for sample in self.samples(stage) if sample]
+        misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.rendering)]
+        error = None
+        if not self._source.from_images:
+            pairs = [
+                (a, b) for a, b in zip(self.samples(stage), self._samples[wanted[-1]], strict=True) if a and b
+            ]
+            if pairs:
+                error = difference(
+                    *(np.stack([pair[side].magnitude for pair in pairs], -1) for side in (0, 1))
+                )
+        return Grade(
+            "+".join(sorted({sample.method for sample in usable})) or stage.settings.method,
+            max((sample.levels or 0 for sample in usable), default=0) or None,
+            error,
+            float(np.sqrt(np.mean(np.concatenate(misses_hz) ** 2))) if misses_hz else 0.0,
+        )
+
+    def _live_samples(self) -> Samples:
+        assert self._live
+        if None not in self._samples:
+            self._samples[None] = self._workers.one(
+                "live_samples", self._source, self._parts, self._live.settings
+            )
+        return self._samples[None]
+
+    def _correct(self, *wanted: Settings) -> None:
+        new = [settings for settings in wanted if settings not in self._samples]
+        results = self._workers.each([("sample", self._source, part, s) for s in new for part in self._parts])
+        for number, settings in enumerate(new):
+            self._samples[settings] = results[number * len(self._parts) : (number + 1) * len(self._parts)]
+
+
+def difference(volume: Real, reference: Real) -> float | None:
+    """Return the error between magnitudes [read, phase, slice], if they are of one shape."""
+    if volume.shape != reference.shape:
+        return None
+    return image_error(volume, reference, volume_mask(reference))
+
+
+def volume_mask(volume: Real) -> Bool:
+    """Return where the object is. A slice of noise alone holds none of it."""
+    mask = np.stack([without_corners(object_mask(image)) for image in np.moveaxis(volume, -1, 0)], -1)
+    faint = np.percentile(volume, 99, axis=(0, 1)) < 0.1 * np.percentile(volume, 99)
+    return np.asarray(mask & ~faint)

@@ -1,0 +1,75 @@
+"""The stages that a run goes through, and which of them are worth running."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr_refine.options import RefineOptions
+from rtcorr_refine.work import Grade
+
+Options = dict[str, Any]
+
+# More levels add little once the live shortcuts cause most of the error, so the last stage drops them.
+_DEFAULT: list[Options] = [
+    {"levels": 32},
+    {"levels": 128},
+    {"method": "svd", "tolerance": 5e-4, "coil_shortcuts": False},
+]
+_DEFAULT_FROM_IMAGES: list[Options] = [{"levels": 128}]
+# Errors closer than this factor count as equal.
+_TIE = 1.1
+
+
+def build_ladder(
+    options: RefineOptions, texts: Sequence[str], settings: Mapping[str, Any], flags: Mapping[str, Any]
+) -> list[Options]:
+    """Return each stage's options, over `settings`. `texts` are the ``--stage`` flags.
+
+    A method or level count in a config file or a recording is the live service's, and is no default here.
+    """
+    own = bool(texts) or "levels" in flags
+    stages: list[Options] = []
+    if options.levels and ("levels" in flags or not own):
+        stages += [{"levels": count} for count in options.levels.split(",")]
+    stages += [_parse(text) for text in texts] if own else options.stages or []
+    if not stages:
+        stages = [{}] if "method" in flags else _DEFAULT_FROM_IMAGES if options.from_images else _DEFAULT
+    base = {**settings, "method": flags.get("method", "auto"), "levels": None}
+    validate(Settings, base)
+    ladder = []
+    for number, stage in enumerate(stages, 1):
+        merged = base | {key.replace("-", "_"): value for key, value in stage.items()}
+        checked = validate(Settings, merged, f"stage {number}")
+        ladder.append({key: _absolute(getattr(checked, key)) for key in merged})
+    return ladder
+
+
+def _absolute(value: Any) -> Any:
+    """Workers may have another working folder."""
+    return value.absolute() if hasattr(value, "absolute") else value
+
+
+def _parse(text: str) -> Options:
+    pairs = [part.partition("=") for part in re.split(r",(?=\s*[\w-]+\s*=)", text)]
+    if not all(sign for _, sign, _ in pairs):
+        raise InputError(f"--stage is '{printable(text, 60)}', but must be like method=svd,tolerance=0.001")
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def is_better(stage: Grade, rival: Grade, *, last: bool) -> bool:
+    """Return whether a stage is worth running, when a result with the same aim exists.
+
+    A gain within the sampling error is not worth a stage, except at the top of the ladder: that is the
+    result that the user asked for.
+    """
+    if stage.error is None:
+        new, old = stage.map_error_hz, rival.map_error_hz
+    elif rival.error is None:
+        return True
+    else:
+        new, old = stage.error, rival.error
+    if _TIE * new < old:
+        return True
+    return last and (new < old or (new <= _TIE * old and (stage.levels or 0) > (rival.levels or 0)))

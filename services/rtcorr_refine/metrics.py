@@ -1,0 +1,53 @@
+"""What background refinement tells Prometheus."""
+
+from pathlib import Path
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from rtcorr_refine.batch import Printer
+from rtcorr_refine.result import Step
+from rtcorr_refine.work import Tally
+
+_PREFIX = "rtcorr_refine"
+_SECONDS = (1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
+
+
+class Metrics(Printer):
+    """Counts what it prints, in a registry of its own."""
+
+    def __init__(self) -> None:
+        super().__init__(named=True)
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        runs = Counter("runs", "Runs that were dealt with.", ["outcome"], _PREFIX, registry=registry)
+        self.runs = {
+            outcome: runs.labels(outcome) for outcome in ("refined", "current", "unmapped", "failed")
+        }
+        stages = Counter("stages", "Stages that were graded.", ["outcome"], _PREFIX, registry=registry)
+        self._stages = {outcome: stages.labels(outcome) for outcome in ("written", "skipped")}
+        self._frames = Counter("frames", "Frames that were corrected.", (), _PREFIX, registry=registry)
+        self._durations = Histogram(
+            "stage_duration_seconds",
+            "From a stage's start to its files.",
+            (),
+            _PREFIX,
+            registry=registry,
+            buckets=_SECONDS,
+        )
+        self._error = Gauge("error_ratio", "The last written stage's error.", (), _PREFIX, registry=registry)
+        self.waiting = Gauge(
+            "runs_waiting", "Finished runs that are not yet refined.", (), _PREFIX, registry=registry
+        )
+        self.paused = Gauge("paused", "1 while a live run is on.", (), _PREFIX, registry=registry)
+
+    def part(self, raw: Path, tally: Tally, fraction: float) -> None:
+        self._frames.inc(tally.corrected)
+
+    def step(self, raw: Path, step: Step, reused: int, seconds: float) -> None:
+        super().step(raw, step, reused, seconds)
+        if step.outcome in self._stages:
+            self._stages[step.outcome].inc()
+        if step.outcome == "written":
+            self._durations.observe(seconds)
+            if step.error is not None:
+                self._error.set(step.error)

@@ -1,0 +1,104 @@
+"""Where a run's results go: beside a named file, or in a BIDS derivative dataset."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import rtcorr
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.nifti import sibling, stem
+from rtcorr.formats.sidecar import read_text
+from rtcorr.runtime.errors import InputError, printable
+
+_BIDS_VERSION = "1.10.0"
+_FLAGS = {"sub": "--subject", "ses": "--session", "task": "--task", "run": "--run"}
+_ENDING = "_desc-rtcorr_bold"
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """One run's files."""
+
+    image: Path
+    report: Path
+    task: str | None = None
+    """Its label, in a BIDS dataset."""
+
+    @staticmethod
+    def beside(image: Path) -> "Place":
+        image = image.absolute()
+        return Place(image, image.with_name(stem(image) + ".html"))
+
+    @property
+    def folder(self) -> Path:
+        """For checkpoints. It is on the image's file system, so that files can be moved into place."""
+        return self.image.with_name(f".{stem(self.image)}.refine")
+
+    @property
+    def suffix(self) -> str:
+        return self.image.name[len(stem(self.image)) :]
+
+    def images(self, echoes: int) -> list[Path]:
+        """Return each echo's file."""
+        if self.task and echoes > 1:
+            return [
+                self.image.with_name(self.image.name.replace(_ENDING, f"_echo-{n + 1}{_ENDING}"))
+                for n in range(echoes)
+            ]
+        return [sibling(self.image, f"_echo-{n + 1}") if n else self.image for n in range(echoes)]
+
+
+def bids_place(root: Path, raw: Path, labels: Mapping[str, str | None]) -> Place:
+    """Return a run's place in a dataset. Labels that are not given are taken from the raw data's name."""
+    found = {}
+    for entity, flag in _FLAGS.items():
+        named = re.search(rf"(?:^|_){entity}-([^_.]+)", raw.name)
+        label = (labels[entity] or "").removeprefix(f"{entity}-") or (named[1] if named else None)
+        if label is None and entity in ("sub", "task"):
+            raise InputError(
+                f"--bids needs {flag}, unless the raw data is named like sub-01_task-rest_run-1.h5"
+            )
+        if label is not None:
+            if not re.fullmatch("[0-9]{1,9}" if entity == "run" else "[0-9a-zA-Z]{1,40}", label):
+                kind = "digits" if entity == "run" else "letters and digits"
+                raise InputError(f"{flag} is '{printable(label, 60)}', but BIDS allows only {kind}")
+            found[entity] = f"{entity}-{label}"
+    name, root = "_".join(found.values()), root.absolute()
+    folder = root / found["sub"] / found.get("ses", "") / "func"
+    return Place(
+        folder / f"{name}{_ENDING}.nii.gz", root / f"{name}.html", found["task"].removeprefix("task-")
+    )
+
+
+def describe_dataset(root: Path) -> None:
+    """Make `root` a derivative dataset, unless it is one. What the user has edited is left alone."""
+    root.mkdir(parents=True, exist_ok=True)
+    if (path := root / "dataset_description.json").exists():
+        try:
+            derived = json.loads(read_text(path))["DatasetType"] == "derivative"
+        except (ValueError, KeyError, TypeError):
+            derived = False
+        if not derived:
+            raise InputError(f"{root} is not a derivative dataset; give --bids {root / 'derivatives/rtcorr'}")
+    description = {
+        "Name": "Field-corrected fMRI",
+        "BIDSVersion": _BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
+    }
+    texts = {
+        path.name: json.dumps(description, indent=2),
+        "README": "Images that rtcorr reconstructed from raw data, and corrected for the static field.\n"
+        "Each sidecar says how, and each run has an HTML report in this folder.\n"
+        "For research, not for diagnosis.",
+    }
+    for name, text in texts.items():
+        if not (root / name).exists():
+            with replacing(root / name) as draft:
+                draft.write_text(text + "\n")
+    ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
+    if "*.html" not in ignored:
+        with replacing(path) as draft:
+            draft.write_text("\n".join([*ignored, "*.html", ""]), "utf-8")

@@ -1,0 +1,151 @@
+"""The sidecar: BIDS's timing, and under the key ``RTCorr`` what made the image. It is written last."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_128
+
+import rtcorr
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.sidecar import Sidecar
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Warn
+from rtcorr.scan.readout import TICK_S
+from rtcorr_refine.places import Place
+from rtcorr_refine.work import Grade, Series, Stage, Survey
+
+VERSION = 1
+KEY = "RTCorr"
+
+_CONSTANT = {"Description": "Corrected for the static field by conjugate phase.", "SkullStripped": False}
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One line of a run's history. docs/refinement.md describes the fields."""
+
+    origin: str
+    method: str
+    levels: int | None
+    coil_shortcuts: bool
+    error: float | None
+    map_error_hz: float
+    outcome: str
+    """``written``, ``skipped``, or ``found`` for the live images."""
+    change: float | None = None
+
+    @property
+    def name(self) -> str:
+        terms = f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" * bool(self.levels)
+        origin = {"live images": "live: ", "refined live images": "from images: "}.get(self.origin, "")
+        return origin + self.method + terms + ", coil by coil" * (not self.coil_shortcuts)
+
+    def __str__(self) -> str:
+        error = (
+            f"error {self.error:.3%}" if self.error is not None else f"map error {self.map_error_hz:.2f} Hz"
+        )
+        change = "" if self.change is None else f", change {self.change:.3%}"
+        outcome = {"written": "; written", "skipped": "; skipped, no better than what exists"}
+        return f"{self.name}: {error}{change}{outcome.get(self.outcome, '')}"
+
+
+@dataclass(frozen=True, slots=True)
+class Existing:
+    """A result that is in place, and whole."""
+
+    key: str
+    aim: str
+    grade: Grade
+    image: Path
+    history: list[Step]
+    period_s: float | None
+
+
+def file_digest(path: Path) -> str:
+    """Return a file's XXH3-128."""
+    digest = xxh3_128()
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def find_existing(place: Place, raw: Path) -> Existing | None:
+    """Return the result at a place. Files there that are somebody else's are refused, not replaced."""
+    for image in dict.fromkeys([place.image, place.images(2)[0]]):
+        if not (sidecar := Sidecar(image)).path.exists():
+            continue
+        try:
+            facts = sidecar.values[KEY]
+            if facts["FormatVersion"] > VERSION:
+                raise InputError(f"{sidecar.path} was written by a later rtcorr; upgrade rtcorr")
+            if place.task and facts["Source"] != raw.name:
+                raise InputError(
+                    f"{image} was made from another scan; give other labels, or delete it with its sidecar"
+                )
+            files = place.images(len(facts["FileXXH3"]))
+            if [file.is_file() and file_digest(file) for file in files] != facts["FileXXH3"]:
+                return None
+            grade = Grade(facts["Method"], facts["Levels"], facts["Error"], facts["MapErrorHz"])
+            history = [Step(**step) for step in facts["Stages"]]
+            return Existing(
+                facts["Key"], facts["Aim"], grade, image, history, sidecar.number("RepetitionTime")
+            )
+        except (KeyError, TypeError):
+            raise InputError(
+                f"{sidecar.path} is not from rtcorr refine, and would be lost; write elsewhere"
+            ) from None
+    return None
+
+
+def timing(series: Series, period_s: float | None, warn: Warn) -> dict[str, Any]:
+    """Return BIDS's timing. MRD leaves the stamps' unit open, so they count only if they agree with TR."""
+    if not period_s:
+        return {}
+    facts: dict[str, Any] = {"RepetitionTime": period_s}
+    offsets_s, stamped_s = series.stamps_s - series.stamps_s.min(), series.stamped_period_s
+    if stamped_s and abs(stamped_s - period_s) > 0.01 * period_s + TICK_S:
+        warn(
+            f"the time stamps give {stamped_s:g} s per volume, and TR is {period_s:g} s, "
+            "so slice timing is left out; if TR is not the time per volume, give --repetition-time"
+        )
+    elif stamped_s and offsets_s.max() < period_s and (offsets_s.any() or offsets_s.size == 1):
+        facts |= {"SliceTiming": np.round(offsets_s, 4).tolist(), "SliceEncodingDirection": "k"}
+    return facts
+
+
+def write_sidecars(
+    place: Place,
+    raw: Path,
+    survey: Survey,
+    written: tuple[Stage, Grade, Series],
+    facts: dict[str, Any],
+    history: list[Step],
+    warnings: list[str],
+) -> None:
+    """Write each echo's sidecar, with `facts` at its top. The first echo's is last, and marks them whole."""
+    stage, grade, series = written
+    own = {
+        "FormatVersion": VERSION,
+        "Version": rtcorr.__version__,
+        "Source": raw.name,
+        "Method": grade.method,
+        "Levels": grade.levels,
+        "Error": grade.error,
+        "MapErrorHz": grade.map_error_hz,
+        **stage.provenance,
+        "Stages": [asdict(step) for step in history],
+        "Warnings": warnings,
+        "Key": stage.key,
+        "Aim": stage.aim,
+        "FileXXH3": series.digests,
+    }
+    times_s = survey.protocol.echo_times_s
+    for echo, image in reversed(list(enumerate(place.images(len(series.files))))):
+        values = facts | ({"EchoTime": times_s[echo]} if echo < len(times_s) and times_s[echo] > 0 else {})
+        values |= {"TaskName": place.task} if place.task else {}
+        with replacing(Sidecar.path_of(image)) as draft:
+            draft.write_text(json.dumps(values | _CONSTANT | {KEY: own}, indent=2) + "\n")

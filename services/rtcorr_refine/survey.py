@@ -1,0 +1,144 @@
+"""A run's first task: index it, load its maps, and name each stage by all that it depends on."""
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rtcorr
+from rtcorr.formats.atomic import replacing
+from rtcorr.formats.index import index_scan
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.formats.recording import Recording
+from rtcorr.pipeline.inputs import load_setup, pack_setup
+from rtcorr.pipeline.offline import check_examination
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.settings import Settings
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import slice_affine, stack
+from rtcorr.scan.protocol import Protocol
+from rtcorr_refine import from_images, from_raw
+from rtcorr_refine.ladder import Options
+from rtcorr_refine.live_images import index_images
+from rtcorr_refine.work import Part, Source, Stage, Survey
+
+# These say how closely the direct sum is approached. The other settings say which sum that is.
+_EFFORT = {"method", "levels", "level_spacing", "tolerance", "coil_shortcuts", "threads"}
+_MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"}
+
+
+def survey(source: Source, ladder: list[Options]) -> Survey:
+    """Return what the coordinator must know of a run. Input that cannot be used is refused here."""
+    scan, warnings = open_raw(source.raw), list[str]()
+    protocol, identity = parse_header(scan.xml), _identify(source.raw, scan)
+    loaded: dict[str, Setup] = {}
+    setups = []
+    for options in ladder:
+        aim = {key: value for key, value in options.items() if key not in _EFFORT}
+        if (name := repr(sorted(aim.items()))) not in loaded:
+            loaded[name] = load_setup(aim, scan, warnings.append)
+            check_examination(loaded[name], protocol, warnings.append)
+        effort = {key: value for key, value in options.items() if key in _EFFORT}
+        setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
+    if not all(setup.fieldmap for setup in setups):
+        raise InputError("there is no field map to refine with; give --fieldmap")
+    stages = [_stage(source, identity, setup) for setup in setups]
+
+    live = None
+    if isinstance(scan, Recording):
+        if not scan.ending:
+            warnings.append("the run has not ended, so only what is recorded so far is refined")
+        elif (images := index_images(source.raw)).images == scan.ending.get("slices") and not scan.ending[
+            "error"
+        ]:
+            live = _stage(source, identity, load_setup({}, scan, lambda _: None), live=True)
+    if source.from_images:
+        if live is None:
+            raise InputError(
+                "--from-images needs a finished recording with all its live images; leave it out"
+            )
+        for stage in stages:
+            _check_map_alone_differs(stage.settings, live.settings)
+        affines, repetitions = images.affines, images.repetitions
+        parts = {n: Part(identity, n, (0, 0), spans, affines) for n, spans in images.slices.items()}
+        run_map = from_images.place_map(source, next(iter(parts.values())), setups[0], warnings.append)
+        for counter, affine in affines.items():
+            run_map.on_slice(counter, affine)
+        run_map.check_overlap()
+    else:
+        parts, repetitions = _raw_parts(source, scan, identity, protocol, list(loaded.values()), warnings)
+        affines = next(iter(parts.values())).affines
+    order = stack(affines, warnings.append).slices
+    ordered = [parts.pop(counter) for counter in order] + list(parts.values())
+    return Survey(identity, protocol, ordered, repetitions, stages, live, warnings)
+
+
+def _raw_parts(
+    source: Source, scan: Scan, identity: str, protocol: Protocol, setups: list[Setup], warnings: list[str]
+) -> tuple[dict[int, Part], int]:
+    index = index_scan(scan)
+    for setup in setups:
+        jobs = from_raw.opening_jobs(source, identity, index.opening, setup, warnings.append)
+    if not jobs:
+        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+    affines = {f.key.slice: slice_affine(f.first, protocol, warnings.append) for f, _ in reversed(jobs)}
+    parts = {n: Part(identity, n, index.opening, spans, affines) for n, spans in index.slices.items()}
+    return parts, index.repetitions
+
+
+def _check_map_alone_differs(stage: Settings, live: Settings) -> None:
+    for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS:
+        if getattr(stage, key) != getattr(live, key):
+            raise InputError(
+                f"--{key.replace('_', '-')} cannot be changed without the raw data; leave out --from-images"
+            )
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        if isinstance(value, np.ndarray):
+            digest.update(repr((value.shape, value.dtype.str)).encode() + value.tobytes())
+        else:
+            digest.update(json.dumps(value, sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+def _identify(raw: Path, scan: Scan) -> str:
+    """Return a digest that changes with the raw data, without reading all of it."""
+    if isinstance(scan, Recording):
+        return _digest(scan.xml, scan.description["started_s"], scan.extent())
+    status, first = raw.stat(), next(iter(scan.blocks()), [])
+    return _digest(scan.xml, status.st_size, status.st_mtime_ns, *(readout.data for readout in first))
+
+
+def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -> Stage:
+    values, files = pack_setup(setup)
+    del values["threads"]
+    map_digest = None
+    if fieldmap := setup.fieldmap:
+        map_digest = _digest(fieldmap.values_hz, fieldmap.known, fieldmap.affine, fieldmap.frequency_hz)
+    inputs = _digest(map_digest, setup.trajectory)
+    aim = _digest(
+        rtcorr.__version__,
+        identity,
+        inputs,
+        setup.mapped,
+        source.keep_phase,
+        {key: value for key, value in values.items() if key not in _EFFORT},
+    )
+    origin = "live images" if live else "refined live images" if source.from_images else "raw data"
+    copies = {}
+    for key in ("fieldmap", "trajectory"):
+        if name := values.pop(key):
+            copies[key] = source.folder / f"{inputs[:16]}-{name}"
+            with replacing(copies[key]) as draft:
+                draft.write_bytes(files[name])
+    provenance = {"Origin": origin, "FieldMapSHA256": map_digest, "Settings": values}
+    return Stage(
+        setup.settings.model_copy(update=copies), _digest(aim, values, origin)[:24], aim[:24], provenance
+    )

@@ -1,0 +1,93 @@
+"""What workers do. Each task reads its own data from the shared file system."""
+
+from functools import lru_cache
+from itertools import chain
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from rtcorr.pipeline.inputs import load_setup
+from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.settings import Settings
+from rtcorr.runtime.arrays import Real
+from rtcorr.scan.geometry import stack
+from rtcorr_refine import assembly, checkpoints, from_images, from_raw
+from rtcorr_refine.live_images import index_images, read_images
+from rtcorr_refine.report import report
+from rtcorr_refine.survey import survey
+from rtcorr_refine.work import Part, Sample, Series, Source, Stage, Tally
+
+__all__ = ["assemble", "correct", "first_volume", "live_samples", "report", "sample", "start", "survey"]
+
+
+def start(source: None) -> None:
+    """Nothing: importing this module is what starts a worker."""
+
+
+@lru_cache(4)
+def _setup(settings: Settings) -> Setup:
+    return load_setup(settings.model_dump(), None, lambda _: None)
+
+
+def sample(source: Source, part: Part, settings: Settings) -> Sample | None:
+    """Correct a slice's sample frame, unless it has no usable one."""
+    correct_one = from_images.sample if source.from_images else from_raw.sample
+    return correct_one(source, part, _setup(settings))
+
+
+def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[Sample | None]:
+    """Return the live images of the frames that `sample` corrects."""
+    index, samples = index_images(source.raw), list[Sample | None]()
+    for part in parts:
+        images = read_images(source.raw, index.slices[part.slice])
+        if not source.from_images:
+            if (found := from_raw.sample_job(source, part, _setup(settings))) is None:
+                samples.append(None)
+                continue
+            key = found[0].key
+            images = (p for p in images if (p[0].repetition, p[0].echo) == (key.repetition, key.echo))
+        image, rendering = next(images)
+        samples.append(Sample(np.abs(image.data), rendering, image.method, image.levels))
+    return samples
+
+
+def correct(source: Source, part: Part, stage: Stage) -> Tally:
+    """Complete a slice's checkpoint."""
+    module = from_images if source.from_images else from_raw
+    return checkpoints.fill(
+        checkpoints.path_of(source.folder, stage.key, part.slice),
+        lambda *outlets: module.correct(source, part, _setup(stage.settings), *outlets),
+        keep_phase=source.keep_phase,
+    )
+
+
+def assemble(
+    source: Source,
+    key: str | None,
+    slices: list[int],
+    suffix: str,
+    period_s: float | None,
+    keep_incomplete: bool,
+) -> Series:
+    """Write a stage's checkpoints, or with no `key` the live images, as NIfTI in the work folder."""
+    if key:
+        images = chain.from_iterable(
+            checkpoints.read(checkpoints.path_of(source.folder, key, n)) for n in slices
+        )
+    else:
+        spans = index_images(source.raw).slices.values()
+        images = chain.from_iterable((image for image, _ in read_images(source.raw, own)) for own in spans)
+    path = source.folder / (key or "live") / f"series{suffix}"
+    return assembly.assemble(source, images, path, period_s, keep_incomplete=keep_incomplete)
+
+
+def first_volume(source: Source, path: Path | None) -> Real:
+    """Return the first magnitudes of an earlier result, or with no `path` those of the live images."""
+    if path:
+        return np.asarray(np.abs(nibabel.Nifti1Image.from_filename(path).dataobj[..., 0]))
+    index = index_images(source.raw)
+    firsts = (
+        next(read_images(source.raw, index.slices[n]))[0] for n in stack(index.affines, lambda _: None).slices
+    )
+    return np.stack([np.abs(image.data) for image in firsts], -1)
