@@ -3,20 +3,21 @@
 import tempfile
 import zlib
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, cast
 
 import nibabel
 import numpy as np
-from isal import igzip
+from isal import igzip_threaded
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from rtcorr.formats.atomic import check_writable, replacing
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.threads import usable_cores
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import FrameKey
@@ -84,21 +85,24 @@ def write_volume(path: Path, values: Real, affine: Real) -> None:
 
 def _compressing(file: BinaryIO, path: Path) -> BinaryIO:
     """Wrap a file in gzip if its name asks for that. Noise does not compress, so speed counts for more."""
-    return (
-        cast(BinaryIO, igzip.IGzipFile("", "wb", 1, file, mtime=0)) if path.suffix.lower() == ".gz" else file
-    )
+    if path.suffix.lower() != ".gz":
+        return file
+    return cast(BinaryIO, igzip_threaded.open(file, "wb", 1, threads=min(usable_cores(), 4)))
 
 
 class SeriesWriter:
     """Collects a run's slices, in any order, and writes one 4D file per echo at the end.
 
     The first echo goes to `path`, and echo N to ``STEM_echo-N``. A slice that comes again replaces the
-    earlier one. Until `write`, the slices wait in a nameless file beside `path`.
+    earlier one. Until `write`, the slices wait in a nameless file beside `path`, unless `recall` can
+    return the pixels of the n-th slice that was added.
     """
 
-    def __init__(self, path: Path, *, keep_phase: bool = False) -> None:
+    def __init__(
+        self, path: Path, *, keep_phase: bool = False, recall: Callable[[int], Array] | None = None
+    ) -> None:
         check_writable(path, *SUFFIXES)
-        self._path = path
+        self._path, self._recall = path, recall
         self._dtype: type = np.complex64 if keep_phase else np.float32
         self._spool = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
         self._keys = array("H")
@@ -109,13 +113,13 @@ class SeriesWriter:
     def add(self, image: Image) -> None:
         """Take one slice."""
         assert image.slice is not None
-        keep_phase = self._dtype is np.complex64
-        if keep_phase and not np.iscomplexobj(image.data):
+        if self._dtype is np.complex64 and not np.iscomplexobj(image.data):
             raise InputError(
                 "a root-sum-of-squares has no phase; leave out --complex or --coil-combination rss"
             )
         key = FrameKey(image.repetition, image.slice, image.echo)
-        self._spool.write((image.data if keep_phase else np.abs(image.data)).astype(self._dtype).tobytes("F"))
+        if not self._recall:
+            self._spool.write(self._encode(image.data))
         self._keys.extend(key)
         self._shape = image.data.shape
         self._affines.setdefault(image.slice, image.affine)
@@ -173,5 +177,13 @@ class SeriesWriter:
     def _read(self, places: list[int]) -> Iterator[bytes]:
         size = int(np.prod(self._shape)) * np.dtype(self._dtype).itemsize
         for place in places:
-            self._spool.seek(max(place, 0) * size)
-            yield self._spool.read(size) if place >= 0 else bytes(size)
+            if place < 0:
+                yield bytes(size)
+            elif self._recall:
+                yield self._encode(self._recall(place))
+            else:
+                self._spool.seek(place * size)
+                yield self._spool.read(size)
+
+    def _encode(self, data: Array) -> bytes:
+        return np.asarray(data if self._dtype is np.complex64 else np.abs(data), self._dtype).tobytes("F")

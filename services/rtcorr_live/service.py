@@ -1,9 +1,7 @@
 """Starting, wiring and stopping the service's parts."""
 
-import ctypes
 import gc
 import logging
-import platform
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +12,7 @@ import rtcorr
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
+from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
 from rtcorr_live.access import Access
 from rtcorr_live.ingest import Ingest
@@ -29,13 +28,14 @@ from rtcorr_live.store import Store
 from rtcorr_live.web import web_server
 
 _FAREWELL_S = 3.0
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def run_service(options: ServeOptions, settings: Settings, stop: threading.Event) -> None:
     """Serve until `stop` is set, then write and publish all that was received."""
     access, metrics = Access(options), Metrics()
-    _tune_process()
+    # A thread that waits for the GIL would otherwise wait up to 5 ms at each hand-over.
+    sys.setswitchinterval(2e-4)
+    keep_freed_memory()
     with ExitStack() as stack:
         enter = stack.enter_context
         enter(logging_to_stderr())
@@ -88,15 +88,6 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         log("stopped")
     if problem:
         raise StreamError(f"the service stopped because {problem}; see its log, and start it again")
-
-
-def _tune_process() -> None:
-    # A thread that waits for the GIL would otherwise wait up to 5 ms at each hand-over.
-    sys.setswitchinterval(2e-4)
-    # glibc would hand each frame's memory back to the kernel, and fault it in again for the next.
-    if platform.libc_ver()[0] == "glibc":
-        for parameter, size in ((_M_MMAP_THRESHOLD, 16 * limits.MIB), (_M_TRIM_THRESHOLD, 32 * limits.MIB)):
-            ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def _addresses(access: Access) -> dict[str, str]:

@@ -1,16 +1,19 @@
 """Joining a stage's slices into NIfTI files, and measuring them on the way."""
 
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
+from rtcorr.formats.journal import START, Journal, record_bytes
 from rtcorr.formats.nifti import SeriesWriter
-from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan.geometry import stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import TICK_S
+from rtcorr.stream import wire
 from rtcorr_refine.result import file_digest
 from rtcorr_refine.work import Series, Source
 
@@ -40,15 +43,46 @@ class _Course:
         return np.asarray((self.first + total / n) / np.where(deviation > 0, deviation, np.inf), np.float32)
 
 
+class _Stored:
+    """Images that are read in the order of their journals, and again in that of the volumes."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._journals: list[Journal] = []
+        self._places = array("q")
+
+    def images(self, paths: list[Path]) -> Iterator[Image]:
+        for number, path in enumerate(paths):
+            self._journals.append(file := Journal(path))
+            at = START
+            for record in file.records(path.stat().st_size):
+                self._source.give_way()
+                if (header := wire.unpack(record.parts[0]))["type"] == "image":
+                    self._places.extend((number, at))
+                    yield wire.unpack_image(header, record.parts[1:])
+                at += record_bytes(record.parts)
+
+    def recall(self, index: int) -> Array:
+        self._source.give_way()
+        header, *parts = self._journals[self._places[2 * index]].read(self._places[2 * index + 1]).parts
+        return wire.unpack_image(wire.unpack(header), parts).data
+
+    def close(self) -> None:
+        for file in self._journals:
+            file.close()
+
+
 def assemble(
-    source: Source, images: Iterable[Image], path: Path, period_s: float | None, *, keep_incomplete: bool
+    source: Source, journals: list[Path], path: Path, period_s: float | None, *, keep_incomplete: bool
 ) -> Series:
-    """Write a run's slices, in which each slice's repetitions are in order."""
+    """Write the images in some journals, in which each slice's repetitions are in order."""
     courses: dict[int, _Course] = {}
     warnings: list[str] = []
-    with closing(SeriesWriter(path, keep_phase=source.keep_phase)) as series:
-        for image in images:
-            source.give_way()
+    with (
+        closing(stored := _Stored(source)),
+        closing(SeriesWriter(path, keep_phase=source.keep_phase, recall=stored.recall)) as series,
+    ):
+        for image in stored.images(journals):
             series.add(image)
             assert image.slice is not None
             if image.slice not in courses or image.echo < courses[image.slice].image.echo:

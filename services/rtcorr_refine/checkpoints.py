@@ -3,7 +3,7 @@
 import contextlib
 import fcntl
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,11 +63,3 @@ def _examine(path: Path) -> tuple[int, wire.Header]:
         extent = file.extent()
         last = deque(file.records(extent.end), 1)
     return extent.records, wire.unpack(last[0].parts[0]) if last else {}
-
-
-def read(path: Path) -> Iterator[Image]:
-    """Yield a journal's images."""
-    with Journal(path) as file:
-        for record in file.records(path.stat().st_size):
-            if (header := wire.unpack(record.parts[0]))["type"] == "image":
-                yield wire.unpack_image(header, record.parts[1:])

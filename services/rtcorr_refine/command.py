@@ -52,12 +52,10 @@ def refine(
     """Correct runs again, in stages of rising accuracy. Run it again to go on after an interruption."""
     from rtcorr.runtime.threads import usable_cores
     from rtcorr_refine import workers
-    from rtcorr_refine.ladder import build_ladder
 
     options = validate(RefineOptions, refine)
     if follow:  # A config's correction options are today's, and each recording brings its own.
         settings = {key: value for key, value in settings.items() if key in flags}
-    ladder = build_ladder(options, stage or [], settings, flags)
     labels = {"sub": subject, "ses": session, "task": task, "run": run}
     if not bids and any(labels.values()):
         raise InputError("--subject, --session, --task and --run name files in a dataset; add --bids DIR")
@@ -67,7 +65,6 @@ def refine(
         raise InputError("give either the runs to refine, or --follow DATA")
     if follow and not follow.is_dir():
         raise InputError(f"{follow} does not exist; give the folder that rtcorr serve has as --data")
-    places = _places(raw or [], output, bids, labels)
     if follow:
         workers.lower_priority()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -78,7 +75,9 @@ def refine(
         else workers.local_workers(options.workers or usable_cores())
     ) as pool:
         from rtcorr_refine.climb import Order
+        from rtcorr_refine.ladder import build_ladder
 
+        ladder = build_ladder(options, stage or [], settings, flags)
         order = Order(ladder, options, keep_phase, keep_incomplete)
         if follow:
             from rtcorr_refine.follow import follow as follow_runs
@@ -87,7 +86,7 @@ def refine(
         else:
             from rtcorr_refine.batch import refine_all
 
-            refine_all(places, order, pool)
+            refine_all(_places(raw or [], output, bids, labels), order, pool)
 
 
 def _places(

@@ -1,12 +1,12 @@
 """What workers do. Each task reads its own data from the shared file system."""
 
 from functools import lru_cache
-from itertools import chain
 from pathlib import Path
 
 import nibabel
 import numpy as np
 
+from rtcorr.formats.recording import IMAGES
 from rtcorr.pipeline.inputs import load_setup
 from rtcorr.pipeline.pipeline import Setup
 from rtcorr.pipeline.settings import Settings
@@ -18,11 +18,7 @@ from rtcorr_refine.report import report
 from rtcorr_refine.survey import survey
 from rtcorr_refine.work import Part, Sample, Series, Source, Stage, Tally
 
-__all__ = ["assemble", "correct", "first_volume", "live_samples", "report", "sample", "start", "survey"]
-
-
-def start(source: None) -> None:
-    """Nothing: importing this module is what starts a worker."""
+__all__ = ["assemble", "correct", "first_volume", "live_samples", "report", "sample", "survey"]
 
 
 @lru_cache(4)
@@ -71,15 +67,9 @@ def assemble(
     keep_incomplete: bool,
 ) -> Series:
     """Write a stage's checkpoints, or with no `key` the live images, as NIfTI in the work folder."""
-    if key:
-        images = chain.from_iterable(
-            checkpoints.read(checkpoints.path_of(source.folder, key, n)) for n in slices
-        )
-    else:
-        spans = index_images(source.raw).slices.values()
-        images = chain.from_iterable((image for image, _ in read_images(source.raw, own)) for own in spans)
+    journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
     path = source.folder / (key or "live") / f"series{suffix}"
-    return assembly.assemble(source, images, path, period_s, keep_incomplete=keep_incomplete)
+    return assembly.assemble(source, journals, path, period_s, keep_incomplete=keep_incomplete)
 
 
 def first_volume(source: Source, path: Path | None) -> Real:

@@ -14,7 +14,7 @@ from typing import Any
 
 import rtcorr
 from rtcorr.runtime.errors import InputError, StreamError, printable
-from rtcorr.scan.geometry import Warn
+from rtcorr.runtime.memory import keep_freed_memory
 
 _ATTEMPTS = 4
 _CONNECT_S = 20
@@ -22,13 +22,12 @@ _CONNECT_S = 20
 _CLUSTER_RUNS = 32
 
 
-def _call(version: str, task: str, *arguments: Any) -> Any:
+def _call(version: str, task: str, source: Any, *arguments: Any) -> Any:
     """Run a task by name, so that the coordinator need not load the numerical libraries."""
     if version != rtcorr.__version__:
         raise InputError(f"a worker has rtcorr {rtcorr.__version__}, not {version}; install the same on all")
-    if source := arguments[0]:
-        source.give_way()
-    return getattr(import_module("rtcorr_refine.tasks"), task)(*arguments)
+    source.give_way()
+    return getattr(import_module("rtcorr_refine.tasks"), task)(source, *arguments)
 
 
 class Workers:
@@ -52,12 +51,12 @@ class Workers:
         self._executor: Executor | None = start()
         self._lock = threading.Lock()
 
-    def close(self) -> None:
-        """Take no more tasks."""
+    def close(self) -> Executor:
+        """Take no more tasks, and return the executor to shut down."""
         with self._lock:
             executor, self._executor = self._executor, None
-        if executor:
-            executor.shutdown(wait=False)
+        assert executor
+        return executor
 
     def one(self, task: str, *arguments: Any) -> Any:
         """Return a task's result."""
@@ -97,7 +96,7 @@ class Workers:
 
 
 def _prepare_process() -> None:
-    """Leave Ctrl-C to the coordinator, and do not outlive it."""
+    """Leave Ctrl-C to the coordinator, do not outlive it, and load the libraries."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
@@ -106,6 +105,8 @@ def _prepare_process() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    keep_freed_memory()
+    import_module("rtcorr_refine.tasks")
 
 
 @contextmanager
@@ -115,21 +116,22 @@ def local_workers(count: int) -> Iterator[Workers]:
 
     def start() -> Executor:
         pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_process)
-        for _ in range(count):
-            pool.submit(_call, rtcorr.__version__, "start", None)
+        for _ in range(count):  # Processes start only when there is work for them.
+            pool.submit(os.getpid)
         return pool
 
     workers = Workers(start, max(2, count // 8))
     try:
         yield workers
     finally:
-        workers.close()
+        pool = workers.close()
         for process in set(multiprocessing.active_children()) - others:
             process.kill()
+        pool.shutdown()
 
 
 @contextmanager
-def cluster_workers(address: str, warn: Warn) -> Iterator[Workers]:
+def cluster_workers(address: str, warn: Callable[[str], None]) -> Iterator[Workers]:
     """Yield the workers of a Dask scheduler."""
     try:
         from distributed import Client, KilledWorker
@@ -153,7 +155,7 @@ def cluster_workers(address: str, warn: Warn) -> Iterator[Workers]:
         try:
             yield workers
         finally:
-            workers.close()
+            workers.close().shutdown(wait=False)
 
 
 def lower_priority() -> None:
