@@ -52,7 +52,7 @@ def subscribe(address, pipe):
         pipe.send([time.time() for _ in subscriber.next_run()])
 
 
-def over_zeromq(service, volume, count, rate, each=lambda index: None):
+def over_zeromq(service, volume, count, rate, each=lambda index: None, *, keep=False):
     """Return when each frame was sent, when its image came, and when all was on disk."""
     ours, theirs = multiprocessing.Pipe()
     consumer = multiprocessing.get_context("spawn").Process(target=subscribe, args=(service.publish, theirs))
@@ -69,7 +69,8 @@ def over_zeromq(service, volume, count, rate, each=lambda index: None):
             each(index)
     done, came = time.time(), ours.recv()
     consumer.join()
-    shutil.rmtree(service.runs[-1])
+    if not keep:
+        shutil.rmtree(service.runs[-1])
     return np.array(sent), np.array(came), done
 
 

@@ -56,7 +56,10 @@ def refine(folder, workers, jobs=1, *, weigh=False):
         ]
         while weigh and running[0].poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_full_info().pss for p in (running[0], *running[0].children())))
+                peak = max(
+                    peak,
+                    sum(p.memory_full_info().pss for p in (running[0], *running[0].children(recursive=True))),
+                )
             time.sleep(0.25)
         assert not any(job.wait() for job in running)
         return peak / 1e6 if weigh else time.perf_counter() - begun

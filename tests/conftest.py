@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,18 @@ def measured():
             f"no measured data in {folder}; set RTCORR_DATA"
         )
     return folder
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a system program. In CI a missing one fails the test, rather than skipping it."""
+
+    def find(name):
+        if not (path := shutil.which(name)):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return path
+
+    return find
 
 
 @pytest.fixture

@@ -26,6 +26,11 @@ def until(condition, seconds=120):
     return value
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 class Service:
     """`rtcorr serve` on free ports, which it keeps over restarts. `limits` are resource limits."""
 

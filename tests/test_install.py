@@ -43,6 +43,6 @@ def test_the_demo_runs_from_an_installation(tmp_path, source):
         python, "-c", "import rtcorr, rtcorr_live; print(rtcorr.__file__, rtcorr_live.__file__)", cwd=tmp_path
     )
     assert all(Path(path).is_relative_to(tmp_path / "env") for path in where.split())
-    said = call(python.with_name("rtcorr"), "demo", "--volumes", 2, cwd=tmp_path)
+    said = call(python.with_name("rtcorr"), "demo", "--headless", "--volumes", 2, cwd=tmp_path)
     assert len(re.findall(r"Volume \d: svd", said)) == 2
     assert (tmp_path / "rtcorr-demo" / "before-after.png").exists()

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -20,7 +19,7 @@ import physics
 import rtcorr
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from scans import EPI, SPIRAL, Scan, correct, difference, finish, load, run, save, start, true_map
-from service import scrape, until
+from service import free_port, scrape, until
 
 LONG = replace(SPIRAL, slices=4, repetitions=60, shots=1)
 LEVELS_128 = ("--method", "segmented", "--levels", 128)
@@ -178,9 +177,7 @@ def stored_frames(folder):
 
 
 def workers_of(process):
-    return [
-        child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())
-    ]
+    return [worker for server in psutil.Process(process.pid).children() for worker in server.children()]
 
 
 def test_a_killed_worker_is_replaced(tmp_path, long):
@@ -228,8 +225,7 @@ def test_on_a_dask_cluster(tmp_path, long):
     from distributed import Client
 
     raw, fieldmap, expected, exact = long
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     address, local = (
         f"tcp://127.0.0.1:{port}",
         ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
@@ -271,7 +267,7 @@ def test_follow_refines_finished_runs_and_waits_for_live_ones(tmp_path, long, se
             address = re.search(r"http://(.*)/metrics", follower.stdout.readline())[1]
             until(lambda: scrape(address, "rtcorr_refine_runs_waiting") == 1)
             assert scrape(address, "rtcorr_refine_paused") == 1
-            assert {process.nice() for process in workers_of(follower)} == {19}
+            assert {process.nice() for process in until(lambda: workers_of(follower))} == {19}
             time.sleep(4)
             assert not list(refined.glob(".*.refine/*.npz"))
             for block in LONG.blocks():

@@ -4,14 +4,18 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+import webbrowser
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rtcorr.runtime.errors import StreamError, printable
+
+if TYPE_CHECKING:
+    from rtcorr.scan.image import Image
+    from rtcorr.simulate.scanner import Scanner
 
 _ANY_PORT = "127.0.0.1:0"
 _START_S = 300
@@ -21,43 +25,79 @@ def demo(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
         "rtcorr-demo"
     ),
-    volumes: Annotated[int, typer.Option(min=1, max=1000, help="The length of the run.")] = 10,
+    volumes: Annotated[
+        int, typer.Option(min=1, max=1000, help="The length of the run, at two a second.")
+    ] = 120,
+    http: Annotated[
+        str, typer.Option(help="Where the dashboard is. By default, on any free port.")
+    ] = _ANY_PORT,
+    headless: Annotated[
+        bool,
+        typer.Option("--headless", help="Open no browser, and exit at the run's end, as without a terminal."),
+    ] = False,
 ) -> None:
-    """Stream a simulated spiral scan through the live service, and draw it before and after correction."""
+    """Stream a simulated spiral scan through the live service, and show it on the dashboard."""
+    from rtcorr.cli.simulate import write_scan
+    from rtcorr.formats.nifti import write_volume
+    from rtcorr.simulate.scanner import Scanner
+    from rtcorr.stream.endpoints import open_endpoint
+    from rtcorr.stream.subscriber import Subscriber
+
+    open_endpoint("--http", http, insecure=False)
+    interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()
+    scanner = Scanner(
+        slices=6, repetitions=volumes, coils=4, repetition_time_s=0.5, thickness_m=0.006, block_s=8
+    )
+    output.mkdir(parents=True, exist_ok=True)
+    write_volume(output / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
+    print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
+    ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
+    places = ("--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
+    with ExitStack() as stack:
+        service = stack.enter_context(_Child(output / "service.log", "serve", *ports, *places))
+        print("Simulating a head with a task: 64² single-shot spiral, 6 slices, 4 coils.", flush=True)
+        write_scan(output, scanner, mapping_scan=False)
+        addresses = json.loads(service.line('"event": "listening"'))
+        # A run shorter than one block has no event to show.
+        task = ("--events", output / "events.tsv") * (volumes * scanner.repetition_time_s > scanner.block_s)
+        watching = ("--from", addresses["publish"], "--http", http, *task)
+        monitor = stack.enter_context(_Child(output / "monitor.log", "monitor", *watching))
+        print(said := monitor.line("The dashboard is at"), flush=True)
+        if interactive:
+            webbrowser.open(said.split()[-1])
+        service.line('"event": "ready"')
+        first: Image | None = None
+        with (
+            Subscriber(addresses["publish"], by="volume", timeout_s=30) as subscriber,
+            _Child(output / "sender.log", "send", output / "raw.h5", "--to", addresses["ingest"]) as sender,
+        ):
+            for image in subscriber.next_run():
+                late_ms = 1e3 * (time.time() - image.received_s)
+                if image.repetition < 3 or image.repetition % 20 == 19:
+                    when = f"{late_ms:.1f} ms after its last readout"
+                    print(f"Volume {image.repetition + 1}: {image.method}, {when}", flush=True)
+                first = first or image
+            sender.wait(30)
+        assert first
+        _compare(output, scanner, first)
+        print(printable(f"The run is recorded in {output / 'data/runs' / first.run}."), flush=True)
+        if interactive:
+            print("The dashboard stays open. Press Ctrl-C to stop.", flush=True)
+            with suppress(KeyboardInterrupt):
+                monitor.wait()
+
+
+def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
+    """Tell and draw how the first volume differs from an uncorrected one."""
     import numpy as np
 
     from rtcorr.cli.report import draw
-    from rtcorr.cli.simulate import write_scan
     from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.raw import open_raw
     from rtcorr.pipeline.inputs import load_setup
     from rtcorr.pipeline.offline import correct_frames, first_frames
     from rtcorr.scan.quality import image_error
     from rtcorr.scan.volumes import VolumeBuilder
-    from rtcorr.simulate.scanner import Scanner
-    from rtcorr.stream.subscriber import Subscriber
-
-    print("Simulating a head: 64² single-shot spiral, 4 slices, 8 coils.", flush=True)
-    scanner = Scanner(repetitions=volumes, repetition_time_s=0.5, thickness_m=0.006)
-    write_scan(output, scanner, mapping_scan=False)
-    print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
-    log = output / "service.log"
-    ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
-    with _process(
-        log, "serve", *ports, "--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz"
-    ) as service:
-        addresses = _await_ready(service, log)
-        with (
-            Subscriber(addresses["publish"], by="volume", timeout_s=30) as subscriber,
-            _process(output / "sender.log", "send", output / "raw.h5", "--to", addresses["ingest"]) as sender,
-        ):
-            for image in subscriber.next_run():
-                late_ms = 1e3 * (time.time() - image.received_s)
-                print(
-                    f"Volume {image.repetition}: {image.method}, {late_ms:.1f} ms after its last readout",
-                    flush=True,
-                )
-            sender.wait(30)
 
     scan, builder = open_raw(output / "raw.h5"), VolumeBuilder(scanner.slices, print)
     plain = correct_frames(first_frames(scan), parse_header(scan.xml), load_setup({}, scan, print), print)[0]
@@ -68,29 +108,30 @@ def demo(
     errors = (image_error(values, scanner.truth(), scanner.mask()) for values in (before, after))
     print("Error against the truth: {:.1%} before correction, {:.1%} after.".format(*errors))
     draw(output / "before-after.png", before, after, scanner.fieldmap_hz(), image.affine)
-    print(
-        printable(
-            f"Open {output / 'before-after.png'}. The run is recorded in {output / 'data/runs' / image.run}."
+    print(printable(f"Open {output / 'before-after.png'} to see both."), flush=True)
+
+
+class _Child(subprocess.Popen[bytes]):
+    """A command that logs to a file, and is stopped at the end of its block."""
+
+    def __init__(self, log: Path, *arguments: object) -> None:
+        self._log = log
+        with log.open("wb") as file:
+            super().__init__([sys.executable, "-m", "rtcorr", *map(str, arguments)], stdout=file, stderr=file)
+
+    def __exit__(self, *error: object) -> None:
+        self.terminate()
+        self.wait()
+
+    def line(self, text: str) -> str:
+        """Return the log's first line with `text`, once there is one."""
+        deadline_s = time.monotonic() + _START_S
+        while (alive := self.poll() is None) and time.monotonic() < deadline_s:
+            for line in self._log.read_text().splitlines(keepends=True):
+                if text in line and line.endswith("\n"):
+                    return line.strip()
+            time.sleep(0.05)
+        last = (
+            "" if alive else self._log.read_text().strip().rpartition("\n")[2].removeprefix("rtcorr: error: ")
         )
-    )
-
-
-@contextmanager
-def _process(log: Path, *arguments: object) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, "-m", "rtcorr", *map(str, arguments)]
-    with log.open("wb") as file, subprocess.Popen(command, stdout=file, stderr=file) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-def _await_ready(service: subprocess.Popen[bytes], log: Path) -> dict[str, Any]:
-    """Return the log's entry that says that the service is ready, with its addresses."""
-    deadline_s = time.monotonic() + _START_S
-    while service.poll() is None and time.monotonic() < deadline_s:
-        for line in log.read_text().splitlines(keepends=True):
-            if '"event": "ready"' in line and line.endswith("\n"):
-                return dict(json.loads(line))
-        time.sleep(0.1)
-    raise StreamError(f"the service did not start; see {log}")
+        raise StreamError(f"{last or 'a part of the demo did not start'} (see {self._log})")

@@ -53,7 +53,6 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     from rtcorr.formats.atomic import replacing
     from rtcorr.formats.mrd_hdf5 import write_hdf5
     from rtcorr.formats.nifti import write_volume
-    from rtcorr.simulate.scanner import BLOCK_S
 
     folder.mkdir(parents=True, exist_ok=True)
     scans = {"raw.h5": scanner}
@@ -67,6 +66,7 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     volumes = {"fieldmap": scanner.fieldmap_hz(), "truth": scanner.truth(), "activation": scanner.active()}
     for name, values in volumes.items():
         write_volume(folder / f"{name}.nii.gz", values, scanner.affine)
-    onsets_s = np.arange(BLOCK_S, scanner.repetitions * scanner.repetition_time_s, 2 * BLOCK_S)
-    rows = "".join(f"{onset_s:g}\t{BLOCK_S:g}\ttask\n" for onset_s in onsets_s)
+    block_s = scanner.block_s
+    onsets_s = np.arange(block_s, scanner.repetitions * scanner.repetition_time_s, 2 * block_s)
+    rows = "".join(f"{onset_s:g}\t{block_s:g}\ttask\n" for onset_s in onsets_s)
     (folder / "events.tsv").write_text("onset\tduration\ttrial_type\n" + rows)

@@ -1,35 +1,110 @@
 """``rtcorr watch``."""
 
+import sys
+import threading
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Annotated
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtcorr.cli.common import PUBLISH, KeepIncomplete, KeepPhase, Key, Output, held_warnings
-from rtcorr.runtime.errors import StreamError, printable
+from rtcorr.cli.common import PUBLISH, KeepIncomplete, KeepPhase, Key, held_warnings, warn
+from rtcorr.runtime.errors import EXPECTED, InputError, StreamError, explain, printable
+
+if TYPE_CHECKING:
+    from rtcorr.consumers.outlet import Outlet
+    from rtcorr.stream.subscriber import Subscriber
 
 
 def watch(
-    output: Output,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The 4D NIfTI file to write.")] = None,
+    to: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Pass each volume on: folder:DIR, pyneal:HOST:PORT or afni:HOST:PORT. May be repeated."
+        ),
+    ] = None,
     source: Annotated[str, typer.Option("--from", help="The service's --publish.")] = PUBLISH,
+    every_run: Annotated[bool, typer.Option("--every-run", help="With --to: go on until stopped.")] = False,
     retry: Annotated[float, typer.Option(min=0.1, help="Seconds for which the service may be silent.")] = 120,
     key: Key = None,
     keep_phase: KeepPhase = False,
     keep_incomplete: KeepIncomplete = False,
 ) -> None:
-    """Save the run that is on, or else the next one, as 4D NIfTI, and exit at its end."""
-    from rtcorr.scan.image import Image
+    """Save the run that is on, or else the next one, or pass it on to other software. Exit at its end."""
     from rtcorr.stream.subscriber import Subscriber
 
-    with (
-        Subscriber(source, key=key, timeout_s=retry) as subscriber,
-        ExitStack() as stack,
-        held_warnings() as warn,
-    ):
+    if not (output or to):
+        raise InputError("say where the images go, with -o or --to")
+    if output and every_run:
+        raise InputError(
+            "-o names one run's file, so it cannot go with --every-run; use a second rtcorr watch"
+        )
+    # Each job has its own subscription, so that a stalled one holds up no other. They are made before
+    # anything slow is imported, so that a run which starts now is not missed.
+    timeout_s = None if every_run else retry
+    subscribers = [Subscriber(source, by="volume", key=key, timeout_s=timeout_s) for _ in to or ()]
+    jobs: list[tuple[str, Callable[[], None]]] = []
+    if output:
+        slices = Subscriber(source, key=key, timeout_s=retry)
         from rtcorr.formats.atomic import check_writable
-        from rtcorr.formats.nifti import SUFFIXES, SeriesWriter
+        from rtcorr.formats.nifti import SUFFIXES
 
         check_writable(output, *SUFFIXES)
+        jobs.append((str(output), partial(_save, slices, output, keep_phase, keep_incomplete)))
+    for text, subscriber in zip(to or (), subscribers, strict=True):
+        from rtcorr.consumers.targets import parse_target
+
+        jobs.append((text, partial(_pass_on, subscriber, text, parse_target(text), every_run)))
+    if len(jobs) == 1:
+        return jobs[0][1]()
+
+    done: list[str] = []
+
+    def attempt(name: str, job: Callable[[], None]) -> None:
+        try:
+            job()
+            done.append(name)
+        except EXPECTED as error:
+            _tell(name, error)
+
+    threads = [threading.Thread(target=attempt, args=job, daemon=True) for job in jobs]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    if len(done) < len(jobs):
+        raise StreamError(f"{len(jobs) - len(done)} of {len(jobs)} consumers failed, as told above")
+
+
+def _tell(name: str, error: BaseException) -> None:
+    sys.stderr.write(f"rtcorr: error: {printable(f'{name}: {explain(error)}', 1000)}\n")
+
+
+def _pass_on(subscriber: "Subscriber", name: str, make: Callable[[], "Outlet"], every_run: bool) -> None:
+    from rtcorr.consumers.outlet import Relay
+
+    with subscriber:
+        relay = Relay(make, lambda text: warn(f"{name}: {text}"))
+        while True:
+            try:
+                run, volumes = relay.next_run(subscriber.events())
+                print(printable(f"Sent {volumes} volumes of run {run} to {name}") + "\n", end="", flush=True)
+            except EXPECTED as error:
+                if not every_run:
+                    raise
+                _tell(name, error)
+            if not every_run:
+                return
+
+
+def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incomplete: bool) -> None:
+    from rtcorr.formats.nifti import SeriesWriter
+    from rtcorr.scan.image import Image
+
+    with subscriber, ExitStack() as stack, held_warnings() as warn:
         # A run whose sender has gone may never end, so all are kept until the first one does.
         series: dict[str, SeriesWriter] = {}
         for event in subscriber.events():

@@ -83,6 +83,13 @@ def write_volume(path: Path, values: Real, affine: Real) -> None:
         nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), None, header), draft)
 
 
+def volume_bytes(values: Real, affine: Real, step_s: float | None, note: str) -> bytes:
+    """Return values[i, j, k] as an uncompressed float32 file, with `note` as its description."""
+    header = _header(values.shape, np.float32, affine, step_s)
+    header["descrip"] = note.encode()
+    return nibabel.Nifti1Image(np.asarray(values, np.float32), None, header).to_bytes()
+
+
 def _compressing(file: BinaryIO, path: Path) -> BinaryIO:
     """Wrap a file in gzip if its name asks for that. Noise does not compress, so speed counts for more."""
     if path.suffix.lower() != ".gz":

@@ -133,12 +133,24 @@ class SliceCorrector:
         problem = Problem(
             sampling, field_hz, calibration.mask, calibration.combination, calibration.jacobian_detail
         )
-        self.calibration = calibration
+        self.calibration, self.field_hz = calibration, field_hz
         self.plan = Plan(problem, request_of(settings), calibration.magnitude)
 
     @cached_property
     def rendering(self) -> Rendering:
         return rendering_of(self.plan)
+
+    def uncorrected(self, frame: Frame) -> Array:
+        """Return a frame's image as it would be with no field map."""
+        data, turns = self.unpacker(frame)
+        return self._plain_route(data, 1, turns)
+
+    @cached_property
+    def _plain_route(self) -> Route:
+        sampling, calibration = self.unpacker.encoding.sampling, self.calibration
+        return rough_route(
+            Problem(sampling, np.zeros(sampling.matrix), calibration.mask, calibration.combination)
+        )
 
     def __call__(self, frame: Frame, threads: int) -> Array:
         data, turns = self.unpacker(frame)

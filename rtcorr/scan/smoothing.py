@@ -30,6 +30,13 @@ def without_corners(mask: Bool) -> Bool:
     return central if central.any() else mask
 
 
+def volume_mask(volume: Real) -> Bool:
+    """Return the object in a magnitude [read, phase, slice]. A slice of noise alone holds none of it."""
+    mask = np.stack([without_corners(object_mask(image)) for image in np.moveaxis(volume, -1, 0)], -1)
+    faint = np.percentile(volume, 99, axis=(0, 1)) < 0.1 * np.percentile(volume, 99)
+    return np.asarray(mask & ~faint)
+
+
 def extend(values: Array, known: Bool, spacing: Real | None = None) -> Array:
     """Return `values` with the unknown points filled smoothly from the known ones.
 

@@ -16,9 +16,6 @@ from rtcorr.simulate.signal import signal
 
 Trajectory = Literal["spiral", "spiral-in", "spiral-in-out", "epi", "cartesian"]
 
-BLOCK_S = 20.0
-"""Rest and task take turns, for this long each."""
-
 _FINE = 2
 _BOLD = 0.04
 _TICK_S = 2.5e-3
@@ -51,6 +48,8 @@ class Scanner:
     """1 for 3 T."""
     noise: float = 0.005
     """The standard deviation in the image, where white matter is 0.55."""
+    block_s: float = 20.0
+    """Rest and task take turns, for this long each."""
     seed: int = 0
 
     @cached_property
@@ -120,7 +119,7 @@ class Scanner:
         """Return each repetition's BOLD response, from 0 to 1: the task's blocks, delayed and smoothed."""
         times_s = np.arange(0, self.repetitions * self.repetition_time_s + 1, 0.1)
         impulse = times_s[:300] ** 5 * np.exp(-times_s[:300])
-        response = np.convolve(times_s // BLOCK_S % 2, impulse / (120 / 0.1))[: len(times_s)]
+        response = np.convolve(times_s // self.block_s % 2, impulse / (120 / 0.1))[: len(times_s)]
         return np.asarray(np.interp(np.arange(self.repetitions) * self.repetition_time_s, times_s, response))
 
     def _signals(self, index: int) -> tuple[Complex, Complex]:

@@ -50,6 +50,23 @@ class Endpoint:
         return f"[{self.host}]:{self.port}" if self.ipv6 else f"{self.host}:{self.port}"
 
 
+def open_endpoint(flag: str, text: str, *, insecure: bool) -> Endpoint:
+    """Return where a server with no authentication may listen."""
+    endpoint = Endpoint.parse(text)
+    if not (endpoint.loopback or insecure):
+        raise InputError(
+            f"{flag} {endpoint} would be open to anyone on the network; accept that with --insecure"
+        )
+    return endpoint
+
+
+def cannot_listen(flag: str, endpoint: Endpoint, reason: str | None) -> InputError:
+    """Return the error for an address that is taken, or not this machine's."""
+    return InputError(
+        f"cannot listen on {endpoint} ({reason}); stop what uses it, or give another with {flag}"
+    )
+
+
 def configure(link: Socket, endpoint: Endpoint) -> None:
     """Set what both ends need: no hanging on close, and noticing a link that died without a word."""
     link.linger = 0

@@ -1,12 +1,13 @@
 """Receiving images from the service."""
 
 import contextlib
+import math
 import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import TracebackType
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import zmq
 
@@ -49,6 +50,8 @@ class Subscriber:
         How long the service may stay silent before `StreamError` is raised. An idle service is not silent.
     """
 
+    _KINDS: ClassVar[tuple[str, ...]] = ("slice", "volume")
+
     def __init__(
         self,
         address: str,
@@ -57,12 +60,13 @@ class Subscriber:
         key: str | os.PathLike[str] | None = None,
         timeout_s: float | None = None,
     ) -> None:
-        if by not in ("slice", "volume"):
+        if by not in self._KINDS:
             raise InputError(f"by must be 'slice' or 'volume', not {by!r}")
         self._address, self._by = address, by
         self.timeout_s = timeout_s
         self._link = connect(address, key)
         self._born_s = self._pinged_s = time.monotonic()
+        self._heard_s: float | None = None
         self._after_s: float | None = None
         self._runs: dict[str, _Progress] = {}
         self._ping()
@@ -119,6 +123,7 @@ class Subscriber:
             if time.monotonic() - self._pinged_s > _PING_S:
                 self._ping()
             if self._link.poll(int(1e3 * _PING_S) + 1):
+                self._heard_s = time.monotonic()
                 return self._link.recv_multipart()
             if self.timeout_s is not None and time.monotonic() - since_s > self.timeout_s:
                 raise StreamError(
@@ -153,3 +158,14 @@ class Subscriber:
         progress.next += missed + 1
         progress.got += 1
         return wire.unpack_image(header, frames, missed)
+
+
+class Onlooker(Subscriber):
+    """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link."""
+
+    _KINDS = (*Subscriber._KINDS, wire.PREVIEW)
+
+    @property
+    def silent_s(self) -> float:
+        """For how long the service has not been heard."""
+        return math.inf if self._heard_s is None else time.monotonic() - self._heard_s

@@ -15,6 +15,8 @@ T = TypeVar("T")
 Header = dict[str, Any]
 
 VERSION = 1
+PREVIEW = "preview"
+"""Images of one slice in four layers: uncorrected, corrected, the field map, and its levels."""
 
 _HEADER_BYTES = 1 << 18
 _PIXELS = {"complex64": np.dtype("<c8"), "float32": np.dtype("<f4")}
@@ -94,7 +96,13 @@ def pack_run(run: Run, slice_images: int, volume_images: int, **more: Any) -> li
     """Return a run's description, with how many images of each kind it has had."""
     fields = {name: getattr(run, name) for name in _RUN_FIELDS}
     return [
-        pack("run", run=run.id, images={"slice": slice_images, "volume": volume_images}, **fields, **more)
+        pack(
+            "run",
+            run=run.id,
+            images={"slice": slice_images, "volume": volume_images, PREVIEW: 0},
+            **fields,
+            **more,
+        )
     ]
 
 

@@ -14,7 +14,7 @@ from zmq.auth.thread import ThreadAuthenticator
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.stream import keys
-from rtcorr.stream.endpoints import Endpoint, Socket, configure
+from rtcorr.stream.endpoints import Endpoint, Socket, cannot_listen, configure
 from rtcorr_live.logs import log, log_fault
 from rtcorr_live.options import ServeOptions
 
@@ -82,15 +82,9 @@ class Access:
             link.bind(f"tcp://{endpoint}")
         except zmq.ZMQError as error:
             link.close()
-            raise _cannot_listen(name, endpoint, zmq.strerror(error.errno or 0)) from None
+            raise cannot_listen(f"--{name}", endpoint, zmq.strerror(error.errno or 0)) from None
         self.endpoints[name] = Endpoint.parse(link.getsockopt_string(zmq.LAST_ENDPOINT))
         return link
-
-
-def _cannot_listen(name: str, endpoint: Endpoint, reason: str | None) -> InputError:
-    return InputError(
-        f"cannot listen on {endpoint} ({reason}); stop what uses it, or give another with --{name}"
-    )
 
 
 class GuardedServer(socketserver.ThreadingTCPServer):
@@ -106,7 +100,7 @@ class GuardedServer(socketserver.ThreadingTCPServer):
         try:
             super().__init__((endpoint.host, endpoint.port), handler)
         except OSError as error:
-            raise _cannot_listen(name, endpoint, error.strerror) from None
+            raise cannot_listen(f"--{name}", endpoint, error.strerror) from None
         access.endpoints[name] = Endpoint(endpoint.host, self.socket.getsockname()[1])
 
     def verify_request(self, request: Any, client_address: Any) -> bool:

@@ -18,6 +18,7 @@ from rtcorr.scan.rendering import Rendering
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.stream import wire
 from rtcorr_live.metrics import Metrics
+from rtcorr_live.previews import Previews
 from rtcorr_live.publisher import Publisher
 from rtcorr_live.recorder import Recorder
 
@@ -56,7 +57,8 @@ class Feed:
         self._stored = next(self._earlier, None)
         self._reviewed = self._replayed = 0
         self._mapped = mapped
-        self._jobs: deque[Job] = deque()
+        self._jobs: deque[tuple[Frame, Job]] = deque()
+        self._previews = Previews(publisher)
         self._renderings: dict[tuple[int | None, int], Rendering] = {}
         self._repetition, self._skipping = -1, False
         self.slices = self.volumes = self.incomplete = 0
@@ -68,7 +70,7 @@ class Feed:
 
     def review(self, frame: Frame, job: Job, blank: Callable[[Frame], Image], newest: int) -> Job:
         """Return the job to run for a frame. A volume is skipped if it starts when `newest` is later."""
-        self._jobs.append(job)
+        self._jobs.append((frame, job))
         sequence, self._reviewed = self._reviewed, self._reviewed + 1
         for seen, value in ((self.repetitions, frame.key.repetition), (self.echoes, frame.key.echo)):
             if len(seen) < 2:
@@ -105,7 +107,7 @@ class Feed:
         """Publish a slice, and any volume that it completes."""
         start_s, image = time.time(), replace(image, run=self._run)
         sequence, self.slices = self.slices, self.slices + 1
-        job = self._jobs.popleft()
+        frame, job = self._jobs.popleft()
         if image.data.size:
             self._publisher.publish(image, sequence)
             self._listener(image)
@@ -120,6 +122,8 @@ class Feed:
             header, pixels = wire.pack_image(image, sequence)
             self._recorder.add_image(Record((header, pixels, self._new_rendering(image, job)), start_s))
             metrics, now_s = self._metrics, time.time()
+            if job.corrector and image.complete:
+                self._previews.offer(image, frame, job.corrector())
             metrics.published.inc()
             metrics.incomplete.inc(bool(image.problem))
             metrics.stages["publish"].observe(now_s - start_s)

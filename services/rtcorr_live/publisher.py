@@ -80,10 +80,14 @@ class Publisher(SocketLoop):
         self.bytes = 0
         self._behind = False
 
-    def publish(self, image: Image, sequence: int | None) -> None:
+    def wants_previews(self) -> bool:
+        """Return whether a dashboard is subscribed."""
+        return any(subscription.by == wire.PREVIEW for subscription in list(self.subscriptions.values()))
+
+    def publish(self, image: Image, sequence: int | None, kind: str | None = None) -> None:
         """Queue an image for every subscriber of its kind."""
         frames = wire.pack_image(image, sequence, published_s=time.time())
-        entry = _Entry(image.run, "volume" if image.slice is None else "slice", sequence, frames)
+        entry = _Entry(image.run, kind or ("volume" if image.slice is None else "slice"), sequence, frames)
         with self._lock:
             self._images[self._next] = entry
             self._next += 1
@@ -132,8 +136,8 @@ class Publisher(SocketLoop):
 
     def _subscribe(self, header: wire.Header) -> _Subscription:
         by, have = wire.field(header, "by", str, "slice"), wire.field(header, "have", dict, {})
-        if by not in ("slice", "volume") or len(have) > _KEPT_RUNS:
-            raise InputError("a subscription is by slice or by volume, and names at most 64 runs")
+        if by not in ("slice", "volume", wire.PREVIEW) or len(have) > _KEPT_RUNS:
+            raise InputError("a subscription is by slice, volume or preview, and names at most 64 runs")
         if len(self.subscriptions) >= _MOST_SUBSCRIBERS:
             raise InputError(f"the service has {_MOST_SUBSCRIBERS} subscribers already; close one")
         since_s = wire.field(header, "after_s", float, time.time() - wire.field(header, "age_s", float, 0.0))

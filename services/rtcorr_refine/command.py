@@ -68,7 +68,6 @@ def refine(
     if follow:
         workers.lower_priority()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    # The workers load their libraries while the coordinator loads its own.
     with (
         workers.cluster_workers(options.scheduler, warn)
         if options.scheduler

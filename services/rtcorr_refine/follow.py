@@ -10,8 +10,8 @@ from pathlib import Path
 from prometheus_client import start_http_server
 
 from rtcorr.formats import recording
-from rtcorr.runtime.errors import EXPECTED, InputError, printable
-from rtcorr.stream.endpoints import Endpoint
+from rtcorr.runtime.errors import EXPECTED, printable
+from rtcorr.stream.endpoints import Endpoint, cannot_listen, open_endpoint
 from rtcorr_refine.climb import Order, climb
 from rtcorr_refine.metrics import Metrics
 from rtcorr_refine.places import Place
@@ -58,17 +58,11 @@ def _is_live(folder: Path) -> bool:
 
 
 def _serve_metrics(metrics: Metrics, address: str, *, insecure: bool) -> Endpoint:
-    endpoint = Endpoint.parse(address)
-    if not (endpoint.loopback or insecure):
-        raise InputError(
-            f"--http {endpoint} would be open to anyone on the network; accept that with --insecure"
-        )
+    endpoint = open_endpoint("--http", address, insecure=insecure)
     try:
         server, _ = start_http_server(endpoint.port, endpoint.host, metrics.registry)
     except OSError as error:
-        raise InputError(
-            f"cannot listen on {endpoint} ({error.strerror}); stop what uses it, or give another with --http"
-        ) from None
+        raise cannot_listen("--http", endpoint, error.strerror) from None
     return Endpoint(endpoint.host, server.server_port)
 
 

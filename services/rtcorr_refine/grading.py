@@ -3,9 +3,9 @@
 import numpy as np
 
 from rtcorr.pipeline.settings import Settings
-from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.runtime.arrays import Real
 from rtcorr.scan.quality import image_error
-from rtcorr.scan.smoothing import object_mask, without_corners
+from rtcorr.scan.smoothing import volume_mask
 from rtcorr_refine.work import Grade, Sample, Source, Stage, Survey
 from rtcorr_refine.workers import Workers
 
@@ -83,10 +83,3 @@ def difference(volume: Real, reference: Real) -> float | None:
     if volume.shape != reference.shape:
         return None
     return image_error(volume, reference, volume_mask(reference))
-
-
-def volume_mask(volume: Real) -> Bool:
-    """Return where the object is. A slice of noise alone holds none of it."""
-    mask = np.stack([without_corners(object_mask(image)) for image in np.moveaxis(volume, -1, 0)], -1)
-    faint = np.percentile(volume, 99, axis=(0, 1)) < 0.1 * np.percentile(volume, 99)
-    return np.asarray(mask & ~faint)

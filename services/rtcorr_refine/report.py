@@ -14,7 +14,8 @@ from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import printable
 from rtcorr.scan.mosaic import mosaic
 from rtcorr.scan.protocol import Protocol
-from rtcorr_refine.grading import Samples, volume_mask
+from rtcorr.scan.smoothing import volume_mask
+from rtcorr_refine.grading import Samples
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Series, Source, Stage
 

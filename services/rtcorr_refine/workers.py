@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExec
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from multiprocessing import forkserver
 from typing import Any
 
 import rtcorr
@@ -96,7 +97,7 @@ class Workers:
 
 
 def _prepare_process() -> None:
-    """Leave Ctrl-C to the coordinator, do not outlive it, and load the libraries."""
+    """Leave Ctrl-C to the coordinator, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
@@ -106,7 +107,6 @@ def _prepare_process() -> None:
 
     threading.Thread(target=watch, daemon=True).start()
     keep_freed_memory()
-    import_module("rtcorr_refine.tasks")
 
 
 @contextmanager
@@ -114,13 +114,11 @@ def local_workers(count: int) -> Iterator[Workers]:
     """Yield `count` processes, which are killed afterwards: their work is checkpointed."""
     others = set(multiprocessing.active_children())
 
-    def start() -> Executor:
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_process)
-        for _ in range(count):  # Processes start only when there is work for them.
-            pool.submit(os.getpid)
-        return pool
-
-    workers = Workers(start, max(2, count // 8))
+    # One process loads the libraries while the coordinator loads its own, and workers are forked from it.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rtcorr_refine.tasks", "rtcorr.formats.mrd_hdf5"])
+    forkserver.ensure_running()
+    workers = Workers(lambda: ProcessPoolExecutor(count, context, _prepare_process), max(2, count // 8))
     try:
         yield workers
     finally:

@@ -1,0 +1,1 @@
+"""Handing live volumes to other real-time fMRI software."""

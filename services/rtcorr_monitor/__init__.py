@@ -1,0 +1,1 @@
+"""The live dashboard. It is an ordinary subscriber, so it cannot slow the feed."""

@@ -1,0 +1,85 @@
+"""The state that all open pages show, kept up to date by two subscribers."""
+
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from rtcorr.runtime.errors import StreamError, printable
+from rtcorr.scan.image import Image, Run
+from rtcorr.stream import wire
+from rtcorr.stream.subscriber import Onlooker
+from rtcorr_monitor.analysis import Analysis, Measures
+from rtcorr_monitor.command import MonitorOptions
+from rtcorr_monitor.regression import read_task
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class View:
+    """The newest run."""
+
+    run: Run | None = None
+    measures: Measures | None = None
+    news_s: float = 0.0
+    """The monotonic time of its start or its latest volume."""
+    fault: str | None = None
+    """What has gone wrong with the dashboard itself."""
+
+
+class Board:
+    """Its attributes are replaced whole, so any thread may read them."""
+
+    def __init__(self, options: MonitorOptions) -> None:
+        self.options = options
+        self._task = read_task(options.events) if options.events else None
+        self._volumes = Onlooker(options.source, by="volume", key=options.key)
+        self._previews = Onlooker(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
+        self._analysis = Analysis(None, None)
+        self._known: set[str] = set()
+        self.view = View()
+        self.preview: Image | None = None
+
+    def start(self) -> None:
+        for job in ((self._volumes, self._take_volume), (self._previews, self._take_preview)):
+            threading.Thread(target=self._listen, args=job, daemon=True).start()
+
+    @property
+    def silent_s(self) -> float:
+        """For how long the service has not been heard."""
+        return min(self._volumes.silent_s, self._previews.silent_s)
+
+    def _listen(self, subscriber: Onlooker, take: Callable[[Image | Run], None]) -> None:
+        while True:
+            try:
+                for event in subscriber.events():
+                    take(event)
+            except StreamError as error:
+                self._fail(str(error))
+            except Exception as error:  # The page must say so, rather than freeze.
+                traceback.print_exc()
+                self._fail(f"it failed with {type(error).__name__}; see its terminal")
+
+    def _fail(self, reason: str) -> None:
+        if reason != self.view.fault:
+            print(f"rtcorr: warning: {printable(reason)}", file=sys.stderr, flush=True)
+        self.view = replace(self.view, fault=reason)
+        time.sleep(0.2)
+
+    def _take_preview(self, event: Image | Run) -> None:
+        if isinstance(event, Image):
+            self.preview = event
+
+    def _take_volume(self, event: Image | Run) -> None:
+        shown = self.view.run
+        if isinstance(event, Image):
+            if shown and event.run == shown.id and (measures := self._analysis.add(event)):
+                self.view = View(shown, measures, time.monotonic())
+        elif shown and event.id == shown.id:
+            self.view = replace(self.view, run=event)
+        # An older run takes the screen back only if it goes on after the newer one.
+        elif event.id not in self._known or (event.state == "running" and shown and shown.state != "running"):
+            self._known.add(event.id)
+            self._analysis = Analysis(event.repetition_time_s, self._task)
+            self.view = View(event, None, time.monotonic())

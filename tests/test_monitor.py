@@ -1,0 +1,131 @@
+"""The dashboard's measures, against cases with known answers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import rtcorr
+from rtcorr.simulate import head
+from rtcorr.simulate.scanner import Scanner
+from rtcorr_monitor.analysis import Analysis
+from rtcorr_monitor.board import View
+from rtcorr_monitor.display import Sheet, upright
+from rtcorr_monitor.regression import read_task
+from rtcorr_monitor.status import assess
+
+COS, SIN = np.cos(0.25), np.sin(0.25)
+SLAB = Scanner(
+    slices=24, centre_m=(0.003, -0.004, 0.01), directions=((0, -COS, SIN), (1, 0, 0), (0, SIN, COS))
+)
+RUN = rtcorr.Run(id="run", name="task", repetitions=9, repetition_time_s=2.0)
+
+
+def moved_head(shift_mm, turn_degrees, random):
+    """The head after a turn about the slab's centre and a shift, averaged over 3 × 3 × 3 points per voxel."""
+    shape = (*SLAB.matrix, SLAB.slices)
+    centre = SLAB.affine[:3] @ (*(np.array(shape) - 1) / 2, 1)
+    fine = np.stack(np.meshgrid(*((np.arange(3 * n) - 1) / 3 for n in shape), indexing="ij"), -1)
+    ras_mm = fine @ SLAB.affine[:3, :3].T + SLAB.affine[:3, 3]
+    resting_mm = (ras_mm - centre - shift_mm) @ Rotation.from_rotvec(
+        turn_degrees, degrees=True
+    ).as_matrix() + centre
+    values = head.density(resting_mm * (-1e-3, -1e-3, 1e-3)).reshape(shape[0], 3, shape[1], 3, shape[2], 3)
+    return values.mean((1, 3, 5)) + 0.005 * random.standard_normal(shape)
+
+
+def image(data, repetition, **fields):
+    fields = {"method": "svd", "affine": SLAB.affine} | fields
+    return rtcorr.Image(data=np.float32(data), repetition=repetition, slice=None, **fields)
+
+
+def test_motion_is_found_to_a_tenth_of_a_millimetre():
+    poses = np.array(
+        [
+            (0, 0, 0, 0, 0, 0),
+            (0, 0, 0, 0, 0, 0),
+            (0.3, 0, 0, 0, 0, 0),
+            (0.3, -0.8, 0.5, 0, 0, 1),
+            (-1.5, 2, -1.2, 1.5, -1, 2),
+            (3, -2, 2.5, -2, 3, -4),
+        ]
+    )
+    analysis, random = Analysis(2, None), np.random.default_rng(0)
+    for number, pose in enumerate(poses):
+        measures = analysis.add(image((1 + number / 100) * moved_head(pose[:3], pose[3:], random), number))
+    found = np.column_stack([measures.series[name] for name in ("x", "y", "z", "pitch", "roll", "yaw")])
+    to_mm = np.array([1, 1, 1, *[np.radians(50)] * 3])
+    assert np.abs((found - poses) * to_mm).max() < 0.1
+    assert measures.series["fd_mm"][1:4] == pytest.approx([0, 0.3, 1.3 + np.radians(50)], abs=0.1)
+    assert "The head moved" in assess(View(RUN, measures, 0), 0, 0, 0.5).warnings[0]
+
+
+def test_signal_measures_equal_their_definitions(tmp_path):
+    scanner = Scanner(matrix=(32, 32), slices=1, repetitions=40)
+    (events := tmp_path / "events.tsv").write_bytes(b"\xef\xbb\xbfonset\tduration\r\n20\t20\r\n60\t20\r\n")
+    task, times = read_task(events), np.arange(40)
+    noise = 0.005 * np.random.default_rng(0).standard_normal((40, 32, 32, 1))
+    gains = (
+        1 + times[:, None, None, None] / 1000 + 0.04 * np.multiply.outer(scanner.response(), scanner.active())
+    )
+    volumes, analysis = np.abs(np.float32(scanner.truth() * gains + noise)), Analysis(2, task)
+    for number, volume in enumerate(volumes):
+        measures = analysis.add(image(volume, number, affine=scanner.affine))
+    inside = volumes[:, measures.mask].astype(float)
+    scale = 100 / inside[0].mean()
+    assert measures.series["signal"] == pytest.approx(scale * inside.mean(1) - 100, abs=1e-3)
+    assert measures.series["dvars"][1:] == pytest.approx(
+        scale * np.sqrt((np.diff(inside, axis=0) ** 2).mean(1)), rel=1e-3
+    )
+    design = np.column_stack([np.ones(40), times, [task(2 * time + 1) for time in times]])
+    squares = np.linalg.lstsq(design, inside)[1]
+    assert measures.tsnr[measures.mask] == pytest.approx(inside.mean(0) / np.sqrt(squares / 37), rel=1e-3)
+    assert np.array_equal(measures.activation > 0, scanner.active())
+    assert np.abs([measures.series["x"], measures.series["y"]]).max() < 0.1  # Activation is not motion.
+    assert (task(19), task(39)) == pytest.approx((0, 1), abs=0.06)
+
+    events.write_text("onset,duration\n20,20\n")
+    with pytest.raises(rtcorr.InputError, match="tab-separated"):
+        read_task(events)
+
+
+def test_the_status_says_what_is_wrong():
+    analysis, volume = Analysis(2, None), replace(SLAB, matrix=(32, 32), slices=4).truth()
+
+    def status(run, measures, silent_s=0, quiet_s=0):
+        found = assess(View(run, measures, 0), silent_s, quiet_s, 0.5)
+        return found.state, " ".join(found.warnings), found.figures[1][1]
+
+    assert status(None, None)[0] == status(RUN, None)[0] == "waiting"
+    assert status(None, None, silent_s=3)[0] == "disconnected"
+    good = analysis.add(image(volume, 0))
+    assert status(RUN, good) == ("live", "", "0")
+    assert status(replace(RUN, state="ended"), good, quiet_s=99) == ("waiting", "", "0")
+    assert status(RUN, good, quiet_s=6)[:2] == (
+        "late",
+        "No volume has come for 6 s. Check the scanner and its link.",
+    )
+    assert status(replace(RUN, error="bad data"), good)[:2] == ("late", "The run has failed: bad data.")
+    state, text, missed = status(
+        RUN, analysis.add(image(volume, 3, missed=2, corrected_s=2.5, method="none"))
+    )
+    assert (state, missed) == ("late", "2")
+    assert all(words in text for words in ("2.5 s behind", "not corrected", "did not reach this page: 2"))
+    holed = analysis.add(image(0 * volume, 4, problem="repetition 4 lacks slice 1"))
+    assert status(RUN, holed)[2] == "3"
+    assert "lacks slice 1" in status(RUN, holed)[1]
+    assert len(holed.kept) == 2
+
+
+def test_slices_are_shown_upright_and_a_click_finds_its_voxel():
+    values = np.random.default_rng(0).random((6, 4, 5))
+    turned, affine = upright(values, SLAB.affine)
+    assert np.array_equal(turned, values.swapaxes(0, 1)[:, ::-1])
+    assert affine @ (1, 2, 3, 1) == pytest.approx(SLAB.affine @ (5 - 2, 1, 3, 1))
+    sheet = Sheet.of(turned.shape, affine)
+    glyph = sheet.glyph(turned, 0, 1)
+    x, y = sheet.point((3, 1, 4))
+    pixel = glyph["image"][0][int((y - glyph["y"][0]) / sheet.spacing_mm[1]), int(x / sheet.spacing_mm[0])]
+    assert (sheet.voxel(x, y), pixel) == ((3, 1, 4), 1 + round(254 * turned[3, 1, 4]))
+    assert sheet.voxel(-1, y) is sheet.voxel(x, 1) is None
