@@ -107,7 +107,7 @@ def test_labels_come_from_names_and_a_scanners_text_stays_text(tmp_path):
     with pytest.raises(rtcorr.InputError, match="made from another scan"):
         run(
             "refine",
-            marked.rename(tmp_path / "other.h5"),
+            Scan.of(SPIRAL).write(tmp_path / "other.h5"),
             *options,
             "--subject",
             "b",

@@ -19,7 +19,7 @@ from watchdog.observers import Observer
 
 import rtcorr
 from rtcorr.consumers.folder import Folder
-from rtcorr.consumers.outlet import Volume, without_gaps
+from rtcorr.consumers.outlet import Outlet, Relay, Volume, without_gaps
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from scans import SPIRAL, Scan, correct, difference, finish, load, run, save, start, true_map
 from service import free_port, until
@@ -174,8 +174,9 @@ def test_every_run_gets_a_series_and_an_incomplete_volume_leaves_no_gap(tmp_path
         ([(2, 0, 2), (3, 0, 0)], [2, 2, 2, 3]),
         ([(10, 0, 0), (12, 0, 0), (16, 0, 1)], [10, 12, 12, 16]),
         ([(0, 0, 0), (0, 1, 0), (1, 1, 1), (2, 0, 0), (2, 1, 0)], [0, 0, 2]),
+        ([(0, 1, 1), (1, 0, 0), (1, 1, 0)], [1, 1]),
     ],
-    ids=["skipped", "joined late", "counting in twos", "two echoes"],
+    ids=["skipped", "joined late", "counting in twos", "two echoes", "joined between echoes"],
 )
 def test_lost_volumes_keep_their_places(arrivals, sources):
     images = (
@@ -216,3 +217,27 @@ def test_the_neurofeedback_example_follows_the_task(tmp_path, serve):
     assert repetitions.tolist() == list(range(8, 30))
     assert percent == pytest.approx(4 * scanner.response()[8:], abs=1)
     assert percent.max() > 3
+
+
+def test_a_run_that_never_ends_gives_way_to_the_next():
+    sent = []
+
+    class Listed(Outlet):
+        def send(self, volume):
+            sent.append((volume.index, volume.magnitude.item()))
+
+    def volume(run, repetition, time_s):
+        data = np.full((1, 1, 1), time_s)
+        return rtcorr.Image(
+            data=data, affine=np.eye(4), repetition=repetition, slice=None, run=run, received_s=time_s
+        )
+
+    dead, live = (rtcorr.Run(id=name, repetition_time_s=2) for name in "ab")
+    events = iter(
+        [dead, volume("a", 0, 0), live, volume("b", 0, 30), volume("b", 1, 32), replace(live, state="ended")]
+    )
+    relay = Relay(Listed, pytest.fail)
+    with pytest.raises(rtcorr.StreamError, match="stopped without ending"):
+        relay.next_run(events)
+    assert relay.next_run(events) == ("b", 2)
+    assert sent == [(0, 0), (0, 30), (1, 32)]

@@ -166,12 +166,18 @@ def test_a_mapping_scan_serves_later_runs_of_its_examination_only(serve, tmp_pat
     anonymous = Scan.of(SPIRAL).edit("<studyInformation>.*</studyInformation>", "")
     assert "cannot confirm" in stream(service, anonymous)[2][0]
 
+    with pytest.raises(rtcorr.StreamError, match="no field map could be made"):
+        stream(service, Scan.of(ECHOES).edit("<TE>.*</TE>", ""))
+    assert "latest mapping scan gave no map" in stream(service, scan)[2][0]
+
 
 def test_the_map_file_can_be_replaced_between_runs(serve, tmp_path):
     path, scan = true_map(SPIRAL, tmp_path), Scan.of(SPIRAL)
     service, other = serve("--fieldmap", path), Scan.of(replace(SPIRAL, seed=3))
     first = series(stream(service, scan)[0])
     assert "another examination" in stream(service, other)[2][0]
+    service.kill()
+    assert "another examination" in stream(service.start(), other)[2][0]
     save(path, SPIRAL.fieldmap_hz() + 30, SPIRAL.affine)
     second = series(stream(service, other)[0])
     assert (

@@ -307,7 +307,7 @@ def test_bad_options_leave_nothing_behind(tmp_path, long, options, message):
 def test_nothing_is_lost_or_passed_off_as_whole(tmp_path):
     fieldmap, output = ("--fieldmap", true_map(SPIRAL, tmp_path), "--levels", 8), tmp_path / "out.nii"
     scan = Scan.of(replace(SPIRAL, repetitions=5))
-    del scan.acquisitions[-6]
+    del scan.acquisitions[-18]
     raw = scan.write(tmp_path / "raw.h5")
     with pytest.raises(rtcorr.InputError, match="give --fieldmap"):
         refine(raw, output)
@@ -325,3 +325,26 @@ def test_nothing_is_lost_or_passed_off_as_whole(tmp_path):
     (tmp_path / "out.json").write_text('{"EchoTime": 0.03}')
     with pytest.raises(rtcorr.InputError, match="is not from rtcorr refine"):
         refine(raw, output, *fieldmap)
+
+
+def test_a_recording_keeps_its_own_map_and_its_doubts(tmp_path, serve):
+    scan = Scan.of(SPIRAL)
+    service = serve("--fieldmap", true_map(SPIRAL, tmp_path))
+    with pytest.raises(KeyboardInterrupt), rtcorr.Sender(service.ingest) as sender:  # noqa: PT012
+        sender.start(scan.xml)
+        sender.send(scan.acquisitions[:30])
+        sender.wait(1)
+        raise KeyboardInterrupt
+    (recorded,) = until(lambda: [path.parent for path in service.data.glob("runs/*/end.json")])
+    save(tmp_path / "today.nii", SPIRAL.fieldmap_hz() + 40, SPIRAL.affine)
+    (config := tmp_path / "site.toml").write_text('fieldmap = "today.nii"\n[scanner]\nfieldmap_sign = -1')
+    refine(recorded, output := tmp_path / "out.nii", "--levels", 8, "--config", config)
+    expected = correct(recorded, "--levels", 8, "--keep-incomplete")
+    assert np.array_equal(load(output), expected[..., :2])
+    assert np.array_equal(correct(recorded, "--levels", 8, "--keep-incomplete", "--config", config), expected)
+    for words in (
+        "give --fieldmap, --fieldmap-sign",
+        "live run ended with an error",
+        "stopped during repetition 2",
+    ):
+        assert words in " ".join(facts(output)["Warnings"])

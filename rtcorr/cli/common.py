@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rtcorr.pipeline.settings import Options, read_config
+from rtcorr.pipeline.settings import Given, Options, read_config
 from rtcorr.runtime.errors import printable
 
 Command = Callable[..., None]
@@ -67,14 +67,12 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
 
     The command's parameter of each model's name gets what the user set, flags over config. The model
     named ``settings`` is read from the top of the config file, and any other from the table of its name.
-    A parameter named ``flags`` gets the flags alone.
     """
 
     def decorate(command: Command) -> Command:
         flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
         flags = {name: info for name, info in flags.items() if name not in leave_out}
-        own = inspect.signature(command).parameters
-        parameters = [p for p in own.values() if p.name not in (*models, "flags")]
+        parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]
         parameters.append(
             _flag("config", Path, "--config", "A TOML file of options; flags win over it.", "FILE")
         )
@@ -90,11 +88,10 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
         def run(config: Path | None, **values: Any) -> None:
             given = {name: value for name in flags if (value := values.pop(name)) is not None}
             for table, model in models.items():
-                values[table] = (
-                    read_config(config, model, None if table == "settings" else table) if config else {}
-                )
-                values[table] |= {name: value for name, value in given.items() if name in model.model_fields}
-            command(**values, **({"flags": given} if "flags" in own else {}))
+                read = read_config(config, model, None if table == "settings" else table) if config else {}
+                own_flags = {name: value for name, value in given.items() if name in model.model_fields}
+                values[table] = Given(read | own_flags, read.keys() - own_flags.keys())
+            command(**values)
 
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

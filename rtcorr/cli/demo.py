@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import threading
 import time
 import webbrowser
 from contextlib import ExitStack, suppress
@@ -71,6 +72,7 @@ def demo(
             Subscriber(addresses["publish"], by="volume", timeout_s=30) as subscriber,
             _Child(output / "sender.log", "send", output / "raw.h5", "--to", addresses["ingest"]) as sender,
         ):
+            threading.Thread(target=service.fail_with, args=(sender,), daemon=True).start()
             for image in subscriber.next_run():
                 late_ms = 1e3 * (time.time() - image.received_s)
                 if image.repetition < 3 or image.repetition % 20 == 19:
@@ -121,7 +123,15 @@ class _Child(subprocess.Popen[bytes]):
 
     def __exit__(self, *error: object) -> None:
         self.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self.wait(30)
+        self.kill()
         self.wait()
+
+    def fail_with(self, other: "_Child") -> None:
+        """End if `other` fails, so that nobody waits for what it was to send."""
+        if other.wait():
+            self.terminate()
 
     def line(self, text: str) -> str:
         """Return the log's first line with `text`, once there is one."""

@@ -113,6 +113,8 @@ def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incompl
                 series[name] = stack.enter_context(closing(SeriesWriter(output, keep_phase=keep_phase)))
             if isinstance(event, Image):
                 series[name].add(event)
+            elif event.state == "interrupted" and len(series) > 1:
+                series.pop(name).close()
             elif event.state != "running":
                 run = event
                 break

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+from contextlib import suppress
 from pathlib import Path
 
 from rtcorr.consumers.outlet import Outlet, Volume
@@ -25,7 +26,8 @@ class Folder(Outlet):
         path = self._folder / f"001_{self._series:06}_{volume.index + 1:06}.nii"
         _create(path, volume_bytes(volume.magnitude, volume.affine, volume.repetition_time_s, note))
         # RT-Cloud's watcher wakes when a file of the name that it awaits is closed after writing.
-        path.open("ab").close()
+        with suppress(FileNotFoundError):  # A watcher may have taken it already.
+            os.close(os.open(path, os.O_WRONLY))
 
 
 def _create(path: Path, content: bytes) -> None:

@@ -1,6 +1,7 @@
 """What every consumer's format shares: one magnitude volume per repetition, with no gap."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream.numbering import Numbering
+from rtcorr.stream.succession import has_taken_over
 
 PATIENCE_S = 20.0
 """For how long a receiver may be absent or silent."""
@@ -50,6 +52,8 @@ class Relay:
         self._make, self._warn = make, warn
         self._runs: dict[str, Run] = {}
         self._over: set[str] = set()
+        self._held: list[Image] = []
+        self._passed_over = Counter[str]()
 
     def next_run(self, events: Iterator[Image | Run]) -> tuple[str, int]:
         """Pass on the next run that has a volume, and return its ID and how many volumes were sent."""
@@ -70,14 +74,14 @@ class Relay:
         return name, sent
 
     def _fresh(self, events: Iterator[Image | Run]) -> Iterator[Image | Run]:
-        for event in events:
+        while event := self._held.pop() if self._held else next(events, None):
             if (event.id if isinstance(event, Run) else event.run) not in self._over:
                 if isinstance(event, Run):
                     self._runs[event.id] = event
                 yield event
 
     def _volumes(self, name: str, events: Iterator[Image | Run]) -> Iterator[Image]:
-        told: set[str] = set()
+        told, last = set[str](), None
         for event in events:
             for text in self._runs[name].warnings:
                 if text not in told:
@@ -85,7 +89,12 @@ class Relay:
                     self._warn(text)
             if isinstance(event, Image):
                 if event.run == name:
-                    yield event
+                    yield (last := replace(event, missed=event.missed + self._passed_over.pop(name, 0)))
+                elif last and has_taken_over(event, last, self._runs[name]):
+                    self._held.append(event)
+                    raise StreamError(f"run {name} stopped without ending, and another began")
+                else:
+                    self._passed_over[event.run] += 1 + event.missed
             elif event.id == name and event.error:
                 raise StreamError(f"run {name}: {event.error}")
             elif event.id == name and event.state != "running":

@@ -138,8 +138,10 @@ class SeriesWriter:
         """Let go of the slices."""
         self._spool.close()
 
-    def write(self, repetition_time_s: float | None, warn: Warn, *, keep_incomplete: bool) -> list[Path]:
-        """Write the files, and return their paths."""
+    def write(
+        self, repetition_time_s: float | None, warn: Warn, *, keep_incomplete: bool, trim: bool = False
+    ) -> list[Path]:
+        """Write the files, and return their paths. `trim` leaves out a last volume that is not whole."""
         if not self._keys:
             raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
         layout = stack(self._affines, warn)
@@ -157,6 +159,11 @@ class SeriesWriter:
         )
         np.maximum.at(places, where, np.arange(len(keys)))
 
+        cut = [key for key in self._problems if key.repetition == repetitions[-1]]
+        if trim and len(repetitions) > 1 and (cut or (places[:, -1] < 0).any()):
+            warn(f"the scan was stopped during repetition {repetitions[-1]}, which is left out")
+            places, repetitions = places[:, :-1], repetitions[:-1]
+            self._problems = {key: text for key, text in self._problems.items() if key not in cut}
         absent = np.argwhere(places < 0)
         if count := len(self._problems) + len(absent):
             missing = (f"{FrameKey(repetitions[r], slices[s], echoes[e])} is missing" for e, r, s in absent)

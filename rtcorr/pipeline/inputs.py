@@ -19,7 +19,7 @@ from rtcorr.formats.sidecar import Sidecar, find_maps
 from rtcorr.pipeline.image_maps import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY, map_from_array, map_from_nifti
 from rtcorr.pipeline.pipeline import Setup
 from rtcorr.pipeline.raw_maps import map_from_raw
-from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.pipeline.settings import Given, Settings, validate
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
@@ -67,6 +67,8 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
         stored = validate(Settings, scan.description["settings"], str(scan.folder)).model_dump()
         for key, name in (("fieldmap", recording.FIELDMAP), ("trajectory", recording.TRAJECTORY)):
             stored[key] = stored[key] and scan.folder / name
+        if stored["fieldmap"] and isinstance(given, Given):
+            given = _without_todays_map(given, stored, warn)
         if "fieldmap" in given:  # The offset belonged to the other map.
             del stored["fieldmap_offset"]
         if given.keys() & {"method", "tolerance"}:  # The levels belonged to the other choice.
@@ -74,6 +76,19 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
     settings = validate(Settings, stored | dict(given))
     fieldmap = load_map(settings.fieldmap, settings, warn) if settings.fieldmap else None
     return Setup(settings, fieldmap, load_trajectory(settings.trajectory) if settings.trajectory else None)
+
+
+def _without_todays_map(given: Given, stored: Mapping[str, Any], warn: Warn) -> Given:
+    """A site's config describes the map of whoever is scanned now, which is not a recording's."""
+    if "fieldmap" in given.keys() - given.configured:
+        return given
+    ignored = given.configured & given.keys() & {"fieldmap", "fieldmap_sign", "fieldmap_offset"}
+    if flags := sorted("--" + key.replace("_", "-") for key in ignored if given[key] != stored[key]):
+        warn(
+            f"the recording's own map is used as it was, not as the config says; "
+            f"to override, give {', '.join(flags)}"
+        )
+    return given.select(lambda key: key not in ignored)
 
 
 def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:

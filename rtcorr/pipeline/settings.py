@@ -2,7 +2,7 @@
 
 import difflib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -128,6 +128,18 @@ class Settings(Profile):
         "auto", description="EPI's intensity correction: auto damps fine detail that the first frame refutes."
     )
     threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
+
+
+class Given(dict[str, Any]):
+    """The options that a user set, of which those in `configured` come from a config file."""
+
+    def __init__(self, values: Mapping[str, Any], configured: Collection[str] = ()) -> None:
+        super().__init__(values)
+        self.configured = frozenset(configured)
+
+    def select(self, keep: Callable[[str], bool]) -> "Given":
+        """Return some of them."""
+        return Given({key: value for key, value in self.items() if keep(key)}, self.configured)
 
 
 Model = TypeVar("Model", bound=Options)

@@ -15,6 +15,7 @@ from rtcorr.runtime.errors import InputError, StreamError, printable
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
 from rtcorr.stream.endpoints import connect
+from rtcorr.stream.succession import has_taken_over
 
 _PING_S = 0.25
 _REMEMBERED_RUNS = 32
@@ -76,12 +77,16 @@ class Subscriber:
 
     def next_run(self) -> Iterator[Image]:
         """Yield one run's images, and stop at its end. If the run fails, raise `StreamError` then."""
-        followed = None
+        followed, last = None, None
         for event in self.events():
             if isinstance(event, Image):
                 followed = followed or event.run
                 if event.run == followed:
-                    yield event
+                    yield (last := event)
+                elif last and has_taken_over(event, last, self._runs.get(followed, _Progress()).description):
+                    raise StreamError(
+                        f"run {printable(followed, 40)} stopped without ending, and another began"
+                    )
             elif event.state != "running" and followed in (event.id, None):
                 if event.error:
                     raise StreamError(f"run {printable(event.id, 40)}: {printable(event.error)}")

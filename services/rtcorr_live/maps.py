@@ -1,11 +1,15 @@
 """Which field map a run gets."""
 
+import json
 import logging
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+from xxhash import xxh3_128_hexdigest
 
 from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.formats.atomic import replacing
@@ -35,6 +39,10 @@ class _Current:
     warnings: list[str]
 
 
+def _digest(fieldmap: FieldMap) -> str:
+    return xxh3_128_hexdigest(fieldmap.values_hz.tobytes())
+
+
 def is_mapping_scan(protocol: Protocol) -> bool:
     """Return whether one repetition of this protocol's echoes makes a field map."""
     times_s = protocol.echo_times_s
@@ -50,11 +58,13 @@ class MapKeeper:
         self._lock = threading.Lock()
         self.threads = Setup(settings).threads
         self._stamp = self._file_stamp()
+        self._owner = store.with_name("fieldmap-owner.json")
+        self._doubt: str | None = None
         self._current = self._load_file() if settings.fieldmap else None
         if store.exists() and store.stat().st_mtime > max((stamp[1] for stamp in self._stamp), default=0):
             try:
                 scanned = unpack_map(store)
-                self._current = _Current(scanned, store.stat().st_mtime, scanned.examination, [])
+                self._current = _Current(scanned, store.stat().st_mtime, self._examination_of(scanned), [])
             except InputError as error:
                 log("stored field map ignored", logging.WARNING, reason=str(error))
 
@@ -64,7 +74,8 @@ class MapKeeper:
         with self._lock:
             if (stamp := self._file_stamp()) != self._stamp:
                 try:
-                    self._current, self._stamp = self._load_file(), stamp
+                    self._owner.unlink(missing_ok=True)
+                    self._current, self._stamp, self._doubt = self._load_file(), stamp, None
                     log("field map reloaded")
                 except (InputError, OSError) as error:
                     warn(
@@ -88,7 +99,10 @@ class MapKeeper:
                     "the headers cannot confirm that the last mapping scan is from this examination; "
                     "it is applied"
                 )
-            current.examination = current.examination or protocol.examination
+            if self._doubt:
+                warn(f"the latest mapping scan {self._doubt}, so this run has the map from before it")
+            if protocol.examination and not current.examination:
+                self._bind(current, protocol.examination)
         for text in current.warnings:
             warn(text)
         # A map from this scanner's own raw data needs no sign or offset: those describe the file.
@@ -99,8 +113,14 @@ class MapKeeper:
 
     def learn(self, folder: Path, warn: Warn) -> None:
         """Make a recorded mapping scan the map for the runs after it."""
-        scanned = map_from_raw(Recording(folder), self._settings, self._trajectory, warn)
+        self._doubt = "is still being worked on"
+        try:
+            scanned = map_from_raw(Recording(folder), self._settings, self._trajectory, warn)
+        except BaseException:
+            self.note_failure()
+            raise
         with self._lock:
+            self._doubt = None
             self._current, self._stamp = (
                 _Current(scanned, time.time(), scanned.examination, []),
                 self._file_stamp(),
@@ -108,11 +128,29 @@ class MapKeeper:
         with replacing(self._store) as draft:
             draft.write_bytes(pack_map(scanned))
 
+    def note_failure(self) -> None:
+        """Have later runs told that a mapping scan gave no map."""
+        self._doubt = "gave no map"
+
+    def _bind(self, current: _Current, examination: Mapping[str, str]) -> None:
+        """Tie a map to the first examination that uses it, also beyond a restart."""
+        current.examination = examination
+        facts = {"version": 1, "map": _digest(current.fieldmap), "examination": dict(examination)}
+        with suppress(OSError), replacing(self._owner) as draft:  # A full disk is reported by the run.
+            draft.write_text(json.dumps(facts))
+
+    def _examination_of(self, fieldmap: FieldMap) -> Mapping[str, str]:
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            facts = json.loads(self._owner.read_bytes())
+            if not fieldmap.examination and facts["map"] == _digest(fieldmap):
+                return dict(facts["examination"])
+        return fieldmap.examination
+
     def _load_file(self) -> _Current:
         assert self._settings.fieldmap
         warnings: list[str] = []
         fieldmap = load_map(self._settings.fieldmap, self._settings, warnings.append)
-        return _Current(fieldmap, None, fieldmap.examination, warnings)
+        return _Current(fieldmap, None, self._examination_of(fieldmap), warnings)
 
     def _file_stamp(self) -> list[tuple[int, float, float, int]]:
         """Return what changes when the map's file, its sidecar, or the files in its folder are replaced."""

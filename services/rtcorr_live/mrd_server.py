@@ -187,7 +187,9 @@ class MrdServer(GuardedServer):
             if (xml := reader.header()) is None:
                 return
             folder = self._registry.store.folder_for(uuid.uuid4().hex)
-            outbox.run = run = self._registry.open(folder, xml, Listener(outbox.changed, outbox.put))
+            outbox.run = run = self._registry.open(
+                folder, xml, Listener(outbox.changed, outbox.put, resumable=False)
+            )
             outbox.changed()
             for batch in reader.batches():
                 outbox.source = outbox.source or batch.heads

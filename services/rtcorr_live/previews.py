@@ -1,7 +1,7 @@
 """What a dashboard cannot work out for itself: one slice without correction, and its map."""
 
-import threading
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,8 @@ from rtcorr_live.publisher import Publisher
 _INTERVAL_S = 0.4
 # The frame's own image goes out first.
 _DELAY_S = 0.01
+# One thread for good, since FFT plans and buffers belong to their thread.
+_THREAD = ThreadPoolExecutor(1, "rtcorr-previews")
 
 
 class Previews:
@@ -26,7 +28,7 @@ class Previews:
         self._harms: dict[tuple[int | None, int], float] = {}
         self._worst: tuple[int | None, int] | None = None
         self._free_s = 0.0
-        self._thread: threading.Thread | None = None
+        self._last: Future[None] | None = None
 
     def offer(self, image: Image, frame: Frame, corrector: SliceCorrector) -> None:
         """Take note of a slice that was just published."""
@@ -37,14 +39,16 @@ class Previews:
                 np.sum(np.abs(corrector.field_hz) * (corrector.calibration.magnitude > 0))
             )
             self._worst = max(self._harms, key=lambda key: (-key[1], self._harms[key]))
-        busy = self._thread is not None and self._thread.is_alive()
-        if key == self._worst and not busy and time.monotonic() > self._free_s:
+        if (
+            key == self._worst
+            and (self._last is None or self._last.done())
+            and time.monotonic() > self._free_s
+        ):
             self._free_s = time.monotonic() + _INTERVAL_S
-            self._thread = threading.Timer(_DELAY_S, self._publish, (image, frame, corrector))
-            self._thread.daemon = True
-            self._thread.start()
+            self._last = _THREAD.submit(self._publish, image, frame, corrector)
 
     def _publish(self, image: Image, frame: Frame, corrector: SliceCorrector) -> None:
+        time.sleep(_DELAY_S)
         try:
             rendering = corrector.rendering
             maps_hz = (

@@ -150,7 +150,8 @@ class Recorder:
             before = (self.stored, self.failure)
             try:
                 self._commit(group)
-                self.failure = None
+                with self._state:
+                    self.failure = self.failure if self._given_up else None
             except OSError as error:
                 self.failure = _explain(error)
             if before != (self.stored, self.failure):

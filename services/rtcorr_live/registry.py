@@ -22,6 +22,7 @@ from rtcorr_live.store import Store
 MOST_OPEN_RUNS = 8
 
 _ABANDONED_S = 600.0
+_STOPPED_S = 75.0
 # When all places are taken, a run that has been silent for this long gives up its own.
 _YIELDS_S = 30.0
 _LOW_DISK_BYTES = 2e9
@@ -102,8 +103,11 @@ class Registry:
     def reap(self) -> None:
         """Let go of the runs whose senders have gone."""
         for run in self.runs:
-            if time.monotonic() - run.active_s > _ABANDONED_S:
-                run.suspend(f"its sender has been silent for {_ABANDONED_S / 60:g} minutes")
+            # A header may come long before the scan starts, but a scan does not pause for long.
+            period_s = run.protocol.repetition_time_s or 0
+            patience_s = max(_STOPPED_S, 5 * period_s) if run.imaging and run.resumable else _ABANDONED_S
+            if time.monotonic() - run.active_s > patience_s:
+                run.suspend(f"its sender has been silent for {patience_s:g} s")
 
     def drain(self) -> None:
         """Take no more, and wait until all that was received is on disk and published."""

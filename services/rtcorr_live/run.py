@@ -47,6 +47,7 @@ class Listener:
 
     changed: Callable[[], None]
     image: Callable[[Image], None] = lambda _: None
+    resumable: bool = True
 
 
 def describe(run: str, protocol: Protocol) -> Run:
@@ -110,6 +111,16 @@ class LiveRun:
     def ending(self) -> bool:
         """Whether its sender has ended it."""
         return self._closing == "ended"
+
+    @property
+    def resumable(self) -> bool:
+        """Whether its sender can come back to it."""
+        return self._listener.resumable
+
+    @property
+    def imaging(self) -> bool:
+        """Whether it is past its first repetition."""
+        return self._feed is not None and len(self._feed.repetitions) > 1
 
     @property
     def backlog_bytes(self) -> int:
@@ -242,6 +253,18 @@ class LiveRun:
 
     def _conclude(self) -> None:
         error, metrics, feed = self._sender_error or self.description.error, self._shared.metrics, self._feed
+        if (
+            self.ending
+            and feed
+            and (len(feed.echoes), len(feed.repetitions)) == (2, 1)
+            and is_mapping_scan(self.protocol)
+        ):
+            # Whether it gave a map is part of how it ended.
+            self.recorder.flush()
+            if error or self.recorder.failure:
+                self._shared.maps.note_failure()
+            else:
+                error = self._learn_map()
         if self.ending or self._sender_error:
             self._update(state=self._closing, error=error)
         self.recorder.flush()
@@ -250,14 +273,6 @@ class LiveRun:
             metrics.outcomes["interrupted"].inc()
             log("run interrupted", logging.WARNING, run=self.id)
             return
-        if (
-            feed
-            and not error
-            and len(feed.echoes) > 1
-            and len(feed.repetitions) == 1
-            and is_mapping_scan(self.protocol)
-        ):
-            error = self._learn_map()
         counts = {"slices": feed.slices if feed else 0, "volumes": feed.volumes if feed else 0}
         self.recorder.close({"error": error, "warnings": self.description.warnings, **counts})
         self.description = replace(self.description, error=self.recorder.failure or error)
@@ -265,8 +280,6 @@ class LiveRun:
         log("run ended", run=self.id, **counts, error=self.description.error)
 
     def _learn_map(self) -> str | None:
-        if self.recorder.failure:
-            return None
         try:
             self._shared.maps.learn(self._folder, self._warn)
         except (InputError, OSError) as error:

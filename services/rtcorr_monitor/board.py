@@ -1,5 +1,6 @@
 """The state that all open pages show, kept up to date by two subscribers."""
 
+import math
 import sys
 import threading
 import time
@@ -24,6 +25,8 @@ class View:
     measures: Measures | None = None
     news_s: float = 0.0
     """The monotonic time of its start or its latest volume."""
+    behind_s: float = 0.0
+    """How much longer that volume took to get here than the run's fastest."""
     fault: str | None = None
     """What has gone wrong with the dashboard itself."""
 
@@ -37,7 +40,8 @@ class Board:
         self._volumes = Onlooker(options.source, by="volume", key=options.key)
         self._previews = Onlooker(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
         self._analysis = Analysis(None, None)
-        self._known: set[str] = set()
+        self._runs: dict[str, Run] = {}
+        self._transit_s = math.inf
         self.view = View()
         self.preview: Image | None = None
 
@@ -73,13 +77,22 @@ class Board:
 
     def _take_volume(self, event: Image | Run) -> None:
         shown = self.view.run
-        if isinstance(event, Image):
-            if shown and event.run == shown.id and (measures := self._analysis.add(event)):
-                self.view = View(shown, measures, time.monotonic())
-        elif shown and event.id == shown.id:
-            self.view = replace(self.view, run=event)
-        # An older run takes the screen back only if it goes on after the newer one.
-        elif event.id not in self._known or (event.state == "running" and shown and shown.state != "running"):
-            self._known.add(event.id)
-            self._analysis = Analysis(event.repetition_time_s, self._task)
-            self.view = View(event, None, time.monotonic())
+        if isinstance(event, Run):
+            new, self._runs[event.id] = event.id not in self._runs, event
+            if new:
+                self._show(event)
+            elif shown and shown.id == event.id:
+                self.view = replace(self.view, run=event)
+            return
+        # An older run takes the screen back if it goes on after the newer one.
+        if shown and shown.id != event.run and shown.state != "running":
+            self._show(shown := self._runs[event.run])
+        if shown and event.run == shown.id and (measures := self._analysis.add(event)):
+            # The two machines' clocks may differ, but by a constant.
+            transit_s = time.time() - event.corrected_s
+            self._transit_s = min(self._transit_s, transit_s)
+            self.view = View(shown, measures, time.monotonic(), transit_s - self._transit_s)
+
+    def _show(self, run: Run) -> None:
+        self._analysis, self._transit_s = Analysis(run.repetition_time_s, self._task), math.inf
+        self.view = View(run, None, time.monotonic())

@@ -52,6 +52,11 @@ def assess(view: View, silent_s: float, now_s: float, motion_limit_mm: float) ->
             elif measures and (late_s := measures.series["latency_ms"][-1] / 1e3) > period_s:
                 state = "late"
                 warnings.append(f"Images are {late_s:.1f} s behind the scanner, which is more than one TR.")
+            elif view.behind_s > 2 * period_s + 1:
+                state = "late"
+                warnings.append(
+                    f"This dashboard is {view.behind_s:.0f} s behind the service. Its machine is busy."
+                )
         if measures:
             warnings += _findings(measures, motion_limit_mm)
         warnings += [text[:1].upper() + text[1:] + "." for text in run.warnings]

@@ -89,7 +89,9 @@ def assemble(
                 courses[image.slice] = _Course(image)
             if image.echo == courses[image.slice].image.echo and image.complete:
                 courses[image.slice].add(image)
-        files = series.write(period_s, warnings.append, keep_incomplete=keep_incomplete)
+        files = series.write(
+            period_s, warnings.append, keep_incomplete=keep_incomplete, trim=not keep_incomplete
+        )
     layout = stack({counter: course.image.affine for counter, course in courses.items()}, lambda _: None)
     ordered = [courses[counter] for counter in layout.slices]
     steps = np.diff(ordered[0].stamps)
@@ -99,7 +101,7 @@ def assemble(
         first=np.stack([course.first for course in ordered], -1),
         tsnr=np.stack([course.tsnr() for course in ordered], -1),
         affine=layout.affine,
-        volumes=max(len(course.stamps) for course in ordered),
+        volumes=(max if keep_incomplete else min)(len(course.stamps) for course in ordered),
         stamps_s=TICK_S * np.array([course.image.time_stamp for course in ordered]),
         stamped_period_s=TICK_S * float(np.median(steps)) if steps.size else None,
         warnings=warnings,

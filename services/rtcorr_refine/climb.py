@@ -10,23 +10,27 @@ from pathlib import Path
 
 from rtcorr.formats.atomic import check_writable, replacing, sync
 from rtcorr.formats.nifti import SUFFIXES
+from rtcorr.pipeline.settings import Given
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr_refine import result
 from rtcorr_refine.grading import Grader, difference
-from rtcorr_refine.ladder import Options, is_better
+from rtcorr_refine.ladder import is_better
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.places import Place
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Grade, Series, Source, Stage, Survey, Tally
 from rtcorr_refine.workers import Workers
 
+# Marks a ladder that has a result in place, but is not at its end.
+_BEGUN = "begun"
+
 
 @dataclass(frozen=True, slots=True)
 class Order:
     """What is asked for every run."""
 
-    ladder: list[Options]
+    ladder: list[Given]
     options: RefineOptions
     keep_phase: bool = False
     keep_incomplete: bool = False
@@ -65,10 +69,11 @@ def _work_folder(folder: Path) -> Iterator[None]:
             raise InputError(f"another rtcorr refine is working in {folder}; wait for it") from None
         except OSError:  # Some cluster file systems have no locks.
             pass
+        begun = folder / _BEGUN
         try:
             yield
         except BaseException:
-            if not any(folder.glob("*/*.journal")):
+            if not (begun.exists() or any(folder.glob("*/*.journal"))):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
         shutil.rmtree(folder, ignore_errors=True)
@@ -81,8 +86,8 @@ class _Climb:
         self._source, self._place, self._order = source, place, order
         self._workers, self._observer = workers, observer
         self._warnings: list[str] = []
-        self._existing = result.find_existing(place, source.raw)
         self._survey: Survey = workers.one("survey", source, order.ladder)
+        self._existing = result.find_existing(place, self._survey.fingerprint)
         self._period_s = order.options.repetition_time or self._survey.protocol.repetition_time_s
         if place.task and not self._period_s:
             raise InputError(
@@ -173,6 +178,7 @@ class _Climb:
         self._written = (stage, grade, series)
         self._history.append(step)
         page = self._report(self._written)
+        (source.folder / _BEGUN).touch()
         for file, target in zip(series.files, self._place.images(len(series.files)), strict=True):
             file.replace(target)
         sync(self._place.image.parent)

@@ -3,12 +3,12 @@
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rtcorr.cli.common import KeepIncomplete, KeepPhase, warn, with_options
-from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.pipeline.settings import Given, Settings, validate
 from rtcorr.runtime.errors import InputError
 from rtcorr_refine.options import RefineOptions
 
@@ -20,9 +20,8 @@ Label = Annotated[str | None, typer.Option(help="A BIDS label. By default it is 
 
 @with_options(settings=Settings, refine=RefineOptions, leave_out={"stages"})
 def refine(
-    settings: dict[str, Any],
-    refine: dict[str, Any],
-    flags: dict[str, Any],
+    settings: Given,
+    refine: Given,
     raw: Annotated[
         list[Path] | None, typer.Argument(metavar="[RAW]...", help="Recorded runs' folders, or MRD files.")
     ] = None,
@@ -55,7 +54,7 @@ def refine(
 
     options = validate(RefineOptions, refine)
     if follow:  # A config's correction options are today's, and each recording brings its own.
-        settings = {key: value for key, value in settings.items() if key in flags}
+        settings = settings.select((settings.keys() - settings.configured).__contains__)
     labels = {"sub": subject, "ses": session, "task": task, "run": run}
     if not bids and any(labels.values()):
         raise InputError("--subject, --session, --task and --run name files in a dataset; add --bids DIR")
@@ -76,7 +75,7 @@ def refine(
         from rtcorr_refine.climb import Order
         from rtcorr_refine.ladder import build_ladder
 
-        ladder = build_ladder(options, stage or [], settings, flags)
+        ladder = build_ladder(options, stage or [], settings)
         order = Order(ladder, options, keep_phase, keep_incomplete)
         if follow:
             from rtcorr_refine.follow import follow as follow_runs
@@ -102,7 +101,7 @@ def _places(
         elif output is None:
             raise InputError("say where the result goes, with -o or --bids")
         elif len(runs) == 1 and not output.is_dir():
-            place = Place.beside(output)
+            place = Place.beside(output, named=True)
         elif named:
             raise InputError("with several runs, -o must be a folder")
         else:

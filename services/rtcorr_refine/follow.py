@@ -1,6 +1,7 @@
 """Background mode: refining each of a service's runs once it has ended."""
 
 import queue
+import shutil
 import threading
 import time
 import traceback
@@ -20,11 +21,14 @@ from rtcorr_refine.workers import Workers
 _POLL_S = 0.2
 # A run with no ending counts as live while its journal is this fresh. Otherwise it was cut off.
 _LIVE_S = 30.0
+# The last of the disk is for recordings.
+_RESERVE_BYTES = 2e9
 
 
 def follow(data: Path, output: Path, order: Order, workers: Workers) -> None:
-    """Watch ``data/runs`` until the process is told to stop."""
-    metrics, waiting, seen = Metrics(), queue.Queue[Path](), set[str]()
+    """Watch ``data/runs`` until the process is told to stop. The newest run goes first."""
+    metrics, waiting, seen = Metrics(), queue.LifoQueue[Path](), set[str]()
+    told: set[str] = set()
     output.mkdir(mode=0o750, parents=True, exist_ok=True)
     pause = output.absolute() / ".pause"
     address = _serve_metrics(metrics, order.options.http, insecure=order.options.insecure)
@@ -37,7 +41,12 @@ def follow(data: Path, output: Path, order: Order, workers: Workers) -> None:
             runs = data / "runs"
             new = sorted(path for path in runs.iterdir() if path.name not in seen) if runs.is_dir() else []
             ended = [path for path in new if (path / recording.ENDING).exists()]
-            if live := any(_is_live(path) for path in new if path not in ended):
+            cut_off = {path.name for path in new if path not in ended and not _is_live(path)}
+            for name in sorted(cut_off - told):
+                metrics.say(runs / name, "left alone unless it is resumed, since it has not ended")
+            told |= cut_off
+            full = shutil.disk_usage(output).free < _RESERVE_BYTES
+            if live := full or len(new) > len(ended) + len(cut_off):
                 pause.touch()
             else:
                 pause.unlink(missing_ok=True)
@@ -73,13 +82,18 @@ def _refine_each(
         raw = waiting.get()
         place, outcome = Place.beside(output / f"{raw.name}.nii.gz"), "failed"
         try:
-            if (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
+            # A finished result may be the user's own, or an earlier version's.
+            if place.report.exists() and not place.folder.exists():
+                outcome = "current"
+            elif (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
                 metrics.outcome(raw, place, written=(written := climb(raw, place, order, workers, metrics)))
                 outcome = "refined" if written else "current"
             else:
                 metrics.say(raw, "left alone, since it has no field map")
                 outcome = "unmapped"
         except EXPECTED as error:
+            if workers.closed:
+                return
             metrics.failure(raw, error)
         except Exception:  # A fault in one run must not stop those after it.
             traceback.print_exc()

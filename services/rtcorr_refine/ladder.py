@@ -1,10 +1,10 @@
 """The stages that a run goes through, and which of them are worth running."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.pipeline.settings import Given, Settings, validate
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.work import Grade
@@ -22,13 +22,12 @@ _DEFAULT_FROM_IMAGES: list[Options] = [{"levels": 128}]
 _TIE = 1.1
 
 
-def build_ladder(
-    options: RefineOptions, texts: Sequence[str], settings: Mapping[str, Any], flags: Mapping[str, Any]
-) -> list[Options]:
+def build_ladder(options: RefineOptions, texts: Sequence[str], settings: Given) -> list[Given]:
     """Return each stage's options, over `settings`. `texts` are the ``--stage`` flags.
 
     A method or level count in a config file or a recording is the live service's, and is no default here.
     """
+    flags = {key: value for key, value in settings.items() if key not in settings.configured}
     own = bool(texts) or "levels" in flags
     stages: list[Options] = []
     if options.levels and ("levels" in flags or not own):
@@ -40,9 +39,11 @@ def build_ladder(
     validate(Settings, base)
     ladder = []
     for number, stage in enumerate(stages, 1):
-        merged = base | {key.replace("-", "_"): value for key, value in stage.items()}
+        changes = {key.replace("-", "_"): value for key, value in stage.items()}
+        merged = base | changes
         checked = validate(Settings, merged, f"stage {number}")
-        ladder.append({key: _absolute(getattr(checked, key)) for key in merged})
+        values = {key: _absolute(getattr(checked, key)) for key in merged}
+        ladder.append(Given(values, settings.configured - changes.keys()))
     return ladder
 
 

@@ -38,7 +38,9 @@ class Metrics(Printer):
         self.waiting = Gauge(
             "runs_waiting", "Finished runs that are not yet refined.", (), _PREFIX, registry=registry
         )
-        self.paused = Gauge("paused", "1 while a live run is on.", (), _PREFIX, registry=registry)
+        self.paused = Gauge(
+            "paused", "1 while a live run is on, or the disk is nearly full.", (), _PREFIX, registry=registry
+        )
 
     def part(self, raw: Path, tally: Tally, fraction: float) -> None:
         self._frames.inc(tally.corrected)

@@ -25,11 +25,13 @@ class Place:
     report: Path
     task: str | None = None
     """Its label, in a BIDS dataset."""
+    named: bool = False
+    """Whether the user chose the file's name, and so may replace another scan's result."""
 
     @staticmethod
-    def beside(image: Path) -> "Place":
+    def beside(image: Path, *, named: bool = False) -> "Place":
         image = image.absolute()
-        return Place(image, image.with_name(stem(image) + ".html"))
+        return Place(image, image.with_name(stem(image) + ".html"), named=named)
 
     @property
     def folder(self) -> Path:

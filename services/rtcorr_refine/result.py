@@ -1,7 +1,7 @@
 """The sidecar: BIDS's timing, and under the key ``RTCorr`` what made the image. It is written last."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ _CONSTANT = {"Description": "Corrected for the static field by conjugate phase."
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """One line of a run's history. docs/refinement.md describes the fields."""
+    """One line of a run's history. Its fields are keys in the stored sidecar."""
 
     origin: str
     method: str
@@ -73,7 +73,7 @@ def file_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def find_existing(place: Place, raw: Path) -> Existing | None:
+def find_existing(place: Place, fingerprint: str) -> Existing | None:
     """Return the result at a place. Files there that are somebody else's are refused, not replaced."""
     for image in dict.fromkeys([place.image, place.images(2)[0]]):
         if not (sidecar := Sidecar(image)).path.exists():
@@ -82,15 +82,15 @@ def find_existing(place: Place, raw: Path) -> Existing | None:
             facts = sidecar.values[KEY]
             if facts["FormatVersion"] > VERSION:
                 raise InputError(f"{sidecar.path} was written by a later rtcorr; upgrade rtcorr")
-            if place.task and facts["Source"] != raw.name:
+            if not place.named and facts["Fingerprint"] != fingerprint:
                 raise InputError(
-                    f"{image} was made from another scan; give other labels, or delete it with its sidecar"
+                    f"{image} was made from another scan; write elsewhere, or delete it with its sidecar"
                 )
             files = place.images(len(facts["FileXXH3"]))
             if [file.is_file() and file_digest(file) for file in files] != facts["FileXXH3"]:
                 return None
             grade = Grade(facts["Method"], facts["Levels"], facts["Error"], facts["MapErrorHz"])
-            history = [Step(**step) for step in facts["Stages"]]
+            history = [Step(*(step[field.name] for field in fields(Step))) for step in facts["Stages"]]
             return Existing(
                 facts["Key"], facts["Aim"], grade, image, history, sidecar.number("RepetitionTime")
             )
@@ -139,6 +139,7 @@ def write_sidecars(
         **stage.provenance,
         "Stages": [asdict(step) for step in history],
         "Warnings": warnings,
+        "Fingerprint": survey.fingerprint,
         "Key": stage.key,
         "Aim": stage.aim,
         "FileXXH3": series.digests,

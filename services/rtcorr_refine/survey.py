@@ -13,16 +13,15 @@ from rtcorr.formats.atomic import replacing
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan, open_raw
-from rtcorr.formats.recording import Recording
+from rtcorr.formats.recording import FIELDMAP, Recording
 from rtcorr.pipeline.inputs import load_setup, pack_setup
 from rtcorr.pipeline.offline import check_examination
 from rtcorr.pipeline.pipeline import Setup
-from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.settings import Given, Settings
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import slice_affine, stack
 from rtcorr.scan.protocol import Protocol
 from rtcorr_refine import from_images, from_raw
-from rtcorr_refine.ladder import Options
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, Source, Stage, Survey
 
@@ -31,15 +30,15 @@ _EFFORT = {"method", "levels", "level_spacing", "tolerance", "coil_shortcuts", "
 _MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"}
 
 
-def survey(source: Source, ladder: list[Options]) -> Survey:
+def survey(source: Source, ladder: list[Given]) -> Survey:
     """Return what the coordinator must know of a run. Input that cannot be used is refused here."""
     scan, warnings = open_raw(source.raw), list[str]()
-    protocol, identity = parse_header(scan.xml), _identify(source.raw, scan)
+    protocol, (fingerprint, identity) = parse_header(scan.xml), _identify(source.raw, scan)
     loaded: dict[str, Setup] = {}
     setups = []
     for options in ladder:
-        aim = {key: value for key, value in options.items() if key not in _EFFORT}
-        if (name := repr(sorted(aim.items()))) not in loaded:
+        aim = options.select(lambda key: key not in _EFFORT)
+        if (name := repr([sorted(aim.items()), sorted(aim.configured)])) not in loaded:
             loaded[name] = load_setup(aim, scan, warnings.append)
             check_examination(loaded[name], protocol, warnings.append)
         effort = {key: value for key, value in options.items() if key in _EFFORT}
@@ -56,6 +55,9 @@ def survey(source: Source, ladder: list[Options]) -> Survey:
             "error"
         ]:
             live = _stage(source, identity, load_setup({}, scan, lambda _: None), live=True)
+        warnings += _live_doubts(
+            scan, own_map=any(s.settings.fieldmap == scan.folder / FIELDMAP for s in setups)
+        )
     if source.from_images:
         if live is None:
             raise InputError(
@@ -74,7 +76,15 @@ def survey(source: Source, ladder: list[Options]) -> Survey:
         affines = next(iter(parts.values())).affines
     order = stack(affines, warnings.append).slices
     ordered = [parts.pop(counter) for counter in order] + list(parts.values())
-    return Survey(identity, protocol, ordered, repetitions, stages, live, warnings)
+    return Survey(fingerprint, protocol, ordered, repetitions, stages, live, warnings)
+
+
+def _live_doubts(run: Recording, *, own_map: bool) -> list[str]:
+    """Return what only the service could know: whose map it had, and why the run ended."""
+    doubts = [text for text in run.description["warnings"] if own_map]
+    if run.ending and run.ending["error"]:
+        doubts.append(f"the live run ended with an error: {run.ending['error']}")
+    return doubts
 
 
 def _raw_parts(
@@ -108,12 +118,13 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()
 
 
-def _identify(raw: Path, scan: Scan) -> str:
-    """Return a digest that changes with the raw data, without reading all of it."""
+def _identify(raw: Path, scan: Scan) -> tuple[str, str]:
+    """Return a digest of which scan it is, and one that changes with its data, without reading all that."""
     if isinstance(scan, Recording):
-        return _digest(scan.xml, scan.description["started_s"], scan.extent())
-    status, first = raw.stat(), next(iter(scan.blocks()), [])
-    return _digest(scan.xml, status.st_size, status.st_mtime_ns, *(readout.data for readout in first))
+        fingerprint = _digest(scan.xml, scan.description["started_s"])[:24]
+        return fingerprint, _digest(fingerprint, scan.extent())
+    fingerprint = _digest(scan.xml, *(readout.data for readout in next(iter(scan.blocks()), [])[:1]))[:24]
+    return fingerprint, _digest(fingerprint, raw.stat().st_size, raw.stat().st_mtime_ns)
 
 
 def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -> Stage:

@@ -71,7 +71,8 @@ class Stage:
 class Survey:
     """A run, as its headers show it."""
 
-    identity: str
+    fingerprint: str
+    """Tells scans apart, but not copies of one."""
     protocol: Protocol
     parts: list[Part]
     """In spatial order."""

@@ -52,6 +52,10 @@ class Workers:
         self._executor: Executor | None = start()
         self._lock = threading.Lock()
 
+    @property
+    def closed(self) -> bool:
+        return self._executor is None
+
     def close(self) -> Executor:
         """Take no more tasks, and return the executor to shut down."""
         with self._lock:
