@@ -25,7 +25,8 @@ def _gaps(k: Real, radius: float) -> Real:
         places = places[np.all(places @ faces[:, :2].T + faces[:, 2] < -1, axis=1)]
     except QhullError:  # The samples lie on one line.
         pass
-    return np.asarray(KDTree(k).query(places)[0]) if len(places) else np.zeros(1)
+    tree = KDTree(k, balanced_tree=False, compact_nodes=False)
+    return np.asarray(tree.query(places)[0]) if len(places) else np.zeros(1)
 
 
 def centre_undersampling(k: Real) -> float:

@@ -120,7 +120,7 @@ def local_workers(count: int) -> Iterator[Workers]:
 
     # One process loads the libraries while the coordinator loads its own, and workers are forked from it.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["rtcorr_refine.tasks", "rtcorr.formats.mrd_hdf5"])
+    context.set_forkserver_preload(["rtcorr_refine.preload"])
     forkserver.ensure_running()
     workers = Workers(lambda: ProcessPoolExecutor(count, context, _prepare_process), max(2, count // 8))
     try:
