@@ -1,0 +1,137 @@
+"""The search for phases, shared by lines and shots."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from rtcorr.recon.line_phase.descent import Minimum, descend
+from rtcorr.recon.line_phase.sparsity import local_power, sparsity
+from rtcorr.runtime import checks
+from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.errors import InputError
+
+THRESHOLD = 0.2
+"""Background is below this share of the image's full scale."""
+_FLOORS = (1e-1, 1e-2, 1e-3)
+_ROUNDS = 4
+_STEPS = 40
+_SETTLED_RAD = 0.01
+
+NO_BACKGROUND = (
+    "too little signal-free background to estimate the phases from; "
+    "enlarge the field of view along the phase axis, or saturate a band of it"
+)
+NO_CONVERGENCE = (
+    "the phase search did not converge on an image without ghosts; "
+    "give a background mask, or enlarge the field of view along the phase axis"
+)
+
+
+class Model(Protocol):
+    """An image [row, column], in units of its noise, as a function of the phases removed from its parts."""
+
+    energy: Real
+
+    def image(self, phases_rad: Real) -> Complex: ...
+
+    def gradient(self, phases_rad: Real, slope: Complex) -> Real: ...
+
+    def curvature(self, image: Complex, weights: Real) -> Real: ...
+
+
+def checked_guides(
+    background: ArrayLike | None, reference: ArrayLike | None, matrix: tuple[int, ...]
+) -> tuple[Bool | None, Real | None]:
+    """Return the mask and the reference's magnitude, each None if it is absent or all zero."""
+    mask = magnitude = None
+    if background is not None:
+        values = checks.array("background", background, np.float32, matrix)
+        if not np.isin(values, (0, 1)).all() or values.all():
+            raise InputError("background must be a mask that is true outside the object and false inside it")
+        mask = values > 0 if values.any() else None
+    if reference is not None:
+        image = checks.finite("reference", checks.array("reference", reference, np.complex64, matrix))
+        magnitude = np.abs(image) / np.abs(image).max() if image.any() else None
+    return mask, magnitude
+
+
+def wrap(phases_rad: Real) -> Real:
+    """Return `phases_rad` within ±π."""
+    return np.asarray((phases_rad + np.pi) % (2 * np.pi) - np.pi)
+
+
+def find_background(power: Real) -> Bool:
+    """Return the pixels of a `local_power` that lie below the threshold, and not next to the object."""
+    full_scale = (power**2).sum(dtype=np.float64) / power.sum(dtype=np.float64)
+    return np.asarray(ndimage.maximum_filter(power, 3, mode="wrap") < THRESHOLD**2 * full_scale)
+
+
+def minimise(
+    model: Model,
+    start_rad: Real,
+    floor: float,
+    background: Bool | None,
+    *,
+    enough: float,
+    stiffness: float = 0.0,
+) -> Minimum:
+    """Minimise sparsity + Σ_background |image|² / (its power at the start) + stiffness·Σ (1 − cos φ)."""
+    image = model.image(start_rad)
+    weights = sparsity(image, floor)[2]
+    leak = None
+    if background is not None:
+        leak = background / (local_power(image) + np.float32(floor))
+        weights[0] += leak
+
+    def cost(phases_rad: Real) -> tuple[float, Real]:
+        image = model.image(phases_rad)
+        value, slope, _ = sparsity(image, floor)
+        if leak is not None:
+            leaked = leak * image
+            value += float(np.vdot(image, leaked).real)
+            slope += leaked
+        value += stiffness * float((1 - np.cos(phases_rad)).sum())
+        return value, model.gradient(phases_rad, slope) + stiffness * np.sin(phases_rad)
+
+    curvature = model.curvature(image, weights) + stiffness * np.eye(len(start_rad))
+    return descend(cost, start_rad, curvature, steps=_STEPS, enough=enough)
+
+
+def approach(model: Model, start_rad: Real, background: Bool | None) -> Real:
+    """Return phases near the best, from far away: the cost starts smooth, and is sharpened in stages."""
+    image = model.image(start_rad)
+    power = float(np.vdot(image, image).real) / image.size
+    for share in _FLOORS:
+        start_rad = minimise(
+            model, start_rad, 1 + share * power, background, enough=1e-3 * image.size
+        ).phases_rad
+    return start_rad
+
+
+def refine(model: Model, phases_rad: Real, given: Bool | None, stiffness: float) -> Minimum:
+    """Run the paper's outer loop: estimate the background, minimise, and repeat until the phases settle."""
+    for _ in range(_ROUNDS):
+        background = find_background(local_power(model.image(phases_rad)))
+        if given is not None:
+            background |= given
+        found = minimise(
+            model, phases_rad, 1.0, background, enough=0.05 * len(phases_rad), stiffness=stiffness
+        )
+        change = found.phases_rad - phases_rad
+        phases_rad = found.phases_rad
+        if found.converged and spread(change, model.energy) < _SETTLED_RAD:
+            return found
+    return Minimum(phases_rad, found.cost, False)
+
+
+def spread(phases_rad: Real, weights: Real) -> float:
+    """Return the weighted RMS of `phases_rad` about their circular mean."""
+    centred = wrap(phases_rad - np.angle(weights @ np.exp(1j * phases_rad)))
+    return float(np.sqrt(weights @ centred**2 / weights.sum()))
+
+
+def score(model: Model, phases_rad: Real) -> float:
+    """Return the sparsity cost at the noise's floor, by which solutions are compared."""
+    return sparsity(model.image(phases_rad), 1.0)[0]
