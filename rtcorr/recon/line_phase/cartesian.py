@@ -12,6 +12,10 @@ from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Bool, Complex, Real
 
 _FEWEST_LINES = 8
+_FEWEST_STRONG = 3
+_COARSE_ROWS = 40
+_FINE_ROWS = 256
+_ATTEMPTS = 4
 _SUBPIXELS = 64
 
 
@@ -58,45 +62,74 @@ def remove_line_phase(
     coils = given.reshape(-1, *given.shape[-2:]) / (peak or 1)
     if np.count_nonzero(coils.any((0, 1))) < _FEWEST_LINES:
         return unchanged(f"fewer than {_FEWEST_LINES} lines hold data; pass a whole frame")
-    lines = Lines(coils)
-    if not lines.strong.any():
-        return unchanged("no line rises above the noise; check that the slice holds an object")
-    known = None if mask is None else lines.resample(mask)
-
-    found = _level(lines, search.approach(lines, np.zeros(len(lines.k)), known), known)
-    scatter = search.spread(found, lines.strong * 1.0)
-    best = search.refine(lines, found, known, 1 / max(scatter, 0.01) ** 2 if scatter < 0.5 else 0.0)
-    found = _level(lines, best.phases_rad, known)
-    if search.score(lines, 0 * found) - search.score(lines, found) < 5 * len(found):
+    lines = Lines(coils, _FINE_ROWS)
+    if np.count_nonzero(lines.strong) < _FEWEST_STRONG:
+        return unchanged("too few lines rise above the noise; check that the slice holds an object")
+    best = _estimate(lines, Lines(coils, _COARSE_ROWS), mask)
+    if not best.needed:
         return unchanged(None)
+    if best.problem:
+        return unchanged(best.problem)
 
-    phases[lines.acquired] = found
+    phases[lines.acquired] = best.phases_rad
     if magnitude is not None:
-        phases[lines.acquired] += (
-            _slope_to(magnitude, coils * np.exp(-1j * phases).astype(np.complex64)) * lines.k
+        phases[lines.acquired] += lines.k * _slope_to(magnitude, _remove(coils, phases))
+    rms = float(np.sqrt(np.mean(best.phases_rad[lines.strong] ** 2)))
+    return LinePhases(_remove(given, phases), phases, rms, None)
+
+
+def _remove(kspace: Complex, phases_rad: Real) -> Complex:
+    return np.asarray(kspace * np.exp(-1j * phases_rad).astype(np.complex64))
+
+
+def _estimate(lines: Lines, coarse: Lines, mask: Bool | None) -> search.Verdict:
+    """Return the best phases found for the acquired lines. A doubtful search starts again elsewhere."""
+    known, coarse_known = (None, None) if mask is None else (lines.resample(mask), coarse.resample(mask))
+    start, rng = np.zeros(len(lines.k)), np.random.default_rng(0)
+    verdicts = []
+    for _ in range(_ATTEMPTS):
+        found = _level(lines, search.approach(coarse, start, coarse_known), known)
+        # The scatter of the strongest lines is a prior that keeps weak ones from following their noise.
+        scatter = max(search.spread(found, np.sqrt(lines.energy)), 0.01)
+        refined = search.refine(
+            lines, found, known, (0.5 + 2 * lines.weights) / scatter**2 if scatter < 1 else 0.0
         )
-        phases = search.wrap(phases)
-    rms = float(np.sqrt(np.mean(found[lines.strong] ** 2)))
-    return LinePhases(given * np.exp(-1j * phases).astype(np.complex64), phases, rms, None)
+        verdicts.append(search.judge(lines, _level(lines, refined.phases_rad, known), refined.converged))
+        best = max(verdicts, key=lambda verdict: verdict.gain)
+        if not (best.needed and best.doubtful):
+            break
+        # False minima have the outer lines right, and a few central ones wrong.
+        start = best.phases_rad + np.where(np.abs(lines.k) <= 4, rng.uniform(-np.pi, np.pi, len(found)), 0)
+    return best
 
 
 def _level(lines: Lines, phases_rad: Real, background: Bool | None) -> Real:
-    """Return `phases_rad` within ±π, with zero mean and slope on the strong lines."""
-    k, strong = lines.k, lines.strong
-    turns = np.zeros(8 * lines.columns, complex)
+    """Return `phases_rad` with zero mean and slope on the strong lines.
+
+    Wrapped phases have many such forms, each a different shift of the image. The one with the least scatter
+    is taken. Beyond about 90° none stands out, and the object is kept off the `background` or the edges.
+    """
+    k, strong, shifts = lines.k, lines.strong, 8 * lines.columns
+    turns = np.zeros(shifts, complex)
     turns[k[strong]] = np.exp(1j * phases_rad[strong])
-    spectrum = fft.fft(turns)
-    peak = np.abs(spectrum).argmax()
-    phases_rad = search.wrap(phases_rad - 2 * np.pi * peak / len(turns) * k - np.angle(spectrum[peak]))
+    resultant = fft.fft(turns)
+    power = np.abs(lines.image(phases_rad)) ** 2
+    edges = np.sin(np.pi * np.arange(lines.columns) / lines.columns) ** 2
+    penalty = 10 * edges if background is None else 50.0 * background
+    misplaced = 8 * fft.irfft((fft.rfft(power) * fft.rfft(penalty).conj()).sum(0), shifts) / power.sum()
+    peak = np.argmax(np.abs(resultant) ** 2 / strong.sum() - misplaced)
+    phases_rad = search.wrap(phases_rad - 2 * np.pi * peak / shifts * k - np.angle(resultant[peak]))
     basis = np.column_stack([np.ones(len(k)), k])
     return np.asarray(phases_rad - basis @ np.linalg.lstsq(basis[strong], phases_rad[strong])[0])
 
 
 def _slope_to(reference: Real, kspace: Complex) -> float:
-    """Return the phase per line whose removal from `kspace` [coil, read, phase] aligns it with `reference`."""
+    """Return the phase step that aligns `kspace` [coil, read, phase] with `reference`; 0 if none does."""
     image = fft.fftshift(np.linalg.norm(fft.ifft2(kspace), axis=0))
     cross = (fft.rfft(image) * fft.rfft(reference).conj()).sum(0)
     columns = image.shape[1]
     taper = np.cos(np.pi * np.minimum(np.arange(len(cross)) / columns * 1.5, 0.5)) ** 2
     correlation = fft.irfft(taper * np.exp(1j * np.angle(cross)), _SUBPIXELS * columns)
-    return float(-2 * np.pi * correlation.argmax() / len(correlation))
+    if correlation.max() * len(correlation) < taper.sum():  # Under half of what equal images give.
+        return 0.0
+    return float(-2 * np.pi * fft.fftfreq(len(correlation))[correlation.argmax()])

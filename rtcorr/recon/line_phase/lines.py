@@ -8,9 +8,8 @@ from rtcorr.recon.line_phase.sparsity import channels
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.jit import kernel
 
-# Without it the first and last lines would be neighbours, and the cost would favour whole-pixel edges.
-_OVERSAMPLING = 1.25
-_MOST_ROWS = 256
+# Lines fade towards the ends, or the cost would bend the outer ones' phases to hide the ringing at edges.
+_TAPER_RAD = 1.2
 _BANDS = 12
 _HIGHEST_SNR = 1000.0
 # The power of a row with signal, over the noise's.
@@ -22,9 +21,10 @@ class Lines:
 
     Images are [row, column], in FFT order. Virtual coils are stacked as further rows, and rows of noise alone
     are left out: no line phase changes a row's energy. The object's mean phase slopes are removed.
+    At most `most_rows` samples of each line are used, from around the echo.
     """
 
-    def __init__(self, kspace: Complex) -> None:
+    def __init__(self, kspace: Complex, most_rows: int) -> None:
         sampled = kspace.any(0)
         self.acquired = np.flatnonzero(sampled.any(0))
         """Indices of the lines that are not all zero."""
@@ -33,7 +33,7 @@ class Lines:
         data = np.tensordot(strongest_mixes(data.reshape(len(data), -1)), data, 1)
         power = data.real**2 + data.imag**2
         noise = _corner_power(power)
-        size = min(data.shape[1], _MOST_ROWS)
+        size = min(data.shape[1], most_rows)
         centre = _centre(power.sum((0, 2)))
         first = int(np.clip(centre - size // 2, 0, data.shape[1] - size))
         hybrid = fft.ifft(np.roll(data[:, first : first + size], first - centre, 1), axis=1, norm="ortho")
@@ -54,10 +54,13 @@ class Lines:
         """The lines with more signal than noise."""
         self.k = self.acquired - self.acquired[_centre(power.sum(0))]
         """Each line's distance from the echo's, in cycles/FOV."""
-        self.columns = int(fft.next_fast_len(int(_OVERSAMPLING * (np.ptp(self.k) + 1)), real=True))
+        self.columns = int(fft.next_fast_len(int(np.ptp(self.k)) + 1, real=True))
         self._slots = self.k % self.columns
         self._spectrum = np.zeros((len(self.hybrid), self.columns), np.complex64)
-        self._spectrum[:, self._slots] = self.hybrid * np.float32(np.sqrt(self.columns / len(self.k)))
+        taper = np.cos(_TAPER_RAD * np.interp(self.k, self.k[[0, -1]], (-1, 1))) ** 2
+        self.weights: Real = taper**2 / np.mean(taper**2)
+        """The factor on each line's power in `image`."""
+        self._spectrum[:, self._slots] = self.hybrid * np.sqrt(self.weights, dtype=np.float32)
 
     def image(self, phases_rad: Real) -> Complex:
         """Return the image with `phases_rad` [line] removed."""

@@ -1,5 +1,6 @@
 """The search for phases, shared by lines and shots."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,13 @@ THRESHOLD = 0.2
 _FLOORS = (1e-1, 1e-2, 1e-3)
 _ROUNDS = 4
 _STEPS = 40
+# Per phase. Fitting the noise of clean data gains less than the first.
+_LEAST_GAIN = 5.0
+_SURE_GAIN = 30.0
+_LEAST_BACKGROUND = 0.15
+# Of the full scale, in the darker quarter of the background.
+_FAINT_GHOST = 0.015
+_BRIGHTEST_GHOST = 0.05
 _SETTLED_RAD = 0.01
 
 NO_BACKGROUND = (
@@ -64,8 +72,52 @@ def wrap(phases_rad: Real) -> Real:
 
 def find_background(power: Real) -> Bool:
     """Return the pixels of a `local_power` that lie below the threshold, and not next to the object."""
-    full_scale = (power**2).sum(dtype=np.float64) / power.sum(dtype=np.float64)
-    return np.asarray(ndimage.maximum_filter(power, 3, mode="wrap") < THRESHOLD**2 * full_scale)
+    return np.asarray(ndimage.maximum_filter(power, 3, mode="wrap") < THRESHOLD**2 * _full_scale(power))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Verdict:
+    """How far a solution can be trusted."""
+
+    phases_rad: Real
+    gain: float
+    """The fall in the `score` from no correction, per phase."""
+    needed: bool
+    """False if the data are better left as they are."""
+    doubtful: bool
+    """Whether another start might do better."""
+    problem: str | None
+
+
+def judge(model: Model, phases_rad: Real, converged: bool) -> Verdict:
+    """Judge `phases_rad` by the background of the rows that cross the object: no others show its ghosts."""
+    before, after = model.image(np.zeros_like(phases_rad)), model.image(phases_rad)
+    gain = (sparsity(before, 1.0)[0] - sparsity(after, 1.0)[0]) / len(phases_rad)
+    needed = gain > _LEAST_GAIN
+    power = local_power(after)
+    full_scale = _full_scale(power)
+    crossing = power.max(1) >= 0.25 * full_scale
+    background = find_background(power) & crossing[:, None]
+    share = np.count_nonzero(background) / power[crossing].size
+    if share < _LEAST_BACKGROUND:
+        return Verdict(phases_rad, gain, needed, True, NO_BACKGROUND)
+    # Ghosts spread along whole rows. A change that keeps to the object is a fit to noise or to artefacts.
+    change = _energy(before) + _energy(after) - 2 * abs(np.vdot(before.astype(complex), after))
+    cleared = _energy(before[background]) - _energy(after[background])
+    needed &= gain > _SURE_GAIN or cleared > 0.5 * share * change
+    noise = 1.0 if crossing.all() else max(1.0, float(np.quantile(power[~crossing], 0.25)))
+    ghost = np.sqrt(max(float(np.quantile(power[background], 0.25)) - 2 * noise, 0) / full_scale)
+    problem = None if converged and ghost < _BRIGHTEST_GHOST else NO_CONVERGENCE
+    return Verdict(phases_rad, gain, needed, bool(problem or ghost > _FAINT_GHOST), problem)
+
+
+def _energy(values: Complex) -> float:
+    return float(np.linalg.norm(values.astype(complex))) ** 2
+
+
+def _full_scale(power: Real) -> float:
+    """Return the power-weighted mean of `power`, which one bright spot sways less than the maximum."""
+    return float((power**2).sum(dtype=np.float64) / power.sum(dtype=np.float64))
 
 
 def minimise(
@@ -75,14 +127,14 @@ def minimise(
     background: Bool | None,
     *,
     enough: float,
-    stiffness: float = 0.0,
+    stiffness: Real | float = 0.0,
 ) -> Minimum:
-    """Minimise sparsity + Σ_background |image|² / (its power at the start) + stiffness·Σ (1 − cos φ)."""
+    """Minimise sparsity + ½ Σ_background |image|² / (its local power at first) + Σ stiffness·(1 − cos φ)."""
     image = model.image(start_rad)
     weights = sparsity(image, floor)[2]
     leak = None
     if background is not None:
-        leak = background / (local_power(image) + np.float32(floor))
+        leak = np.float32(0.5) * background / (local_power(image) + np.float32(floor))
         weights[0] += leak
 
     def cost(phases_rad: Real) -> tuple[float, Real]:
@@ -92,7 +144,7 @@ def minimise(
             leaked = leak * image
             value += float(np.vdot(image, leaked).real)
             slope += leaked
-        value += stiffness * float((1 - np.cos(phases_rad)).sum())
+        value += float(np.sum(stiffness * (1 - np.cos(phases_rad))))
         return value, model.gradient(phases_rad, slope) + stiffness * np.sin(phases_rad)
 
     curvature = model.curvature(image, weights) + stiffness * np.eye(len(start_rad))
@@ -110,7 +162,7 @@ def approach(model: Model, start_rad: Real, background: Bool | None) -> Real:
     return start_rad
 
 
-def refine(model: Model, phases_rad: Real, given: Bool | None, stiffness: float) -> Minimum:
+def refine(model: Model, phases_rad: Real, given: Bool | None, stiffness: Real | float) -> Minimum:
     """Run the paper's outer loop: estimate the background, minimise, and repeat until the phases settle."""
     for _ in range(_ROUNDS):
         background = find_background(local_power(model.image(phases_rad)))

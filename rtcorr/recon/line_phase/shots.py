@@ -10,12 +10,16 @@ from rtcorr.recon.line_phase import search
 from rtcorr.recon.line_phase.coils import strongest_mixes
 from rtcorr.recon.line_phase.sparsity import channels, local_power
 from rtcorr.runtime import checks
-from rtcorr.runtime.arrays import Bool, Complex, Real, pixel_grid
+from rtcorr.runtime.arrays import Bool, Complex, Real, pixel_grid, pixel_offsets
 
 # Up to this many shots may be EPI, in which a shift by FOV/shots is as free of ghosts as the true image.
 _MOST_SEGMENTS = 8
 _HIGHEST_SNR = 100.0
-_USUAL_OFFSET_FOV = 0.08
+_USUAL_OFFSET_FOV = 0.1
+# Per pixel. Distortion makes the costs of shifted images differ a little.
+_SAME_COST = 0.3
+# B0 correction and aliases bias the phases of clean shots by up to this.
+_LEAST_RMS_RAD = np.radians(2)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -92,10 +96,44 @@ def shot_phases(
     known = None if mask is None else shots.stack(mask)
     radius = np.hypot(*pixel_grid(given.shape[2:]))
     rim = (radius > 0.42) & (radius <= 0.5) if mask is None else mask
-    starts = [search.approach(shots, start, known) for start in (zeros, shots.emptying(rim))]
+    starts = (search.approach(shots, start, known) for start in (zeros, shots.emptying(rim)))
     found = min(starts, key=lambda phases: search.score(shots, phases))
-    best = search.refine(shots, found, known, 0.0)
-    found = search.wrap(best.phases_rad - np.angle(np.exp(1j * best.phases_rad).sum()))
-    if search.score(shots, zeros) - search.score(shots, found) < 20 * len(found):
+    if len(given) <= _MOST_SEGMENTS:
+        found = max(_shifted(shots, found), key=lambda phases: _plausibility(shots, phases, mask, magnitude))
+    refined = search.refine(shots, found, known, 0.0)
+    found = search.wrap(refined.phases_rad - np.angle(np.exp(1j * refined.phases_rad).sum()))
+    verdict = search.judge(shots, found, refined.converged)
+    rms = float(np.sqrt(np.mean(found**2)))
+    # A shift by FOV/shots gains nothing, and is still an error.
+    shifted = rms > 1 and not verdict.problem and verdict.gain > -_SAME_COST * radius.size / len(given)
+    if rms < _LEAST_RMS_RAD or not (verdict.needed or shifted):
         return ShotPhases(zeros, 0.0, None)
-    return ShotPhases(found, float(np.sqrt(np.mean(found**2))), None)
+    return ShotPhases(zeros, 0.0, verdict.problem) if verdict.problem else ShotPhases(found, rms, None)
+
+
+def _shifted(shots: Shots, phases_rad: Real) -> list[Real]:
+    """Return `phases_rad`, and the phases that move its image by steps of FOV/shots without adding ghosts."""
+    background = search.find_background(shots.power(phases_rad))
+    if not background.any():
+        return [phases_rad]
+    steps = np.rint(np.arange(1, len(phases_rad)) * background.shape[1] / len(phases_rad)).astype(int)
+    starts = [phases_rad, *(shots.emptying(np.roll(background, step, 1)) for step in steps)]
+    enough = 1e-3 * background.size
+    minima = [search.minimise(shots, start, 1.0, None, enough=enough) for start in starts]
+    limit = min(found.cost for found in minima) + _SAME_COST * shots.stack(background).size
+    return [found.phases_rad for found in minima if found.cost < limit]
+
+
+def _plausibility(shots: Shots, phases_rad: Real, background: Bool | None, reference: Real | None) -> float:
+    """Return a log probability that favours little scatter, and an object where it is expected."""
+    power = shots.power(phases_rad)
+    if reference is not None:
+        misplaced = -200 * (np.sqrt(power / power.sum()) * reference).sum() / np.linalg.norm(reference)
+    elif background is not None:
+        misplaced = 200 * power[background].sum() / power.sum()
+    else:
+        outline = (~search.find_background(power)).sum(0)
+        centre = np.angle(outline @ np.exp(2j * np.pi * pixel_offsets(len(outline)))) / (2 * np.pi)
+        misplaced = 0.5 * (centre / _USUAL_OFFSET_FOV) ** 2
+    variance = 1 - abs(np.exp(1j * phases_rad).mean()) ** 2
+    return float(-0.5 * (len(phases_rad) - 1) * np.log(variance + 1e-5) - misplaced)
