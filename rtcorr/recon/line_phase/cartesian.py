@@ -13,8 +13,6 @@ from rtcorr.runtime.arrays import Bool, Complex, Real
 
 _FEWEST_LINES = 8
 _FEWEST_STRONG = 3
-_COARSE_ROWS = 40
-_FINE_ROWS = 256
 _ATTEMPTS = 4
 _SUBPIXELS = 64
 
@@ -59,13 +57,13 @@ def remove_line_phase(
         return LinePhases(given.copy(), phases, 0.0, problem)
 
     peak = np.abs(given.view(np.float32)).max()
-    coils = given.reshape(-1, *given.shape[-2:]) / (peak or 1)
+    coils = np.asarray(given.reshape(-1, *given.shape[-2:]) / (peak or 1), np.complex64)
     if np.count_nonzero(coils.any((0, 1))) < _FEWEST_LINES:
         return unchanged(f"fewer than {_FEWEST_LINES} lines hold data; pass a whole frame")
-    lines = Lines(coils, _FINE_ROWS)
+    lines = Lines(coils, most_rows=256, oversampling=1.25)
     if np.count_nonzero(lines.strong) < _FEWEST_STRONG:
         return unchanged("too few lines rise above the noise; check that the slice holds an object")
-    best = _estimate(lines, Lines(coils, _COARSE_ROWS), mask)
+    best = _estimate(lines, Lines(coils, most_rows=40, oversampling=1), mask)
     if not best.needed:
         return unchanged(None)
     if best.problem:
@@ -85,7 +83,8 @@ def _remove(kspace: Complex, phases_rad: Real) -> Complex:
 def _estimate(lines: Lines, coarse: Lines, mask: Bool | None) -> search.Verdict:
     """Return the best phases found for the acquired lines. A doubtful search starts again elsewhere."""
     known, coarse_known = (None, None) if mask is None else (lines.resample(mask), coarse.resample(mask))
-    start, rng = np.zeros(len(lines.k)), np.random.default_rng(0)
+    start: Real = np.zeros(len(lines.k))
+    rng = np.random.default_rng(0)
     verdicts = []
     for _ in range(_ATTEMPTS):
         found = _level(lines, search.approach(coarse, start, coarse_known), known)
@@ -115,7 +114,7 @@ def _level(lines: Lines, phases_rad: Real, background: Bool | None) -> Real:
     resultant = fft.fft(turns)
     power = np.abs(lines.image(phases_rad)) ** 2
     edges = np.sin(np.pi * np.arange(lines.columns) / lines.columns) ** 2
-    penalty = 10 * edges if background is None else 50.0 * background
+    penalty = 10 * edges if background is None else 200.0 * background
     misplaced = 8 * fft.irfft((fft.rfft(power) * fft.rfft(penalty).conj()).sum(0), shifts) / power.sum()
     peak = np.argmax(np.abs(resultant) ** 2 / strong.sum() - misplaced)
     phases_rad = search.wrap(phases_rad - 2 * np.pi * peak / shifts * k - np.angle(resultant[peak]))

@@ -21,14 +21,14 @@ class Lines:
 
     Images are [row, column], in FFT order. Virtual coils are stacked as further rows, and rows of noise alone
     are left out: no line phase changes a row's energy. The object's mean phase slopes are removed.
-    At most `most_rows` samples of each line are used, from around the echo.
+    At most `most_rows` samples of each line are used, from around the echo. Without `oversampling` along
+    phase the first and last lines are neighbours, and the cost favours edges that fall on whole pixels.
     """
 
-    def __init__(self, kspace: Complex, most_rows: int) -> None:
-        sampled = kspace.any(0)
-        self.acquired = np.flatnonzero(sampled.any(0))
+    def __init__(self, kspace: Complex, most_rows: int, oversampling: float) -> None:
+        self.acquired = np.flatnonzero(kspace.any((0, 1)))
         """Indices of the lines that are not all zero."""
-        read = np.flatnonzero(sampled.any(1))
+        read = np.flatnonzero(kspace.any((0, 2)))
         data = kspace[:, read[0] : read[-1] + 1, self.acquired]
         data = np.tensordot(strongest_mixes(data.reshape(len(data), -1)), data, 1)
         power = data.real**2 + data.imag**2
@@ -54,7 +54,7 @@ class Lines:
         """The lines with more signal than noise."""
         self.k = self.acquired - self.acquired[_centre(power.sum(0))]
         """Each line's distance from the echo's, in cycles/FOV."""
-        self.columns = int(fft.next_fast_len(int(np.ptp(self.k)) + 1, real=True))
+        self.columns = int(fft.next_fast_len(int(oversampling * (np.ptp(self.k) + 1)), real=True))
         self._slots = self.k % self.columns
         self._spectrum = np.zeros((len(self.hybrid), self.columns), np.complex64)
         taper = np.cos(_TAPER_RAD * np.interp(self.k, self.k[[0, -1]], (-1, 1))) ** 2

@@ -169,7 +169,7 @@ def refine(model: Model, phases_rad: Real, given: Bool | None, stiffness: Real |
         if given is not None:
             background |= given
         found = minimise(
-            model, phases_rad, 1.0, background, enough=0.05 * len(phases_rad), stiffness=stiffness
+            model, phases_rad, 1.0, background, enough=0.02 * len(phases_rad), stiffness=stiffness
         )
         change = found.phases_rad - phases_rad
         phases_rad = found.phases_rad
