@@ -61,9 +61,8 @@ def plot(tables, column, label, name):
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for panel, (guess, table) in zip(panels, tables.items(), strict=True):
-        values = table[column] * (100 if column == "background" else 1)
-        dots = panel.scatter(table.scatter_deg, values, 9, 100 * table.width, vmin=20, vmax=100)
-        panel.set(title=title(guess).capitalize(), xlabel="Injected phase scatter (° RMS)", yscale="log")
+        dots = panel.scatter(table.scatter_deg, table[column], 9, 100 * table.width, vmin=20, vmax=100)
+        panel.set(title=title(guess).capitalize(), xlabel="Injected phase scatter (° RMS)")
         if column == "rms_deg":
             panel.axhline(2, color="red", linewidth=1, label="The paper's floor")
             panel.legend()
@@ -76,7 +75,7 @@ def plot(tables, column, label, name):
 def study():
     tables = simulate(1, 1000, (0, 120))
     plot(tables, "rms_deg", "Residual on lines above the noise (° RMS)", "line-phase-figure-3.png")
-    plot(tables, "background", "Background (RMS, % of full scale)", "line-phase-figure-4.png")
+    plot(tables, "background", "Background's RMS, over that without phase errors", "line-phase-figure-4.png")
     for guess, table in tables.items():
         print(f"1,000 cases at 128², {title(guess)}: median {1e3 * np.median(table.seconds):.0f} ms")
         worse = table.error > table.before + 0.005

@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     """Of the residual phases on the strong lines, as is `median_deg`."""
     median_deg: float
     background: float
-    """RMS outside the object, of its full scale."""
+    """RMS outside the object, over the truth's."""
     variation: float
     """Total variation along phase inside the object, over the truth's."""
 
@@ -96,7 +96,7 @@ class Case:
             error=np.linalg.norm(a * (a @ b) / (a @ a) - b) / np.linalg.norm(b),
             rms_deg=np.sqrt(np.mean(residuals**2)),
             median_deg=np.median(np.abs(residuals)),
-            background=np.sqrt(np.mean(image[~self.inside] ** 2)),
+            background=np.linalg.norm(image[~self.inside]) / np.linalg.norm(truth[~self.inside]),
             variation=np.abs(np.diff(image))[core].sum() / np.abs(np.diff(truth))[core].sum(),
         )
 

@@ -41,7 +41,7 @@ def combine(images, phases_rad):
     return np.linalg.norm(np.tensordot(np.exp(-1j * phases_rad), images, 1), axis=0)
 
 
-def main(scan=scan):
+def main():
     print("Shots at 64², 1% noise, no shift allowed: cases within 3% at 5°, 30°, 70°, 120°")
     rng = np.random.default_rng(4)
     for sequence, shots in PROTOCOLS:

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import ismrmrd
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -191,6 +192,18 @@ def test_measured_field_cycling_scans(measured):
         assert (result.problem, result.phases_rad.any()) == (None, False)
     clean = fields[3].T
     assert error(remove_line_phase(scatter(clean, 70)[0], reference=magnitude(clean)).kspace, clean) < 0.03
+
+
+def test_a_measured_scan_with_twenty_coils(measured):
+    with ismrmrd.Dataset(measured / "gre-two-echo/raw.h5", mode="r") as file:
+        readouts = [file.read_acquisition(number) for number in range(file.number_of_acquisitions())]
+    first = (r for r in readouts if r.idx.contrast == r.idx.slice == 0 and r.data.shape == (20, 128))
+    clean = np.stack([r.data for r in sorted(first, key=lambda r: r.idx.kspace_encode_step_1)], -1)
+
+    result = remove_line_phase(scatter(clean, 70)[0], reference=magnitude(clean))
+
+    assert error(result.kspace, clean) < 0.01
+    assert not remove_line_phase(clean).phases_rad.any()
 
 
 def test_a_brain_keeps_its_texture(measured):

@@ -90,9 +90,8 @@ def _estimate(lines: Lines, coarse: Lines, mask: Bool | None) -> search.Verdict:
         found = _level(lines, search.approach(coarse, start, coarse_known), known)
         # The scatter of the strongest lines is a prior that keeps weak ones from following their noise.
         scatter = max(search.spread(found, np.sqrt(lines.energy)), 0.01)
-        refined = search.refine(
-            lines, found, known, (0.5 + 2 * lines.weights) / scatter**2 if scatter < 1 else 0.0
-        )
+        stiffness = (0.5 + 2 * lines.weights) / scatter**2 if scatter < 1 else 0.0
+        refined = search.refine(lines, found, known, stiffness)
         verdicts.append(search.judge(lines, _level(lines, refined.phases_rad, known), refined.converged))
         best = max(verdicts, key=lambda verdict: verdict.gain)
         if not (best.needed and best.doubtful):

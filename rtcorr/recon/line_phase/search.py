@@ -13,23 +13,24 @@ from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.errors import InputError
 
-THRESHOLD = 0.2
-"""Background is below this share of the image's full scale."""
+# Background is below this share of the image's full scale.
+_THRESHOLD = 0.2
 _FLOORS = (1e-1, 1e-2, 1e-3)
 _ROUNDS = 4
 _STEPS = 40
 # Per phase. Fitting the noise of clean data gains less than the first.
 _LEAST_GAIN = 5.0
 _SURE_GAIN = 30.0
+_LEAST_CHANGE = 0.01
 _LEAST_BACKGROUND = 0.15
-# Of the full scale, in the darker quarter of the background.
-_FAINT_GHOST = 0.015
-_BRIGHTEST_GHOST = 0.05
+# Of the full scale: in the darker half of the background, and in its darkest quarter.
+_DOUBTFUL_GHOST = 0.02
+_FAILED_GHOST = 0.05
 _SETTLED_RAD = 0.01
 
 NO_BACKGROUND = (
     "too little signal-free background to estimate the phases from; "
-    "enlarge the field of view along the phase axis, or saturate a band of it"
+    "enlarge the field of view along the phase axis, saturate a band of it, or reduce the noise"
 )
 NO_CONVERGENCE = (
     "the phase search did not converge on an image without ghosts; "
@@ -72,7 +73,7 @@ def wrap(phases_rad: Real) -> Real:
 
 def find_background(power: Real) -> Bool:
     """Return the pixels of a `local_power` that lie below the threshold, and not next to the object."""
-    return np.asarray(ndimage.maximum_filter(power, 3, mode="wrap") < THRESHOLD**2 * _full_scale(power))
+    return np.asarray(ndimage.maximum_filter(power, 3, mode="wrap") < _THRESHOLD**2 * _full_scale(power))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -93,7 +94,8 @@ def judge(model: Model, phases_rad: Real, converged: bool) -> Verdict:
     """Judge `phases_rad` by the background of the rows that cross the object: no others show its ghosts."""
     before, after = model.image(np.zeros_like(phases_rad)), model.image(phases_rad)
     gain = (sparsity(before, 1.0)[0] - sparsity(after, 1.0)[0]) / len(phases_rad)
-    needed = gain > _LEAST_GAIN
+    change = _energy(before) + _energy(after) - 2 * abs(np.vdot(before.astype(complex), after))
+    needed = gain > _LEAST_GAIN and change > _LEAST_CHANGE**2 * _energy(before)
     power = local_power(after)
     full_scale = _full_scale(power)
     crossing = power.max(1) >= 0.25 * full_scale
@@ -102,13 +104,12 @@ def judge(model: Model, phases_rad: Real, converged: bool) -> Verdict:
     if share < _LEAST_BACKGROUND:
         return Verdict(phases_rad, gain, needed, True, NO_BACKGROUND)
     # Ghosts spread along whole rows. A change that keeps to the object is a fit to noise or to artefacts.
-    change = _energy(before) + _energy(after) - 2 * abs(np.vdot(before.astype(complex), after))
     cleared = _energy(before[background]) - _energy(after[background])
     needed &= gain > _SURE_GAIN or cleared > 0.5 * share * change
     noise = 1.0 if crossing.all() else max(1.0, float(np.quantile(power[~crossing], 0.25)))
-    ghost = np.sqrt(max(float(np.quantile(power[background], 0.25)) - 2 * noise, 0) / full_scale)
-    problem = None if converged and ghost < _BRIGHTEST_GHOST else NO_CONVERGENCE
-    return Verdict(phases_rad, gain, needed, bool(problem or ghost > _FAINT_GHOST), problem)
+    quartile, median = (np.quantile(power[background], (0.25, 0.5)) - 2 * noise) / full_scale
+    problem = None if converged and quartile < _FAILED_GHOST**2 else NO_CONVERGENCE
+    return Verdict(phases_rad, gain, needed, bool(problem or median > _DOUBTFUL_GHOST**2), problem)
 
 
 def _energy(values: Complex) -> float:
@@ -156,9 +157,8 @@ def approach(model: Model, start_rad: Real, background: Bool | None) -> Real:
     image = model.image(start_rad)
     power = float(np.vdot(image, image).real) / image.size
     for share in _FLOORS:
-        start_rad = minimise(
-            model, start_rad, 1 + share * power, background, enough=1e-3 * image.size
-        ).phases_rad
+        floor = 1 + share * power
+        start_rad = minimise(model, start_rad, floor, background, enough=1e-3 * image.size).phases_rad
     return start_rad
 
 

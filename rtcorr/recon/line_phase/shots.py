@@ -14,6 +14,7 @@ from rtcorr.runtime.arrays import Bool, Complex, Real, pixel_grid, pixel_offsets
 
 # Up to this many shots may be EPI, in which a shift by FOV/shots is as free of ghosts as the true image.
 _MOST_SEGMENTS = 8
+_FEWEST_PIXELS = 8
 _HIGHEST_SNR = 100.0
 _USUAL_OFFSET_FOV = 0.1
 # Per pixel. Distortion makes the costs of shifted images differ a little.
@@ -92,6 +93,8 @@ def shot_phases(
     peak = np.abs(given.view(np.float32)).max()
     if len(given) == 1 or not peak:
         return ShotPhases(zeros, 0.0, None)
+    if min(given.shape[2:]) < _FEWEST_PIXELS:
+        return ShotPhases(zeros, 0.0, search.NO_BACKGROUND)
     shots = Shots(given / peak)
     known = None if mask is None else shots.stack(mask)
     radius = np.hypot(*pixel_grid(given.shape[2:]))
