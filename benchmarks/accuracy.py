@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import protocols
 import rtcorr
 from rtcorr.formats.raw import open_raw
+from rtcorr.recon.plans import rendering_of
 from rtcorr.scan.quality import image_error
 from rtcorr.scan.smoothing import object_mask
 
@@ -43,7 +44,7 @@ for (name, (make, data)), axes, colour in zip(cases.items(), map_axes, ("C0", "C
     print(f"{name}, {np.ptp(field_hz):.0f} Hz of range; levels {LEVELS}")
     for spacing, style in (("uniform", "o--"), ("fitted", "s-")):
         plans = [make(levels=levels, level_spacing=spacing) for levels in LEVELS]
-        rendered = np.array([plan._basis.field_hz[problem.mask] + problem.centre_hz for plan in plans])
+        rendered = np.array([rendering_of(plan).rendered_hz[problem.mask] for plan in plans])
         missed = 100 * np.abs(rendered - field_hz) / np.ptp(field_hz)
         errors = [100 * image_error(plan(data), reference, problem.mask) for plan in plans]
         axes.errorbar(LEVELS, missed.mean(1), missed.std(1), fmt=style, capsize=3, label=spacing)

@@ -6,22 +6,18 @@ from functools import cached_property
 import numpy as np
 
 import rtcorr
-from rtcorr.runtime.arrays import pixel_offsets
+from rtcorr.runtime.arrays import pixel_grid
 from rtcorr.scan.quality import image_error
-from rtcorr.simulate import head, trajectories
+from rtcorr.simulate import dynamics, head, trajectories
 from rtcorr.simulate.signal import signal
-
-FOV_M = 0.22
-
-
-def points_m(pixels, z_m):
-    x, y = np.meshgrid(pixel_offsets(pixels), pixel_offsets(pixels), indexing="ij")
-    return np.stack([x * FOV_M, y * FOV_M, np.full_like(x, z_m)], axis=-1)
 
 
 @dataclass
 class Frame:
-    """One slice of the simulated head, with its field scaled to `range_hz` inside the head."""
+    """One slice of the simulated head, with its field scaled to `range_hz` inside the head.
+
+    The head moves with the slice: `position_m` and `directions` place both in the magnet.
+    """
 
     name: str
     trajectory: np.ndarray
@@ -30,24 +26,62 @@ class Frame:
     coils: int
     range_hz: float
     z_m: float = -0.02
+    fov_m: float = 0.22
+    field_strength_t: float | None = None
+    """To have concomitant fields."""
+    position_m: tuple = (0, 0, 0)
+    directions: tuple = ((1, 0, 0), (0, 1, 0))
+    fine: float = 2
 
     def __post_init__(self):
-        points = points_m(self.pixels, self.z_m)
+        points = self.points_m(self.pixels)
         self.matrix = (self.pixels, self.pixels)
         self.mask = head.inside(points)
-        self._gain = self.range_hz / np.ptp(head.field_hz(points)[self.mask])
-        self.fieldmap_hz = self._gain * head.field_hz(points)
+        self.gain = self.range_hz / np.ptp(head.field_hz(points)[self.mask])
+        self.fieldmap_hz = self.gain * head.field_hz(points)
         self.sensitivities = head.sensitivities(points, self.coils) if self.coils > 1 else None
+        self.fields = []
+        if self.field_strength_t:
+            place = {"fov_m": self.fov_m, "position_m": self.position_m, "directions": self.directions}
+            self.fields = [rtcorr.Concomitant(field_strength_t=self.field_strength_t, **place)]
+
+    def points_m(self, pixels):
+        x, y = pixel_grid((pixels, pixels)) * self.fov_m
+        return np.stack([x, y, np.full_like(x, self.z_m)], axis=-1)
+
+    def density(self, points_m):
+        return head.density(points_m)
+
+    def acquire(self, trajectory, times_s, *, fields=True, depths_m=(0,)):
+        fine = self.points_m(round(self.fine * self.pixels)).reshape(-1, 3)
+        values = head.sensitivities(fine, self.coils) * self.density(fine) / (self.fine**2 * len(depths_m))
+        further, directions = [], np.array(self.directions, float)
+        if fields and self.field_strength_t:
+            moments = dynamics.spiral_moments(trajectory, times_s[1] - times_s[0]).reshape(-1, 2, 2)
+            in_magnet_m = self.position_m + fine[:, :2] @ directions
+            further = [
+                dynamics.concomitant(in_magnet_m, moments, self.fov_m, directions, self.field_strength_t)
+            ]
+        maps_hz = (fields * self.gain * head.field_hz(fine + np.array([0, 0, depth])) for depth in depths_m)
+        return sum(
+            signal(values, fine[:, :2] / self.fov_m, hz, trajectory, times_s, further) for hz in maps_hz
+        )
 
     @cached_property
     def kspace(self):
-        fine = points_m(2 * self.pixels, self.z_m).reshape(-1, 3)
-        values = head.sensitivities(fine, self.coils) * head.density(fine) / 4
-        field_hz = self._gain * head.field_hz(fine)
-        return signal(values, fine[:, :2] / FOV_M, field_hz, self.trajectory, self.times_s)
+        return self.acquire(self.trajectory, self.times_s)
+
+    @cached_property
+    def truth(self):
+        """The object, within the disc of k-space that a spiral covers."""
+        spectrum = np.fft.fft2(np.fft.ifftshift(self.density(self.points_m(round(self.fine * self.pixels)))))
+        k = np.rint(np.fft.fftfreq(self.pixels, 1 / self.pixels)).astype(int)
+        kept = spectrum[np.ix_(k, k)] * (np.hypot(k[:, None], k) <= self.pixels / 2)
+        return np.fft.fftshift(np.fft.ifft2(kept)) / self.fine**2
 
     def plan(self, **options):
         known = {"fieldmap_hz": self.fieldmap_hz, "sensitivities": self.sensitivities, "mask": self.mask}
+        known |= {"fields": self.fields}
         return rtcorr.plan(self.trajectory, self.times_s, matrix=self.matrix, **(known | options))
 
     @cached_property

@@ -13,9 +13,9 @@ import protocols
 from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.fourier import fftw
-from rtcorr.pipeline.offline import correct_frames
-from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.offline import correct_blocks
 from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
 from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.quality import image_error
 from rtcorr.simulate.scanner import Scanner
@@ -83,10 +83,11 @@ def epi():
         FieldMap(field_hz, np.ones(field_hz.shape, bool), scanner.affine),
     )
     exact = replace(setup, settings=Settings(method="exact"))
-    reference = correct_frames([frame], protocol, exact, print)[0][0].data
-    corrector = correct_frames([frame], protocol, setup, print)[1].corrector
-    ours = corrector.correctors()[0, 0]
-    problem, coils = ours.plan._problem, corrector._calibrations[0].get().combination.smooth
+    images, blocks = [], list(scanner.blocks())
+    correct_blocks(blocks, protocol, exact, images.append, print)
+    corrector = correct_blocks(blocks, protocol, setup, images.append, print).corrector
+    reference, ours = images[0].data, corrector.correctors()[0, 0]
+    problem, coils = ours.plan._problem, ours.prepared.calibration.combination.smooth
     sampling = problem.sampling
     facts = (sampling.k, sampling.times_s, sampling.weights, field_hz[..., 0], mask, coils)
 
@@ -94,10 +95,10 @@ def epi():
         # The peers' Jacobian is applied here, outside the timing.
         return min(image_error(image * factor, reference, mask) for factor in (1, problem.jacobian))
 
-    data = ours.unpacker(frame)[0].copy()
+    data = ours.source(frame)[0].copy()
     compare(
         "ramp-sampled EPI, 64², 32 coils",
-        lambda: corrector.job(frame).run(1).data,
+        lambda: corrector.work(frame)[0][1].run(1).data,
         ours.plan,
         data,
         facts,

@@ -4,6 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rtcorr.fields.concomitant import Concomitant
+    from rtcorr.fields.harmonics import Harmonics
+    from rtcorr.fields.through_plane import ThroughPlane
+    from rtcorr.recon.line_phase import LinePhases, remove_line_phase
     from rtcorr.recon.plans import Plan, plan
     from rtcorr.runtime.errors import InputError, StreamError
     from rtcorr.scan.image import Image, Run
@@ -11,18 +15,37 @@ if TYPE_CHECKING:
     from rtcorr.stream.subscriber import Subscriber
 
 __version__ = "0.1.0"
-__all__ = ["Image", "InputError", "Plan", "Run", "Sender", "StreamError", "Subscriber", "plan"]
+__all__ = [
+    "Concomitant",
+    "Harmonics",
+    "Image",
+    "InputError",
+    "LinePhases",
+    "Plan",
+    "Run",
+    "Sender",
+    "StreamError",
+    "Subscriber",
+    "ThroughPlane",
+    "plan",
+    "remove_line_phase",
+]
 
 # Loaded on first use, so that a consumer does not wait for the compiler that only plans need.
 _HOMES = {
+    "Concomitant": "fields.concomitant",
+    "Harmonics": "fields.harmonics",
     "Image": "scan.image",
     "InputError": "runtime.errors",
+    "LinePhases": "recon.line_phase",
     "Plan": "recon.plans",
     "Run": "scan.image",
     "Sender": "stream.sender",
     "StreamError": "runtime.errors",
     "Subscriber": "stream.subscriber",
+    "ThroughPlane": "fields.through_plane",
     "plan": "recon.plans",
+    "remove_line_phase": "recon.line_phase",
 }
 
 

@@ -195,7 +195,9 @@ def test_a_killed_job_resumes_but_never_with_stale_parts(tmp_path, long, changed
     output, fieldmap = tmp_path / "out.nii", ("--fieldmap", true_map(LONG, tmp_path))
     options = (*fieldmap, "--stage", "levels=4", "--stage", "method=exact")
     job = start("refine", raw, "-o", output, *options, "--workers", 2)
-    until(lambda: (tmp_path / "out.json").exists() and 30 < stored_frames(tmp_path) < 150)
+    # The first stage's checkpoints outlast its sidecar by a moment.
+    until(lambda: (tmp_path / "out.json").exists() and not any(tmp_path.glob(f".*/{facts(output)['Key']}")))
+    until(lambda: stored_frames(tmp_path) > 30)
     workers = workers_of(job)
     job.send_signal(signal.SIGSTOP)
     for worker in workers:

@@ -2,66 +2,102 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Bool, Complex, Real
-from rtcorr.runtime.errors import InputError
-from rtcorr.scan.smoothing import nominal_head
-
-_MOST_CYCLES = 200
-_OUTSIDE_WEIGHT = 1e-3
-_CORNER_WEIGHT = 0.05
+from rtcorr.runtime.arrays import Complex, Matrix, Real
+from rtcorr.runtime.elementwise import multiply, multiply_add
 
 Modulator = Callable[[int, Complex, Complex], None]
-"""``(term, values, out)`` writes ``values * b_term(t)`` to `out`."""
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Target:
-    """The function to split, ``exp(+2πi Δf(r) t)``, and where its error counts."""
-
-    field_hz: Real
-    """Shape (x, y)."""
-    pixel_weights: Real
-    """Shape (x, y), positive."""
-    times_s: Real
-    """Shape (sample,)."""
-    sample_weights: Real
-    """Shape (sample,): the signal energy expected at each sample."""
-
-    @staticmethod
-    def of(field_hz: Real, mask: Bool, times_s: Real, sample_weights: Real) -> "Target":
-        """Return the target that is accurate in `mask`. Outside, the field is held to its range inside."""
-        inside = field_hz[mask]
-        if np.ptp(inside) * np.ptp(times_s) > _MOST_CYCLES:
-            raise InputError(
-                f"the field map spans {np.ptp(inside):.4g} Hz and the readout lasts {np.ptp(times_s):.4g} s, "
-                "which no scan survives; give the map in Hz and the times in seconds"
-            )
-        # Without a mask the corners count too, but an object is more likely to be in the middle.
-        likely = np.where(nominal_head(mask.shape), 1, _CORNER_WEIGHT) if mask.all() else mask
-        held_hz = np.clip(field_hz, inside.min(), inside.max())
-        return Target(held_hz, np.maximum(likely, _OUTSIDE_WEIGHT), times_s, sample_weights)
-
-
-def expected_energy(radius: Real) -> Real:
-    """Return an image's energy at |k| in cycles/FOV. Sharp edges would give 1/k³; this is more cautious."""
-    return 1 / (1 + radius / 4) ** 2
+"""``(term, values, out)`` writes ``values * b_term`` to `out`."""
 
 
 class Basis(ABC):
-    """``exp(+2πi Δf(r) t) ≈ Σ_l b_l(t) c_l(r)``: the conjugate of W, in `terms` terms."""
+    """``Σ_l b_l c_l(r)``: a `Target`, in `terms` terms. Clocks have shape (m, ...), as in its phase."""
 
     method: str
     """The name by which users choose it."""
     terms: int
 
     @abstractmethod
-    def modulator(self, times_s: Real) -> Modulator:
-        """Return the multiplication by b_l at these times."""
+    def spatial(self) -> Complex:
+        """Return c_l, shape (term, x, y)."""
+
+    @abstractmethod
+    def temporal(self, clocks: Real) -> Complex:
+        """Return b_l, shape (term, ...)."""
+
+    @abstractmethod
+    def modulator(self, clocks: Real) -> Modulator:
+        """Return the multiplication by b_l at these clocks."""
 
     @abstractmethod
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:
         """``out += c_term(r) * image``."""
+
+
+class SmoothBasis(Basis):
+    """A basis whose terms each cover the image. `temporal` takes clocks[m, sample]."""
+
+    def __init__(self, method: str, spatial: Complex, temporal: Callable[[Real], Complex]) -> None:
+        self.method, self.terms = method, len(spatial)
+        self._spatial, self._temporal = np.ascontiguousarray(spatial, np.complex64), temporal
+        self._maps = list(self._spatial)
+
+    @staticmethod
+    def constant(matrix: Matrix) -> "SmoothBasis":
+        """Return the basis of no field."""
+        return SmoothBasis(
+            "none", np.ones((1, *matrix), np.complex64), lambda c: np.ones_like(c[:1], np.complex64)
+        )
+
+    @staticmethod
+    def product(method: str, one: Basis, other: Basis) -> "SmoothBasis":
+        """Return the basis of the product of two targets."""
+
+        def pairs(a: Complex, b: Complex) -> Complex:
+            return (a[:, None] * b).reshape(-1, *a.shape[1:])
+
+        spatial = pairs(one.spatial(), other.spatial())
+        return SmoothBasis(
+            method, spatial, lambda clocks: pairs(one.temporal(clocks), other.temporal(clocks))
+        )
+
+    def spatial(self) -> Complex:
+        return self._spatial
+
+    def temporal(self, clocks: Real) -> Complex:
+        values = self._temporal(clocks.reshape(len(clocks), -1))
+        return np.ascontiguousarray(values, np.complex64).reshape(self.terms, *clocks.shape[1:])
+
+    def modulator(self, clocks: Real) -> Modulator:
+        tables = list(self.temporal(clocks))
+        return lambda term, values, out: multiply(values, tables[term], out)
+
+    def accumulate(self, term: int, image: Complex, out: Complex) -> None:
+        multiply_add(image, self._maps[term], out)
+
+
+class Expansion(ABC):
+    """A series that can be cut off after any term."""
+
+    errors: Real
+    """``errors[L]`` is the weighted RMS error with L terms. Further terms would be lost in rounding."""
+
+    def terms_for(self, error: float) -> int:
+        """Return the fewest terms whose weighted RMS error is at most `error`."""
+        return max(int(np.sum(self.errors > error)), 1)
+
+    @abstractmethod
+    def basis(self, terms: int) -> Basis:
+        """Return the first `terms` terms, or all that there are."""
+
+    def within(self, error: float) -> Basis:
+        """Return the basis of `terms_for`."""
+        return self.basis(self.terms_for(error))
+
+
+def tail_errors(energies: Real, least: float) -> Real:
+    """Return `Expansion.errors` for orthogonal terms, as far as they are above `least`."""
+    errors = np.sqrt(np.cumsum(energies[::-1])[::-1] / np.sum(energies))
+    return np.asarray(errors[errors > least])

@@ -1,15 +1,16 @@
 """Kadah's level masks: each pixel is reconstructed at the nearest of L frequencies."""
 
-from typing import Literal
+import warnings
 
 import numpy as np
+from scipy.cluster.vq import kmeans2, vq
 
-from rtcorr.bases.basis import Basis, Modulator, Target
+from rtcorr.bases.basis import Basis, Modulator
+from rtcorr.bases.target import Target
 from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.elementwise import demodulate
 from rtcorr.runtime.jit import kernel
-
-Spacing = Literal["fitted", "uniform"]
+from rtcorr.scan.request import Spacing
 
 _BINS_PER_LEVEL = 16
 _FEWEST_BINS = 256
@@ -26,30 +27,63 @@ class LevelBasis(Basis):
     """``b_l(t) = exp(2πi f_l t)``, and c_l is the mask of the pixels at level l.
 
     A level's frequency is the mean of its pixels. The paper's equations 2 and 5 take the bin's lower
-    edge, which leaves four times the error. Empty levels are dropped.
+    edge, which leaves four times the error. Empty levels are dropped. With further fields, a level is a
+    cluster of pixels that are alike in all of them.
     """
 
     method = "segmented"
 
     def __init__(self, target: Target, levels: int, spacing: Spacing = "fitted") -> None:
-        field, weights = target.field_hz.ravel(), target.pixel_weights.ravel()
-        bins = _uniform(field, levels) if spacing == "uniform" else _fitted(field, weights, levels)
-        labels = np.unique(bins, return_inverse=True)[1]
-        self.frequencies_hz = np.bincount(labels, weights * field) / np.bincount(labels, weights)
-        self.field_hz: Real = self.frequencies_hz[labels].reshape(target.field_hz.shape)
-        """The map as the levels render it."""
-        self.terms = len(self.frequencies_hz)
+        self._target, features, weights = target, target.features, target.pixel_weights.ravel()
+        if not target.static:
+            bins = _clustered(target.pixel_places(features), weights, levels)
+        else:
+            bins = (
+                _uniform(features[0], levels)
+                if spacing == "uniform"
+                else _fitted(features[0], weights, levels)
+            )
+        self._labels = labels = np.unique(bins, return_inverse=True)[1]
+        self._levels = np.array([np.bincount(labels, weights * f) for f in features]) / np.bincount(
+            labels, weights
+        )
+        self.field_hz: Real = self._levels[0, labels].reshape(target.pixel_weights.shape)
+        """The first map, as the levels render it."""
+        self.terms = self._levels.shape[1]
         order = np.argsort(labels, kind="stable").astype(np.uint32)
         self._masks = np.split(order, np.cumsum(np.bincount(labels))[:-1])
 
-    def modulator(self, times_s: Real) -> Modulator:
+    def spatial(self) -> Complex:
+        masks = self._labels == np.arange(self.terms)[:, None]
+        return np.asarray(masks.reshape(-1, *self.field_hz.shape), np.complex64)
+
+    def temporal(self, clocks: Real) -> Complex:
+        waves = self._target.waves(self._levels, clocks.reshape(len(clocks), -1))
+        return waves.dense().reshape(-1, *clocks.shape[1:])
+
+    def modulator(self, clocks: Real) -> Modulator:
         # Computed on the fly: a table per level would be slower to read, and large.
-        times = np.ascontiguousarray(times_s, np.float32)
-        frequencies_hz = self.frequencies_hz.tolist()
-        return lambda term, values, out: demodulate(values, times, frequencies_hz[term], out)
+        assert not self._target.decay
+        flat = np.ascontiguousarray(clocks, np.float32).reshape(len(clocks), -1)
+        if len(clocks) > 1:
+            rows = self._levels.T.astype(np.float32)
+            return lambda term, values, out: demodulate(values, rows[term] @ flat, 1.0, out)
+        times_s, frequencies_hz = flat[0], self._levels[0].tolist()
+        return lambda term, values, out: demodulate(values, times_s, frequencies_hz[term], out)
 
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:
         _add_pixels(image, self._masks[term], out)
+
+
+def _clustered(places: Real, weights: Real, levels: int) -> Int:
+    """Return each pixel's cluster, by Lloyd's method from even steps along the widest axis."""
+    drawn = np.random.default_rng(0).choice(len(places), max(2000, 16 * levels), p=weights / weights.sum())
+    some = places[drawn][np.argsort(places[drawn, np.argmax(places[drawn].var(axis=0))])]
+    with warnings.catch_warnings(action="ignore"):  # A cluster may be empty.
+        centres = kmeans2(
+            some, some[(np.arange(levels) * 2 + 1) * len(some) // (2 * levels)], minit="matrix"
+        )[0]
+    return np.asarray(vq(places, centres)[0])
 
 
 def _uniform(field: Real, levels: int) -> Int:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from rtcorr.bases.basis import Basis, Modulator, Target
+from rtcorr.bases.basis import Expansion, SmoothBasis, tail_errors
+from rtcorr.bases.joint import JointSvd
+from rtcorr.bases.target import Target
 from rtcorr.runtime.arrays import Complex, Real
-from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.jit import kernel
 
 _NODES_PER_CYCLE = 6
@@ -18,53 +19,30 @@ _WEIGHT_FLOOR = 1e-3
 Curves = Callable[[Real, int], Complex]
 
 
-class Factorisation:
+def factorise(target: Target) -> Expansion:
+    """Return the target's SVD. For a static field, (its range × the readout's time) + 4 terms reach 0.2%."""
+    return _StaticSvd(target) if target.static else JointSvd(target)
+
+
+class _StaticSvd(Expansion):
     """The SVD of ``exp(2πi f t)`` on a grid of frequencies and times, each weighted by its histogram."""
 
     def __init__(self, target: Target) -> None:
-        self._field_hz = target.field_hz
-        nodes = int(_NODES_PER_CYCLE * np.ptp(target.field_hz) * np.ptp(target.times_s)) + 24
-        frequencies, by_frequency = _histogram(target.field_hz, target.pixel_weights, nodes)
-        times, by_time = _histogram(target.times_s, target.sample_weights, nodes)
+        self._field_hz, times_s = target.phase.maps[0], target.phase.clocks[0]
+        nodes = int(_NODES_PER_CYCLE * np.ptp(self._field_hz) * np.ptp(times_s)) + 24
+        frequencies, by_frequency = _histogram(self._field_hz, target.pixel_weights, nodes)
+        times, by_time = _histogram(times_s, target.sample_weights, nodes)
         matrix = by_frequency[:, None] * np.exp(2j * np.pi * np.outer(frequencies, times)) * by_time
         left, values, right = np.linalg.svd(matrix)
-        self.errors: Real = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
-        """``errors[L]`` is the weighted RMS error with L terms."""
-        self._useful = int(np.sum(self.errors > 1e-7))
-        self._spatial = _curves(frequencies, (left * values / by_frequency[:, None])[:, : self._useful])
-        self._temporal = _curves(times, (right / by_time).T[:, : self._useful])
+        self.errors = tail_errors(values**2, 1e-7)
+        self._spatial = _curves(frequencies, (left * values / by_frequency[:, None])[:, : len(self.errors)])
+        self._temporal = _curves(times, (right / by_time).T[:, : len(self.errors)])
 
-    def terms_for(self, error: float) -> int:
-        """Return the fewest terms whose weighted RMS error is at most `error`."""
-        return min(max(int(np.sum(self.errors > error)), 1), self._useful)
-
-    def basis(self, terms: int) -> "SvdBasis":
-        """Return the first `terms` terms, less any that single precision cannot tell from zero."""
-        return SvdBasis(self._spatial(self._field_hz, min(terms, self._useful)), self._temporal)
-
-
-class SvdBasis(Basis):
-    """Smooth b_l and c_l. About (field range × readout time) + 4 terms reach 0.2%."""
-
-    method = "svd"
-
-    def __init__(self, spatial: Complex, temporal: Curves) -> None:
-        self.terms = len(spatial)
-        self.spatial = spatial
-        """c_l, shape (term, x, y)."""
-        self._temporal = temporal
-        self._maps = list(spatial)
-
-    def temporal(self, times_s: Real) -> Complex:
-        """Return b_l, shape (term, ...)."""
-        return self._temporal(times_s, self.terms)
-
-    def modulator(self, times_s: Real) -> Modulator:
-        tables = list(self.temporal(times_s))
-        return lambda term, values, out: multiply(values, tables[term], out)
-
-    def accumulate(self, term: int, image: Complex, out: Complex) -> None:
-        multiply_add(image, self._maps[term], out)
+    def basis(self, terms: int) -> SmoothBasis:
+        terms, temporal = min(terms, len(self.errors)), self._temporal
+        return SmoothBasis(
+            "svd", self._spatial(self._field_hz, terms), lambda clocks: temporal(clocks[0], terms)
+        )
 
 
 def _histogram(values: Real, weights: Real, count: int) -> tuple[Real, Real]:

@@ -94,15 +94,14 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     import numpy as np
 
     from rtcorr.cli.report import draw
-    from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.raw import open_raw
     from rtcorr.pipeline.inputs import load_setup
-    from rtcorr.pipeline.offline import correct_frames, first_frames
+    from rtcorr.pipeline.offline import FirstVolume
     from rtcorr.scan.quality import image_error
     from rtcorr.scan.volumes import VolumeBuilder
 
     scan, builder = open_raw(output / "raw.h5"), VolumeBuilder(scanner.slices, print)
-    plain = correct_frames(first_frames(scan), parse_header(scan.xml), load_setup({}, scan, print), print)[0]
+    plain = FirstVolume(scan).correct(load_setup({}, scan, print), print)[0]
     before, after = (
         np.abs(next(volume for one in plain for volume in builder.add(one)).data),
         np.abs(image.data),

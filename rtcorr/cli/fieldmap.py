@@ -7,16 +7,16 @@ import typer
 
 from rtcorr.cli.common import Output, held_warnings, with_options
 from rtcorr.pipeline.settings import Settings, validate
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import printable
 
-# These act when a map is used, so they would act twice.
-_OF_CORRECTION = (
-    "fieldmap", "fieldmap_sign", "fieldmap_offset", "method", "levels", "level_spacing", "tolerance",
-    "coil_combination", "coil_shortcuts", "threads", "jacobian", "time_origin",
-)  # fmt: skip
+# The others act when a map is used, so they would act twice.
+_OF_MAPPING = {
+    "conjugate", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
+    "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
+}  # fmt: skip
 
 
-@with_options(settings=Settings, leave_out=_OF_CORRECTION)
+@with_options(settings=Settings, leave_out=Settings.model_fields.keys() - _OF_MAPPING)
 def fieldmap(
     source: Annotated[
         Path,
@@ -30,20 +30,10 @@ def fieldmap(
 
     from rtcorr.formats import nifti
     from rtcorr.formats.atomic import check_writable
-    from rtcorr.formats.sidecar import Sidecar
-    from rtcorr.pipeline.image_maps import FINISHED_KEY
-    from rtcorr.pipeline.inputs import load_map, save_map
+    from rtcorr.pipeline.inputs import check_map_name, load_map, save_map
 
     check_writable(output, *nifti.SUFFIXES)
-    sidecar = Sidecar(output)
-    if FINISHED_KEY not in sidecar.values:
-        for beside in (
-            sidecar.path,
-            nifti.sibling(output, "_magnitude"),
-            *[output] * (output.resolve() == source.resolve()),
-        ):
-            if beside.exists():
-                raise InputError(f"writing the map would overwrite {beside}; choose another name for it")
+    check_map_name(output, source)
     with held_warnings() as warn:
         made = load_map(source, validate(Settings, settings), warn)
         save_map(made, output)

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
-from rtcorr.pipeline.offline import correct_frames, first_frames
-from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.offline import FirstVolume, used_map
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.geometry import stack
 from rtcorr.scan.smoothing import object_mask, without_corners
@@ -21,20 +20,16 @@ _COLUMNS = 5
 
 def draw_report(path: Path, scan: Scan, setup: Setup) -> None:
     """Correct the first volume with and without the map, and draw a few of its slices."""
-    protocol, frames = parse_header(scan.xml), first_frames(scan)
-    frames = [frame for frame in frames if frame.key.echo == frames[0].key.echo]
-    images, pipeline = correct_frames(frames, protocol, setup, lambda _: None)
-    plain = correct_frames(frames, protocol, replace(setup, fieldmap=None), lambda _: None)[0]
+    first = FirstVolume(scan)
+    images, pipeline, _ = first.correct(setup, lambda _: None)
+    uncorrected = setup.settings.model_copy(update={"method": "none"})
+    plain = first.correct(replace(setup, settings=uncorrected), lambda _: None)[0]
     layout = stack({image.slice or 0: image.affine for image in images}, lambda _: None)
     before, after = ({image.slice: image for image in group} for group in (plain, images))
-    fields_hz = []
-    for counter in layout.slices:
-        field = pipeline.run_map.on_slice(counter, after[counter].affine) if pipeline.run_map else None
-        fields_hz.append(field.field_hz if field else np.zeros(protocol.recon.matrix))
     volumes = (
         np.abs(np.stack([group[counter].data for counter in layout.slices], -1)) for group in (before, after)
     )
-    draw(path, next(volumes), next(volumes), np.stack(fields_hz, -1), layout.affine)
+    draw(path, next(volumes), next(volumes), used_map(pipeline).values_hz, layout.affine)
 
 
 def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) -> None:

@@ -13,14 +13,15 @@ _WIDE_WEIGHT = 0.02
 _OUTSIDE_WEIGHT = 0.01
 
 
-def estimate_sensitivities(images: Complex, inside: Bool) -> Complex:
+def estimate_sensitivities(images: Complex, inside: Bool, detail: float = 1.0) -> Complex:
     """Return smooth, unit-norm S[coil, x, y] from corrected coil images of the same shape.
 
     S is the locally dominant eigenvector of the coils' covariance (Walsh et al., MRM 43:682, 2000), found
     by power iteration. Its phase is the smoothest possible, so the object's phase stays in the image.
-    Where there is no signal, a wide kernel carries S outward, since blur reaches there.
+    Where there is no signal, a wide kernel carries S outward, since blur reaches there. Unfolding
+    needs S more exactly than combining does, and `detail` narrows the other kernel by that factor.
     """
-    along_x, along_y = (_gaussians(pixels) for pixels in images.shape[1:])
+    along_x, along_y = (_gaussians(pixels, detail) for pixels in images.shape[1:])
     images = images * np.where(inside, 1, _OUTSIDE_WEIGHT).astype(np.float32) / (np.abs(images).max() or 1)
     reference = root_sum_of_squares(images).astype(np.complex64)
     for _ in range(2):
@@ -33,10 +34,11 @@ def estimate_sensitivities(images: Complex, inside: Bool) -> Complex:
     return np.asarray(unit * np.exp(1j * np.angle(np.sum(reference * np.abs(reference)))), np.complex64)
 
 
-def _gaussians(pixels: int) -> list[Real]:
+def _gaussians(pixels: int, detail: float) -> list[Real]:
     distance = (np.arange(pixels)[:, None] - np.arange(pixels)) / pixels
     # The floor keeps denormal numbers, which are slow, out of the products.
-    kernels = (np.maximum(np.exp(-0.5 * (distance / sigma) ** 2), 1e-9) / sigma for sigma in (_NARROW, _WIDE))
+    sigmas = (_NARROW / detail, _WIDE)
+    kernels = (np.maximum(np.exp(-0.5 * (distance / sigma) ** 2), 1e-9) / sigma for sigma in sigmas)
     return [kernel.astype(np.float32) for kernel in kernels]
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from rtcorr.runtime.arrays import Bool, Matrix, Real
+from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real
 
 # The spline needs room beyond the edge, where the map is continued along its slope.
 _PAD = 4
@@ -31,6 +31,8 @@ class FieldMap:
     """As in `rtcorr.scan.protocol.Protocol`."""
     wrap_hz: float | None = None
     """1/ΔTE: the phase cannot tell the map from one that is higher by this."""
+    coils: "CoilImages | None" = None
+    """From a raw mapping scan with several coils."""
 
     def on_slice(self, affine: Real, matrix: Matrix) -> "SliceField":
         """Return the map on a slice, by cubic interpolation. Beyond its edge the map is held constant."""
@@ -44,10 +46,38 @@ class FieldMap:
         known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
         return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm)
 
+    def gradient_on_slice(self, affine: Real, matrix: Matrix) -> Real:
+        """Return the slope along a slice's normal in Hz/m: the central difference between its two faces."""
+        assert self.affine is not None
+        # The spline goes on a little beyond the map, whose last slices would otherwise have half their slope.
+        at = voxel_positions(self.affine, affine, matrix)
+        at = np.clip(at, -0.5, np.reshape(self.known.shape, (3, 1, 1)) - 0.5) + _PAD
+        half = np.linalg.solve(self.affine[:3, :3], affine[:3, 2] / 2)[:, None, None]
+        below, above = (
+            ndimage.map_coordinates(self._spline, at + side, np.float64, mode="mirror", prefilter=False)
+            for side in (-half, half)
+        )
+        return np.asarray((above - below) / (1e-3 * np.linalg.norm(affine[:3, 2])))
+
     @cached_property
     def _spline(self) -> Real:
         padded = np.pad(self.values_hz, _PAD, "reflect", reflect_type="odd")
         return np.asarray(ndimage.spline_filter(padded, output=np.float32, mode="mirror"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CoilImages:
+    """Coarse, undistorted images [coil, i, j, k] without the field's phase, to calibrate the coils by."""
+
+    values: Complex
+    affine: Real
+
+    def on_slice(self, affine: Real, matrix: Matrix) -> Complex | None:
+        """Return them on a slice, or None if they do not cover its middle."""
+        at = voxel_positions(self.affine, affine, matrix)
+        if not -0.51 <= at[2, matrix[0] // 2, matrix[1] // 2] <= self.values.shape[3] - 0.49:
+            return None
+        return np.stack([ndimage.map_coordinates(coil, at, order=1, mode="nearest") for coil in self.values])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -59,6 +89,8 @@ class SliceField:
     """Where it was measured."""
     beyond_mm: Real
     """Each pixel's distance from the map's volume; 0 inside it."""
+    gradient_hz_per_m: Real | None = None
+    """Along the slice's normal, where that is needed."""
 
 
 def voxel_positions(volume_affine: Real, slice_affine: Real, matrix: Matrix) -> Real:

@@ -1,9 +1,11 @@
 """MRD's XML header, read tolerantly: scanners add elements, leave some empty, and disagree on units."""
 
+import contextlib
 import hashlib
 import io
 import math
 import re
+from dataclasses import replace
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml.ElementTree import iterparse
@@ -12,6 +14,7 @@ from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan import limits
 from rtcorr.scan.protocol import Counter, Protocol, Space
 
+_MOST_ENCODINGS = 8
 _IDENTIFIERS = {
     "subject": "subjectInformation/patientID",
     "name": "subjectInformation/patientName",
@@ -37,9 +40,16 @@ def header_text(raw: bytes | str) -> str:
 def parse_header(xml: str) -> Protocol:
     """Return the protocol of the header's first encoding."""
     root = _parse(xml)
-    encoding = root.find("encoding")
-    if encoding is None:
+    if not (encodings := root.findall("encoding")):
         raise InputError("the MRD header has no <encoding> element; convert the raw data again")
+    others = []
+    with contextlib.suppress(InputError):  # They matter only if a calibration refers to them.
+        for encoding in encodings[1:_MOST_ENCODINGS]:
+            others.append(_protocol(root, encoding))
+    return replace(_protocol(root, encodings[0]), others=tuple(others))
+
+
+def _protocol(root: Element, encoding: Element) -> Protocol:
     encoded, recon = (_space(encoding, name) for name in ("encodedSpace", "reconSpace"))
     if not (recon := recon or encoded):
         raise InputError("the MRD header gives no matrix and field of view; fill in its <reconSpace>")
@@ -68,6 +78,8 @@ def parse_header(xml: str) -> Protocol:
         echo_times_s=echo_times_s,
         echo_spacing_s=spacing,
         frequency_hz=_positive(root, "experimentalConditions/H1resonanceFrequency_Hz"),
+        field_strength_t=_positive(root, "acquisitionSystemInformation/systemFieldStrength_T"),
+        patient_position=_text(root, "measurementInformation/patientPosition").upper(),
         acceleration=int(max(factors, default=1)),
         multiband=int(_number(encoding, "parallelImaging/multiband/multiband_factor") or 1),
         bits_stored=int(min(max(_parameters(root.findall("userParameters/*")).get("BitsStored", 12), 8), 15)),

@@ -18,6 +18,7 @@ from rtcorr.formats.atomic import check_writable, replacing
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.runtime.threads import usable_cores
+from rtcorr.scan.echoes import labels
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import FrameKey
@@ -36,6 +37,11 @@ def stem(path: Path) -> str:
 def sibling(path: Path, tag: str) -> Path:
     """Return `path` with `tag` put before its suffix."""
     return path.with_name(stem(path) + tag + path.name[len(stem(path)) :])
+
+
+def echo_paths(path: Path, echoes: list[int]) -> list[Path]:
+    """Return each echo's file: `path` for the first, and others such as ``STEM_echo-2`` and ``STEM_in``."""
+    return [sibling(path, f"_echo-{n + 1}" * bool(n) + f"_{kind}" * bool(kind)) for n, kind in labels(echoes)]
 
 
 def read_volume(path: Path) -> tuple[Array, Real]:
@@ -100,7 +106,7 @@ def _compressing(file: BinaryIO, path: Path) -> BinaryIO:
 class SeriesWriter:
     """Collects a run's slices, in any order, and writes one 4D file per echo at the end.
 
-    The first echo goes to `path`, and echo N to ``STEM_echo-N``. A slice that comes again replaces the
+    The files are named by `echo_paths`. A slice that comes again replaces the
     earlier one. Until `write`, the slices wait in a nameless file beside `path`, unless `recall` can
     return the pixels of the n-th slice that was added.
     """
@@ -133,6 +139,11 @@ class SeriesWriter:
         self._problems.pop(key, None)
         if image.problem:
             self._problems[key] = image.problem
+
+    @property
+    def echoes(self) -> list[int]:
+        """Those so far, in the order of their files."""
+        return sorted(set(self._keys[2::3]))
 
     def close(self) -> None:
         """Let go of the slices."""
@@ -175,7 +186,7 @@ class SeriesWriter:
                 )
             warn(f"{summary}; zeros stand for what is missing")
 
-        paths = [sibling(self._path, f"_echo-{n + 1}") if n else self._path for n in range(len(echoes))]
+        paths = echo_paths(self._path, echoes.tolist())
         header = _header(
             (*self._shape, len(slices), len(repetitions)), self._dtype, layout.affine, repetition_time_s
         )

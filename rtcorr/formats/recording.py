@@ -19,6 +19,8 @@ RAW = "raw.journal"
 IMAGES = "images.journal"
 FIELDMAP = "fieldmap.npz"
 TRAJECTORY = "trajectory.npy"
+PROBES = "probes.npz"
+SLICE_PROFILE = "slice-profile.npy"
 ENDING = "end.json"
 
 

@@ -42,13 +42,13 @@ def sample_spacing(k: Real) -> float:
     return max(float(np.percentile(_gaps(k, np.abs(k).max()), 90)) / _NYQUIST_GAP, 1.0)
 
 
-def density_weights(k: Real) -> Real:
+def density_weights(k: Real, spacing: float) -> Real:
     """Return each sample's area in (cycles/FOV)², for `k` of shape (sample, 2).
 
     Iterates ``w ← w / (w ⊛ kernel)`` (Pipe and Menon, MRM 41:179, 1999). The kernel is widened to the
-    sample spacing, or the sparse edge of a variable-density spiral would be underweighted.
+    `sample_spacing`, or the sparse edge of a variable-density spiral would be underweighted.
     """
-    scale = _KERNEL.oversampling / sample_spacing(k)
+    scale = _KERNEL.oversampling / spacing
     (row, along_x), (column, along_y) = (_KERNEL.taps(k[:, axis] * scale, _BETA) for axis in (0, 1))
     taps = np.arange(_KERNEL.width)
     rows, columns = row[:, None] - row.min() + taps, column[:, None] - column.min() + taps

@@ -1,8 +1,10 @@
-"""The conjugate-phase sum, term by term."""
+"""Sums over the encoding matrix, element by element. It is made a block at a time, and never stored."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Complex, Real, pixel_offsets
+from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.elementwise import cos_sin
 from rtcorr.runtime.jit import kernel
 from rtcorr.runtime.threads import share
@@ -10,32 +12,84 @@ from rtcorr.runtime.threads import share
 _BLOCK_ELEMENTS = 1 << 19
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Damping:
+    """``D(u v)``, with u by row and v by column. D is tabulated evenly for arguments from −1 to 1."""
+
+    table: Complex
+    rows: Real
+    columns: Real
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Waves:
+    """The matrix ``exp(2πi Σ_m rows[m, i] columns[m, j])``, times any damping."""
+
+    rows: Real
+    columns: Real
+    damping: Damping | None = None
+
+    def transposed(self) -> "Waves":
+        damping = self.damping and replace(self.damping, rows=self.damping.columns, columns=self.damping.rows)
+        return Waves(self.columns, self.rows, damping)
+
+    def select(self, rows: slice | Int, columns: slice | Int) -> "Waves":
+        """Return the block with these indices."""
+        old = self.damping
+        damping = old and Damping(old.table, old.rows[rows], old.columns[columns])
+        return Waves(self.rows[:, rows], self.columns[:, columns], damping)
+
+    def dense(self) -> Complex:
+        """Return the matrix."""
+        matrix = np.empty((self.rows.shape[1], self.columns.shape[1]), np.complex64)
+        self._fill(slice(None), _doubles(self.columns), matrix)
+        return matrix
+
+    def times(self, values: Complex, threads: int = 1) -> Complex:
+        """Return ``matrix @ values[column, n]``."""
+        columns, values = _doubles(self.columns), np.asarray(values, np.complex64)
+        result = np.empty((self.rows.shape[1], values.shape[1]), np.complex64)
+        step = min(max(_BLOCK_ELEMENTS // len(values), 1), len(result))
+
+        def work(blocks: range) -> None:
+            matrix = np.empty((step, len(values)), np.complex64)
+            for block in blocks:
+                chosen = slice(block * step, (block + 1) * step)
+                self._fill(chosen, columns, rows := matrix[: len(result[chosen])])
+                result[chosen] = rows @ values
+
+        share(work, -(-len(result) // step), threads)
+        return result
+
+    def _fill(self, chosen: slice, columns: Real, out: Complex) -> None:
+        _turn(_doubles(self.rows[:, chosen]), columns, out.view(np.float32))
+        if damping := self.damping:
+            _damp(damping.table, _doubles(damping.rows[chosen]), _doubles(damping.columns), out)
+
+
+def _doubles(values: Real) -> Real:
+    return np.require(values, np.float64, ("C", "W"))
+
+
 @kernel
-def _fill(pixels: Real, kx: Real, ky: Real, times_s: Real, out: Real) -> None:
-    """Write exp(2πi (kx x + ky y + f t)) to out[pixel, 2 * sample], for rows (x, y, f) of `pixels`."""
-    for p in range(pixels.shape[0]):
-        x, y, frequency_hz = pixels[p]
-        row = out[p]
-        for n in range(kx.size):
-            turns = kx[n] * x + ky[n] * y + times_s[n] * frequency_hz
-            row[2 * n], row[2 * n + 1] = cos_sin(np.float32(turns - np.rint(turns)))
+def _turn(rows: Real, columns: Real, out: Real) -> None:
+    turns = np.empty(columns.shape[1])
+    for i in range(rows.shape[1]):
+        turns[:] = 0
+        for m in range(len(rows)):
+            rate, clock = rows[m, i], columns[m]
+            for j in range(turns.size):
+                turns[j] += rate * clock[j]
+        row = out[i]
+        for j in range(turns.size):
+            row[2 * j], row[2 * j + 1] = cos_sin(np.float32(turns[j] - np.rint(turns[j])))
 
 
-def direct_sum(data: Complex, k: Real, times_s: Real, fieldmap_hz: Real, threads: int = 1) -> Complex:
-    """Return ``Σ_n data[c, n] exp(2πi (k_n·r + Δf(r) t_n))``, shape (coil, x, y)."""
-    x, y = np.meshgrid(*map(pixel_offsets, fieldmap_hz.shape), indexing="ij")
-    pixels = np.stack([x, y, fieldmap_hz], axis=-1, dtype=np.float64).reshape(-1, 3)
-    kx, ky, times = (np.ascontiguousarray(values, np.float64) for values in (k[:, 0], k[:, 1], times_s))
-    images = np.empty((len(pixels), len(data)), np.complex64)
-    step = max(_BLOCK_ELEMENTS // len(k), 1)
-
-    def work(blocks: range) -> None:
-        matrix = np.empty((step, len(k)), np.complex64)
-        for block in blocks:
-            chosen = slice(block * step, (block + 1) * step)
-            rows = matrix[: len(pixels[chosen])]
-            _fill(pixels[chosen], kx, ky, times, rows.view(np.float32))
-            images[chosen] = rows @ data.T
-
-    share(work, -(-len(pixels) // step), threads)
-    return np.ascontiguousarray(images.T).reshape(-1, *fieldmap_hz.shape)
+@kernel
+def _damp(table: Complex, rows: Real, columns: Real, out: Complex) -> None:
+    half = (table.size - 1) / 2
+    for i in range(rows.size):
+        for j in range(columns.size):
+            position = min(max(half * (1 + rows[i] * columns[j]), 0), table.size - 1)
+            below = min(int(position), table.size - 2)
+            out[i, j] *= table[below] + (table[below + 1] - table[below]) * np.float32(position - below)

@@ -33,15 +33,15 @@ class _Entries:
 class _Workspace:
     """One thread's grid and its transforms. Only the image's rows get the second pass."""
 
-    def __init__(self, size: Matrix, height: int, lanes: int, columns: tuple[int, int], inverse: bool):
+    def __init__(self, size: Matrix, height: int, lanes: int, columns: tuple[int, int], to_image: bool):
         self.grid = fftw.buffer(size[0] + SPARE, _row_length(size[1]), lanes)
         self.rows = fftw.buffer(height, size[1], lanes)
-        top = size[0] // 2 - height // 2
+        self.top = size[0] // 2 - height // 2
         used = self.grid[: size[0], columns[0] : size[1] : columns[1]]
-        cropped = self.grid[top : top + height, : size[1]]
-        self.along_x = fftw.transform(used, used, (0,), inverse=inverse)
-        source, target = (cropped, self.rows) if inverse else (self.rows, cropped)
-        self.along_y = fftw.transform(source, target, (1,), inverse=inverse)
+        cropped = self.grid[self.top : self.top + height, : size[1]]
+        self.along_x = fftw.transform(used, used, (0,), inverse=True)
+        source, target = (cropped, self.rows) if to_image else (self.rows, cropped)
+        self.along_y = fftw.transform(source, target, (1,), inverse=True)
 
 
 def _row_length(columns: int) -> int:
@@ -50,7 +50,7 @@ def _row_length(columns: int) -> int:
 
 
 class Gridder:
-    """``image(r) = Σ_n w_n s_n exp(+2πi k_n·r)`` over one part of the samples, and its adjoint.
+    """``image(r) = Σ_n w_n s_n exp(+2πi k_n·r)`` over one part of the samples, and its transpose.
 
     Parameters
     ----------
@@ -63,7 +63,6 @@ class Gridder:
     def __init__(self, k: Real, matrix: Matrix, parts: Sequence[Int], kernel: KaiserBessel) -> None:
         x, y = (make_axis(k[:, axis], matrix[axis], kernel) for axis in (0, 1))
         self.matrix = matrix
-        self._count = len(k)
         self._size = (x.size, y.size)
         self._tile = (min(x.weights.shape[1], TILE), min(y.weights.shape[1], TILE))
         self._left = y.size // 2 - matrix[1] // 2
@@ -71,17 +70,17 @@ class Gridder:
         self._parts = [_make_entries(x, y, part) for part in parts]
 
     def arrange(self, part: int, values: Array) -> Array:
-        """Return per-sample `values` in the order in which `part` is gridded."""
-        return values[self._parts[part].samples]
+        """Return values[..., sample] in the order in which `part` is gridded."""
+        return values[..., self._parts[part].samples]
 
     def weights(self, part: int, weights: Array) -> Complex:
         """Return the per-sample factors w in the form that `combine` and `separate` take."""
-        return np.asarray(self.arrange(part, weights) * self._parts[part].phasors, np.complex64)
+        return np.ascontiguousarray(self.arrange(part, weights) * self._parts[part].phasors, np.complex64)
 
-    def factors(self, coil_weights: Complex) -> Complex:
+    def factors(self, coil_weights: Complex, *, fours: bool = False) -> Complex:
         """Return per-coil factors [coil, x, y] in the form that `combine` takes."""
         coils = len(coil_weights)
-        lanes = 1 if coils == 1 else LANES
+        lanes = 1 if coils == 1 and not fours else LANES
         padded = np.zeros((-(-coils // lanes) * lanes, *self.matrix), np.complex64)
         np.multiply(coil_weights, self._correction, out=padded[:coils])
         return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, lanes, *self.matrix), 1, -1))
@@ -113,41 +112,34 @@ class Gridder:
 
         share(work, -(-len(data) // LANES), threads)
 
-    def sample(self, images: Complex) -> Complex:
-        """Return ``Σ_r image(r) exp(−2πi k·r)``, shape (image, sample), for images[image, x, y]."""
-        rows, columns = self._size
-        space = self._workspace(LANES, (0, 1), inverse=False)
-        # Entries of one sample are stored a whole part apart, so they sum by reshaping.
-        tiles = sum(entries.samples.size for entries in self._parts) // self._count
-        result = np.empty((len(images), self._count), np.complex64)
-        correction, phasors = self._correction.conj(), [entries.phasors.conj() for entries in self._parts]
-        for first in range(0, len(images), LANES):
-            block = images[first : first + LANES]
-            space.grid.fill(0)
-            space.rows.fill(0)
-            inside = space.rows[:, self._left : self._left + self.matrix[1], : len(block)]
-            np.multiply(block, correction, out=np.moveaxis(inside, -1, 0))
-            space.along_y.execute()
-            space.along_x.execute()
-            space.grid[rows:] = space.grid[np.arange(SPARE) % rows]
-            space.grid[:, columns : columns + SPARE] = space.grid[:, np.arange(SPARE) % columns]
-            for entries, factors in zip(self._parts, phasors, strict=True):
-                values = np.zeros((entries.samples.size, LANES), np.complex64)
-                kernels.gather_four(space.grid, factors, entries.corners, entries.taps, self._tile, values)
-                if tiles > 1:
-                    values = values.reshape(tiles, -1, LANES).sum(0)
-                for lane in range(len(block)):
-                    result[first + lane][entries.samples[: len(values)]] = values[:, lane]
-        return result
+    def to_image(self, part: int, data: Complex, weights: Complex, factors: Complex, out: Complex) -> None:
+        """Add ``Σ_lane factor · image`` to out, from data[sample, lane] and weights[entry, 1 or lane]."""
+        entries = self._parts[part]
+        space = self._workspace(LANES, entries.columns, to_image=True)
+        tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
+        kernels.spread_lanes(data, *tiles, space.grid, self._size[1])
+        space.along_x.execute()
+        space.along_y.execute()
+        kernels.combine(space.rows, self._left, factors, out)
 
-    def _workspace(self, lanes: int, columns: tuple[int, int], *, inverse: bool) -> _Workspace:
-        shape = (self._size, self.matrix[0], lanes, columns, inverse)
+    def to_samples(self, part: int, image: Complex, factors: Complex, weights: Complex, out: Complex) -> None:
+        """Add the transpose of `to_image` to out[sample, lane]. It is the adjoint, but for conjugation."""
+        entries = self._parts[part]
+        space = self._workspace(LANES, entries.columns, to_image=False)
+        kernels.expand(image, factors, self._left, space.rows, space.top, space.grid)
+        space.along_y.execute()
+        space.along_x.execute()
+        tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
+        kernels.gather_lanes(space.grid, self._size[1], *tiles, out)
+
+    def _workspace(self, lanes: int, columns: tuple[int, int], *, to_image: bool) -> _Workspace:
+        shape = (self._size, self.matrix[0], lanes, columns, to_image)
         return per_thread((_Workspace, shape), lambda: _Workspace(*shape))
 
     def _transform(self, part: int, data: Complex, coil: int, weights: Complex) -> Complex:
         """Grid and transform the block that starts at `coil`; the result is this thread's buffer."""
         entries = self._parts[part]
-        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns, inverse=True)
+        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns, to_image=True)
         # Received data are read-only. Making all data so saves compiling each kernel twice.
         data = data.view()
         data.flags.writeable = False

@@ -22,6 +22,21 @@ def _add_scaled(grid: Complex, at: int | np.int64, value: Complex, taps: Real, t
 
 
 @inline
+def _add_tile(
+    grid: Complex, corner: np.int64, value: Complex, taps: Real, e: int, tile: tuple[int, int]
+) -> None:
+    stride = grid.shape[1] * simd.LANES
+    for column in range(tile[1]):
+        scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE + column))
+        at = corner + column * simd.LANES
+        if tile[0] == 1:
+            _add_scaled(grid, at, scaled, taps, 8 * e)
+        else:
+            for row in range(TILE):
+                _add_scaled(grid, at + row * stride, scaled, taps, 8 * e + row)
+
+
+@inline
 def _fold(grid: Complex, rows: int, columns: int) -> None:
     """Add the spare rows and columns to the ones they stand for."""
     for row in range(rows + SPARE):
@@ -72,7 +87,7 @@ def spread_four(
 ) -> None:
     """Grid four coils, starting at `coil`. A vector holds one point of each. The last coil fills up."""
     _clear(grid)
-    stride, count, last = grid.shape[1] * simd.LANES, data.shape[1], data.shape[0] - 1
+    count, last = data.shape[1], data.shape[0] - 1
     a, b, c, d = coil, min(coil + 1, last), min(coil + 2, last), min(coil + 3, last)
     for e in range(samples.size):
         n = samples[e]
@@ -83,36 +98,91 @@ def spread_four(
             simd.repeat_complex(data, d * count + n),
         )
         value = simd.multiply(value, simd.repeat_complex(weights, e))
-        corner = np.int64(corners[e]) * simd.LANES
-        for column in range(tile[1]):
-            scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE + column))
-            at = corner + column * simd.LANES
-            if tile[0] == 1:
-                _add_scaled(grid, at, scaled, taps, 8 * e)
-            else:
-                for row in range(TILE):
-                    _add_scaled(grid, at + row * stride, scaled, taps, 8 * e + row)
+        _add_tile(grid, np.int64(corners[e]) * simd.LANES, value, taps, e, tile)
+    _fold(grid, grid.shape[0] - SPARE, columns)
+
+
+@inline
+def _lane_weights(weights: Complex, entry: int) -> Complex:
+    """Return an entry's weights, of which there is one, or one per lane."""
+    if weights.shape[1] == 1:
+        return simd.repeat_complex(weights, entry)  # type: ignore[no-any-return]
+    return simd.load(weights, entry * simd.LANES)  # type: ignore[no-any-return]
+
+
+@kernel
+def spread_lanes(
+    data: Complex,
+    weights: Complex,
+    samples: Int,
+    corners: Int,
+    taps: Real,
+    tile: tuple[int, int],
+    grid: Complex,
+    columns: int,
+) -> None:
+    """Grid data[sample, lane], times weights[entry, 1 or lane]."""
+    _clear(grid)
+    for e in range(samples.size):
+        value = simd.multiply(simd.load(data, np.int64(samples[e]) * simd.LANES), _lane_weights(weights, e))
+        _add_tile(grid, np.int64(corners[e]) * simd.LANES, value, taps, e, tile)
     _fold(grid, grid.shape[0] - SPARE, columns)
 
 
 @kernel
-def gather_four(
-    grid: Complex, weights: Complex, corners: Int, taps: Real, tile: tuple[int, int], out: Complex
+def gather_lanes(
+    grid: Complex,
+    columns: int,
+    weights: Complex,
+    samples: Int,
+    corners: Int,
+    taps: Real,
+    tile: tuple[int, int],
+    out: Complex,
 ) -> None:
-    """Interpolate a grid of four lanes, whose spare points repeat the first ones, to out[entry, lane]."""
-    stride = grid.shape[1] * simd.LANES
-    for e in range(corners.size):
-        total = simd.load(out, e * simd.LANES)
+    """The transpose of `spread_lanes`, added to out[sample, lane]."""
+    rows, stride = grid.shape[0] - SPARE, grid.shape[1] * simd.LANES
+    for row in range(rows + SPARE):
+        for column in range(columns if row < rows else 0, columns + SPARE):
+            point = simd.load(grid, row % rows * stride + column % columns * simd.LANES)
+            simd.store(grid, row * stride + column * simd.LANES, point)
+    for e in range(samples.size):
         corner = np.int64(corners[e]) * simd.LANES
-        weight = simd.repeat_complex(weights, e)
-        for row in range(tile[0]):
-            at = corner + row * stride
-            line = simd.scale(simd.load(grid, at), simd.repeat_real(taps, 8 * e + TILE))
-            for column in range(1, tile[1]):
-                point = simd.load(grid, at + column * simd.LANES)
-                line = simd.scale_add(point, simd.repeat_real(taps, 8 * e + TILE + column), line)
-            total = simd.scale_add(line, simd.repeat_real(taps, 8 * e + row), total)
-        simd.store(out, e * simd.LANES, simd.multiply(total, weight))
+        total = simd.scale(_column(grid, corner, stride, taps, e, tile), simd.repeat_real(taps, 8 * e + TILE))
+        if tile[1] > 1:
+            for column in range(1, TILE):
+                line = _column(grid, corner + column * simd.LANES, stride, taps, e, tile)
+                total = simd.scale_add(line, simd.repeat_real(taps, 8 * e + TILE + column), total)
+        at = np.int64(samples[e]) * simd.LANES
+        simd.store(out, at, simd.add(simd.multiply(total, _lane_weights(weights, e)), simd.load(out, at)))
+
+
+@inline
+def _column(grid: Complex, at: np.int64, stride: int, taps: Real, e: int, tile: tuple[int, int]) -> Complex:
+    total: Complex = simd.scale(simd.load(grid, at), simd.repeat_real(taps, 8 * e))
+    if tile[0] > 1:
+        for row in range(1, TILE):
+            total = simd.scale_add(
+                simd.load(grid, at + row * stride), simd.repeat_real(taps, 8 * e + row), total
+            )
+    return total
+
+
+@kernel
+def expand(image: Complex, factors: Complex, first: int, rows: Complex, top: int, grid: Complex) -> None:
+    """The transpose of `combine`, with zeros round it. The grid is cleared but for the rows from `top`."""
+    height, width, lanes = factors.shape
+    _clear(grid[:top])
+    _clear(grid[top + height :])
+    for x in range(height):
+        _clear(rows[x, :first])
+        _clear(rows[x, first + width :])
+        target, source = (x * rows.shape[1] + first) * lanes, x * width
+        for y in range(width):
+            value = simd.multiply(
+                simd.load(factors, (source + y) * lanes), simd.repeat_complex(image, source + y)
+            )
+            simd.store(rows, target + y * lanes, value)
 
 
 @kernel

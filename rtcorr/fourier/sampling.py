@@ -1,5 +1,6 @@
 """Everything that follows from the trajectory and its timing. Slices with one readout share it."""
 
+import copy
 import hashlib
 import threading
 from collections import OrderedDict
@@ -7,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtcorr.fourier.density import centre_undersampling, density_weights
+from rtcorr.fourier.density import centre_undersampling, density_weights, sample_spacing
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.fourier.interpolation import KaiserBessel
 from rtcorr.fourier.lines import find_lines
@@ -45,7 +46,9 @@ class Sampling:
         self.lines = find_lines(trajectory)
         self.parts = self.lines.parts() if self.lines else _split_at_centre(trajectory)
         radius = np.hypot(*self.k.T)
-        self.centre_s = float(times_s.ravel()[radius <= radius.min() + 1e-3].mean())
+        self.central = np.flatnonzero(radius <= radius.min() + 1e-3)
+        """The samples at the centre of k-space."""
+        self.centre_s = float(times_s.ravel()[self.central].mean())
         """When the centre of k-space is sampled."""
         self.times_s = times_s.ravel() - self.centre_s
         """Relative to `centre_s`, as are the timing maps."""
@@ -53,6 +56,7 @@ class Sampling:
         """Scaled so that an image has the values of the object's pixels."""
         self.seconds_per_ky = self.lines.seconds_per_ky(self.k, self.times_s) if self.lines else 0.0
         self._gridders: dict[KaiserBessel, Gridder] = {}
+        self._origin = np.zeros(2, int)
 
     @staticmethod
     def shared(trajectory: Real, times_s: Real, matrix: Matrix, density: Real | None) -> "Sampling":
@@ -75,37 +79,73 @@ class Sampling:
             self._gridders[kernel] = Gridder(self.k, self.matrix, self.parts, kernel)
         return self._gridders[kernel]
 
+    def moved(self, shift: Real) -> "Sampling":
+        """Return the same samples, with the same weights, at k + shift[sample, 2]."""
+        spacings, moved = self._spacings, copy.copy(self)
+        for name in ("timing_maps", "image_timing_map"):
+            vars(moved).pop(name, None)
+        moved.k, moved.lines, moved._gridders, moved._spacings = self.k + shift, None, {}, spacings
+        # The image's k-space is periodic. The timing maps are cut where the samples' edge now lies.
+        radius = np.hypot(*self.k.T)
+        moved._origin = np.rint(shift[radius > 0.9 * radius.max()].mean(axis=0)).astype(int)
+        return moved
+
+    def maps_of(self, clocks: Real) -> list[Real]:
+        """Return each part's clocks[m, sample] on the image's k-space, as [m, x, y] in the FFT's order."""
+        if self.lines:
+            pairs = [self.lines.timing_maps(self.k, clock, self.matrix) for clock in clocks]
+            parts = range(len(self.parts))
+            return [np.array([along_x[p][:, None] + along_y for along_y, along_x in pairs]) for p in parts]
+        k, origin = self.k - self._origin, tuple(self._origin)
+        return [
+            np.roll(timing_map(k[p], clocks[:, p], self.weights[p], self.matrix, spacing), origin, (1, 2))
+            for p, spacing in zip(self.parts, self._spacings, strict=True)
+        ]
+
+    def line_map_of(self, clocks: Real) -> Real:
+        """For EPI, `maps_of` without the change within each line: one map, which varies along ky alone."""
+        assert self.lines
+        along_y = np.array([self.lines.timing_maps(self.k, clock, self.matrix)[0] for clock in clocks])
+        return np.broadcast_to(along_y[:, None], (len(clocks), *self.matrix))
+
     @cached_property
     def timing_maps(self) -> list[Real]:
-        """Each part's sampling time on the image's k-space grid, in the FFT's order."""
-        if self.lines:
-            along_y, along_x = self.lines.timing_maps(self.k, self.times_s, self.matrix)
-            return [part[:, None] + along_y for part in along_x]
-        return [timing_map(self.k[p], self.times_s[p], self.weights[p], self.matrix) for p in self.parts]
+        """`maps_of` the time alone."""
+        return self.maps_of(self.times_s[None])
+
+    @cached_property
+    def line_timing_map(self) -> Real:
+        """`line_map_of` the time alone."""
+        return self.line_map_of(self.times_s[None])
 
     @cached_property
     def image_timing_map(self) -> Real:
         """The one timing map that a finished image has. Empty if k is visited at several times."""
-        times_s = np.mean(self.timing_maps, axis=0)
+        times_s = np.mean(self.timing_maps, axis=0)[0]
         nearest = tuple((np.rint(self.k).astype(int) % self.matrix).T)
         missed_s = np.median(np.abs(times_s[nearest] - self.times_s))
         return np.asarray(times_s if missed_s <= _MISTIMED * np.ptp(self.times_s) else np.empty(0))
 
     @cached_property
-    def line_timing_map(self) -> Real:
-        """For EPI, the timing map without the time within each line: it varies along ky alone."""
-        assert self.lines
-        return np.broadcast_to(self.lines.timing_maps(self.k, self.times_s, self.matrix)[0], self.matrix)
+    def gap(self) -> float:
+        """The widest gap between lines, or else near the centre of k-space, in Nyquist spacings."""
+        if self.lines:
+            return float(np.diff(np.unique(self.lines.ky)).max())
+        return centre_undersampling(self.k)
+
+    @cached_property
+    def _spacings(self) -> list[float]:
+        return [sample_spacing(self.k[part]) for part in self.parts]
 
     def _density(self) -> Real:
         if self.lines:
             return self.lines.density(self.k)
-        if len(self.parts) == 1 or any(centre_undersampling(self.k[p]) > ALIASED for p in self.parts):
-            return density_weights(self.k)
+        if len(self.parts) > 1 and any(centre_undersampling(self.k[p]) > ALIASED for p in self.parts):
+            return density_weights(self.k, sample_spacing(self.k))
         # Each half makes a whole image. Weighting them together would dip wherever they cross.
         weights = np.empty(len(self.k))
-        for part in self.parts:
-            weights[part] = density_weights(self.k[part]) / len(self.parts)
+        for part, spacing in zip(self.parts, self._spacings, strict=True):
+            weights[part] = density_weights(self.k[part], spacing) / len(self.parts)
         return weights
 
 

@@ -1,65 +1,34 @@
 """From a run's frames to images, through the per-slice plan cache."""
 
-import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.fields.fieldmap import SliceField
+from rtcorr.pipeline.blending import Blender
+from rtcorr.pipeline.drift import DriftTracker
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
-from rtcorr.pipeline.run_map import RunMap
-from rtcorr.pipeline.shots import Context
-from rtcorr.pipeline.slices import Calibration, SliceCorrector, Unpacker
+from rtcorr.pipeline.jobs import Job, Work
+from rtcorr.pipeline.measured import probe_frame
+from rtcorr.pipeline.planner import Planner
+from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.slices import SliceCorrector
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.lazy import Lazy, cached
+from rtcorr.scan.echoes import INWARD, OUTWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
 from rtcorr.scan.image import Image
-
-T = TypeVar("T")
 
 BAD_SAMPLES = "holds NaN or infinite samples"
 
 # Trajectories may rotate and slices may move, so the oldest plans must go.
 _PLANS_PER_SLICE = 8
 _ENCODINGS = 64
-
-
-class _Lazy(Generic[T]):
-    """A value made by the first thread that needs it. Who is first does not change the value."""
-
-    def __init__(self, make: Callable[[], T]) -> None:
-        self._make: Callable[[], T] | None = make
-        self._lock = threading.Lock()
-
-    def get(self) -> T:
-        with self._lock:
-            if self._make:
-                self._value = self._make()
-                self._make = None  # It holds a frame.
-            return self._value
-
-
-def _cached(cache: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T], size: int) -> T:
-    value = cache[key] = cache.pop(key) if key in cache else make()
-    if len(cache) > size:
-        cache.popitem(last=False)
-    return value
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Job:
-    """One frame's work, for any thread."""
-
-    run: Callable[[int], Image]
-    """Takes the number of threads to use."""
-    builds_plan: bool = False
-    corrector: Callable[[], SliceCorrector] | None = None
-    """Returns what `run` uses, for a frame that is whole."""
 
 
 class Corrector:
@@ -69,35 +38,76 @@ class Corrector:
     the jobs are scheduled.
     """
 
-    def __init__(self, context: Context, run_map: RunMap | None) -> None:
-        self._context, self._map = context, run_map
-        self._encodings: OrderedDict[Hashable, _Lazy[Encoding]] = OrderedDict()
-        self._calibrations: dict[int, _Lazy[Calibration]] = {}
-        self._plans: dict[tuple[int, int], OrderedDict[Hashable, _Lazy[SliceCorrector]]] = {}
+    def __init__(self, context: Context, planner: Planner) -> None:
+        self._context, self._planner = context, planner
+        self._blender = Blender(context)
+        self._drift = DriftTracker(context) if context.settings.track_drift else None
+        self._encodings: OrderedDict[Hashable, Encoding] = OrderedDict()
+        self._latest: dict[tuple[int, int], Encoding] = {}
+        self._plans: dict[tuple[int, int], OrderedDict[Hashable, Lazy[SliceCorrector]]] = {}
         self._affines: dict[int, tuple[bytes, Real]] = {}
+        self.readout_s = 0.0
+        """The longest so far."""
 
-    def job(self, frame: Frame) -> Job:
-        """Return the work for a frame."""
+    def work(self, frame: Frame, place: int = 0) -> list[Work]:
+        """Return a job for each of a frame's images. `place` is its slice's, in the order of acquisition."""
+        return self._blender(self._parts(frame, place))
+
+    def stand_ins(self, frame: Frame, place: int) -> list[Image]:
+        """Return the images of a frame that may yet be completed. Nothing learns from it."""
+        return [job.run(1) for _, job in self._parts(frame, place)]
+
+    def _parts(self, frame: Frame, place: int) -> list[Work]:
+        encoding = self._encoding(frame, place)
+        if self._drift:
+            frame.drift_hz = self._drift(frame, encoding)
+        key = frame.key
+        parts: list[tuple[Frame, Encoding | None]] = [(frame, encoding)]
+        if self._context.protocol.multiband > 1:
+            bands = self._planner.bands(frame)
+            parts = [
+                (replace(frame, key=key._replace(slice=band.slice), band=band), encoding) for band in bands
+            ]
+        elif encoding and self._context.settings.spiral_halves and encoding.halves:
+            pairs = zip((INWARD, OUTWARD), encoding.halves, strict=True)
+            parts = [(replace(frame, key=key._replace(echo=key.echo + more)), half) for more, half in pairs]
+        return [(part, self._job(part, own)) for part, own in parts]
+
+    def _encoding(self, frame: Frame, place: int) -> Encoding | None:
+        """Return a frame's encoding. One that lacks readouts has that of the frame before, if any."""
+        context = self._context
+        if frame.problem and frame.key[1:] in self._latest:
+            return self._latest[frame.key[1:]]
+        readouts, index = arrange(frame, context.protocol), probe_frame(frame.key, place, context)
+        if frame.problem:
+            try:
+                return Encoding.of(readouts, context, index)
+            except InputError:
+                return None
+
+        def make() -> Encoding:
+            encoding = Encoding.of(readouts, context, index)
+            self.readout_s = max(self.readout_s, float(np.ptp(encoding.sampling.times_s)))
+            return encoding
+
+        # A measured trajectory depends on the slice's directions.
+        key = (signature(readouts), index, frame.first.pose[12:] * context.settings.measured)
+        encoding = self._latest[frame.key[1:]] = cached(self._encodings, key, make, _ENCODINGS)
+        return encoding
+
+    def _job(self, frame: Frame, encoding: Encoding | None) -> Job:
         plans = self._plans.setdefault(frame.key[1:], OrderedDict())
         affine = self._affine(frame)
-        if frame.problem:
-            return self._salvage(frame, affine, next(reversed(plans.values()), None))
-        readouts = arrange(frame, self._context.protocol)
-        encoding_key = signature(readouts)
-        key = (encoding_key, frame.first.pose)
+        if frame.problem or encoding is None:
+            return self._salvage(frame, affine, encoding, next(reversed(plans.values()), None))
+        key = (encoding, frame.first.pose)
         if builds := key not in plans:
             # A plan must not learn from a frame that is blank or bad.
-            if not all_finite(frame):
+            if not frame.finite:
                 return self._flag_bad(frame, affine)
-            if not any(readout.data.any() for readout in readouts):
+            if not any(readout.data.any() for readout in frame.readouts.values()):
                 return Job(lambda _: self.blank(frame, affine))
-
-        def make() -> _Lazy[SliceCorrector]:
-            build = _Lazy(lambda: Encoding(readouts, self._context))
-            encoding = _cached(self._encodings, encoding_key, lambda: build, _ENCODINGS)
-            return self._plan(frame, affine, encoding, self._calibrations)
-
-        plan = _cached(plans, key, make, _PLANS_PER_SLICE)
+        plan = cached(plans, key, lambda: self._planner.plan(frame, encoding, learn=True), _PLANS_PER_SLICE)
         return Job(lambda threads: self._correct(frame, affine, plan.get(), threads), builds, plan.get)
 
     def correctors(self) -> dict[tuple[int, int], SliceCorrector]:
@@ -114,77 +124,59 @@ class Corrector:
             slice=frame.key.slice,
             echo=frame.key.echo,
             problem=frame.problem,
+            drift_hz=frame.drift_hz,
             time_stamp=frame.first.time_stamp,
             received_s=frame.received_s,
             corrected_s=time.time(),
         )
 
     def _affine(self, frame: Frame) -> Real:
-        first = frame.first
-        if self._affines.get(first.slice, (None,))[0] != first.pose:
-            affine = slice_affine(first, self._context.protocol, self._context.warn)
-            self._affines[first.slice] = (first.pose, affine)
-        return self._affines[first.slice][1]
-
-    def _plan(
-        self,
-        frame: Frame,
-        affine: Real,
-        encoding: _Lazy[Encoding],
-        calibrations: dict[int, _Lazy[Calibration]],
-    ) -> _Lazy[SliceCorrector]:
-        context, run_map, counter = self._context, self._map, frame.key.slice
-        unpacker = _Lazy(lambda: Unpacker(encoding.get(), affine, frame, context))
-        field: SliceField | None = run_map.on_slice(counter, affine) if run_map else None
-
-        def calibrate() -> Calibration:
-            calibration = Calibration.measure(unpacker.get(), frame, field, context.settings)
-            if run_map and field:
-                run_map.check_object(counter, field, calibration.magnitude > 0)
-            if calibration.jacobian_detail < 1:
-                context.warn(
-                    "the images do not show the pile-up that the map's fine detail predicts, "
-                    "so that part of the "
-                    "intensity correction is damped; --jacobian full applies all of it"
-                )
-            return calibration
-
-        calibration = calibrations.setdefault(counter, _Lazy(calibrate))
-        return _Lazy(lambda: SliceCorrector(unpacker.get(), field, calibration.get(), context.settings))
+        located = frame.located
+        if self._affines.get(located.slice, (None,))[0] != located.pose:
+            affine = slice_affine(located, self._context.protocol, self._context.warn)
+            self._affines[located.slice] = (located.pose, affine)
+        return self._affines[located.slice][1]
 
     def _correct(self, frame: Frame, affine: Real, corrector: SliceCorrector, threads: int) -> Image:
         try:
-            data = corrector(frame, threads)
+            data, removed = corrector(frame, threads)
         except InputError:
-            if all_finite(frame):
+            if frame.finite:
                 raise
             return self._flag_bad(frame, affine).run(threads)
-        plan = corrector.plan
-        image = self.blank(frame, affine)
+        plan, image = corrector.plan, self.blank(frame, affine)
+        if removed:
+            if removed.problem:
+                self._context.warn(f"the line phases of some frames are left as they are: {removed.problem}")
+            image = replace(
+                image,
+                doubt=removed.problem,
+                line_phases_rad=tuple(removed.phases_rad.tolist()),
+                line_phase_rms_rad=None if removed.problem else float(removed.rms_rad),
+            )
         return replace(
-            image, data=data, method=plan.method, levels=plan.levels, expected_error=plan.expected_error
+            image,
+            data=data if np.iscomplexobj(image.data) else np.abs(data),
+            method=plan.method,
+            levels=plan.levels,
+            expected_error=plan.expected_error,
         )
 
     def _flag_bad(self, frame: Frame, affine: Real) -> Job:
         return Job(lambda _: self.blank(replace(frame, problem=f"{frame.key} {BAD_SAMPLES}"), affine))
 
-    def _salvage(self, frame: Frame, affine: Real, plan: _Lazy[SliceCorrector] | None) -> Job:
+    def _salvage(
+        self, frame: Frame, affine: Real, encoding: Encoding | None, plan: Lazy[SliceCorrector] | None
+    ) -> Job:
         """Correct what there is of a frame, without letting the run's plans learn from it."""
-        if plan is None:
-            readouts = arrange(frame, self._context.protocol)
-            plan = self._plan(frame, affine, _Lazy(lambda: Encoding(readouts, self._context)), {})
+        if plan is None and encoding:
+            with suppress(InputError):
+                plan = self._planner.plan(frame, encoding, learn=False)
 
         def run(threads: int) -> Image:
-            try:
-                if all_finite(frame):
+            with suppress(InputError):
+                if plan and frame.finite:
                     return self._correct(frame, affine, plan.get(), threads)
-            except InputError:
-                pass
             return self.blank(frame, affine)
 
         return Job(run)
-
-
-def all_finite(frame: Frame) -> bool:
-    """Return whether every sample of a frame is a number."""
-    return all(np.isfinite(readout.data.view(np.float32)).all() for readout in frame.readouts.values())

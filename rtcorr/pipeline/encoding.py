@@ -1,15 +1,17 @@
 """How a frame's readouts become the samples that a plan takes."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
 from xxhash import xxh3_64
 
-from rtcorr.fourier.density import centre_undersampling
 from rtcorr.fourier.sampling import ALIASED
-from rtcorr.pipeline import described
-from rtcorr.pipeline.shots import Context, find_shots, is_epi
+from rtcorr.pipeline import described, measured
+from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.shots import Shots, find_shots, is_epi
 from rtcorr.recon.arguments import make_sampling
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
@@ -19,6 +21,8 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
 
+# Wider gaps than this, in Nyquist spacings, bear out a header that says the scan is accelerated.
+_NYQUIST = 1.15
 _SHAPE = attrgetter("step", "segment", "samples", "discard_pre", "discard_post", "centre_sample", "dwell_us")
 
 
@@ -46,33 +50,35 @@ def signature(readouts: list[Readout]) -> Hashable:
 class Encoding:
     """The sampling of one echo, and which sample of which readout goes where. Slices share it."""
 
-    def __init__(self, readouts: list[Readout], context: Context) -> None:
-        limits.check("a frame's sample count", sum(r.samples for r in readouts), limits.FRAME_SAMPLES)
+    def __init__(self, shots: Shots, coefficients: Real | None, context: Context) -> None:
         protocol, settings = context.protocol, context.settings
-        shots = find_shots(readouts, context)
+        self._shots, self._context = shots, context
+        self.coefficients = coefficients
+        """Of measured fields, shape (sample, term). Their first order replaces the trajectory."""
         self.kind, self.units = shots.kind, shots.columns.units
+        self.excitations = shots.excitations
+        self.lengths = shots.lengths
+        """The samples in each shot or line."""
         self._places = [(readout.step, readout.segment) for readout in shots.readouts]
         self._shapes = [readout.samples for readout in shots.readouts]
         self._spans = shots.spans
         self._conjugate = settings.conjugate
-        self._k0_rad = shots.columns.k0_rad
         self._fov_shift = settings.fov_shift
         if settings.fov_shift == "auto":
             ramps = protocol.description == described.EPI and self.units == "described"
             self._fov_shift = "linear" if ramps else "applied"
 
-        self.echo_time_s = 0.0
-        """From the time origin; 0 if the header gives none, which changes only the images' phase."""
-        if settings.time_origin == "excitation" and protocol.echo_times_s:
-            echo = readouts[0].echo - protocol.first("contrast")
-            self.echo_time_s = protocol.echo_times_s[int(np.clip(echo, 0, len(protocol.echo_times_s) - 1))]
         # Shots of different lengths count as one.
         shape = (len(shots.lengths), -1) if len(set(shots.lengths)) == 1 else (1, -1)
         k, density = shots.columns.k, shots.columns.density
-        self._check_coverage(k, context)
+        if coefficients is not None:
+            k, density = measured.first_order(coefficients, shots.readouts[0], context), None
+        self._nominal = shots.columns.k if shots.columns.k.any() else k
+        if self.kind == "Cartesian" and np.ptp(k[:, 1]) < 0.2:
+            raise InputError("all readouts of a frame are one line; number the lines in kspace_encode_step_1")
         self.sampling = make_sampling(
             k.reshape(*shape, 2),
-            (shots.times_s + self.echo_time_s).reshape(shape),
+            (shots.times_s + echo_time_s(shots.readouts[0].echo, context)).reshape(shape),
             protocol.recon.matrix,
             None if density is None else density.reshape(shape),
         )
@@ -80,40 +86,66 @@ class Encoding:
             self.kind = "EPI"
         # The sampling's part, by the reverse flag, where the flag tells the parts apart.
         self._parts: dict[int, int] = {}
-        if (lines := self.sampling.lines) and len(lines.spans) == len(readouts):
+        if (lines := self.sampling.lines) and len(lines.spans) == len(shots.readouts):
             pairs = {
                 (r.flags & REVERSE, int(part)) for r, part in zip(shots.readouts, lines.reversed, strict=True)
             }
             self._parts = dict(pairs) if len(pairs) == len(dict(pairs)) == 2 else {}
 
-    def _check_coverage(self, k: Real, context: Context) -> None:
-        gap = centre_undersampling(k)
-        if self.kind != "non-Cartesian":
-            ky = np.unique(np.median(k[:, 1].reshape(len(self._places), -1), axis=1))
-            gap = float(np.diff(ky).max(initial=0)) or np.inf
-            if min(-ky[0], ky[-1]) < 0.8 * max(-ky[0], ky[-1]) - 1:
-                context.warn(
-                    "k-space is covered only in part and is filled with zeros, which blurs along phase"
-                )
-        if gap > ALIASED:
-            hint = "" if self.units == "described" else f" (the trajectory was read as {self.units})"
-            raise InputError(
-                f"k-space has gaps of {gap:.1f} times the Nyquist spacing{hint}: shots are missing, "
-                "or the scan "
-                "is accelerated, which is not supported; send fully sampled data, "
-                "and check --trajectory-units"
+    @staticmethod
+    def of(readouts: list[Readout], context: Context, probe_frame: int = 0) -> "Encoding":
+        """Return the encoding of arranged readouts."""
+        limits.check("a frame's sample count", sum(r.samples for r in readouts), limits.FRAME_SAMPLES)
+        shots = find_shots(readouts, context)
+        coefficients, starts = shots.columns.harmonics, shots.excitations
+        if dynamics := context.setup.dynamics:
+            first = shots.readouts[0]
+            discarded_s = 1e-6 * first.dwell_us * first.discard_pre
+            since_s = [own - own[0] + discarded_s for own in np.split(shots.times_s, starts[1:])]
+            coefficients = dynamics.at(probe_frame, since_s)
+        elif coefficients is not None and np.isnan(coefficients[0, 1]):
+            k_per_m = shots.columns.k / context.protocol.recon.fov_m
+            coefficients[:, 1:4] = -2 * np.pi * k_per_m @ measured.in_plane(readouts[0], context)
+        if coefficients is not None:
+            coefficients = measured.up_to_order(coefficients, context.settings.probe_order)
+        return Encoding(shots, coefficients, context)
+
+    @cached_property
+    def aliased(self) -> bool:
+        """Whether lines or interleaves are left out, by the sampling or by the header's word."""
+        gap, declared = self.sampling.gap, self._context.protocol.acceleration > 1
+        return gap > ALIASED or (declared and (gap > _NYQUIST or not self.sampling.lines))
+
+    @cached_property
+    def halves(self) -> list["Encoding"]:
+        """A spiral-in/out's inward and outward parts, if each makes an image as well as both do."""
+        sampling, coefficients, halves = self.sampling, self.coefficients, []
+        if sampling.lines or len(sampling.parts) != 2:
+            return []
+        for part in sampling.parts:
+            chosen = np.zeros(len(sampling.k), bool)
+            chosen[part] = True
+            # Both have the sample at the centre, which is the outward half's first.
+            chosen[1:] |= chosen[:-1] & (part[0] == 0)
+            shots = self._shots.select(chosen)
+            if (density := shots.columns.density) is not None:
+                shots = replace(shots, columns=replace(shots.columns, density=2 * density))
+            halves.append(
+                Encoding(shots, None if coefficients is None else coefficients[chosen], self._context)
             )
+        return halves if self.aliased or not any(half.aliased for half in halves) else []
 
     def shift_k(self) -> Real | None:
         """Return the part of k[sample, 2] for which the scanner has not centred the data on the slice."""
-        k = self.sampling.k
+        k = self._nominal
         if self._fov_shift == "none":
             return k
-        if self._fov_shift == "applied" or not self.sampling.lines:
+        if self._fov_shift == "applied" or self.kind == "non-Cartesian":
             return None
         # One frequency offset follows a line's flat top, but not its ramps.
         missed = np.zeros_like(k)
-        for span in self.sampling.lines.spans:
+        ends = np.cumsum([0, *self.lengths]).tolist()
+        for span in self.sampling.lines.spans if self.sampling.lines else map(slice, ends[:-1], ends[1:]):
             kx = k[span, 0]
             middle = min(int(np.argmin(np.abs(kx))), len(kx) - 2)
             missed[span, 0] = kx - kx[middle] - (np.arange(len(kx)) - middle) * (kx[middle + 1] - kx[middle])
@@ -122,8 +154,10 @@ class Encoding:
     def factors(self, offset_fov: Real) -> Complex | None:
         """Return what each sample must be multiplied by, for a slice this far from isocentre in its plane."""
         turns = np.zeros(len(self.sampling.k)) if (k := self.shift_k()) is None else k @ offset_fov
-        if self._k0_rad is not None:
-            turns = turns - self._k0_rad / (2 * np.pi)
+        if self.coefficients is not None:  # They hold the phase at the slice's centre themselves.
+            turns = turns - self._nominal @ offset_fov
+        if (k0_rad := self._shots.columns.k0_rad) is not None:
+            turns = turns - k0_rad / (2 * np.pi)
         return phasor(turns) if np.abs(turns).max() > 1e-6 else None
 
     def samples(self, frame: Frame, factors: Complex | None) -> Complex:
@@ -159,6 +193,16 @@ class Encoding:
         usable = [n for n in frame.navigators if n.data.shape == shape and n.flags & REVERSE in self._parts]
         data = [n.data[:, span].conj() if self._conjugate else n.data[:, span] for n in usable]
         return data, [self._parts[n.flags & REVERSE] for n in usable]
+
+
+def echo_time_s(echo: int, context: Context) -> float:
+    """Return TE from the time origin; 0 if the header gives none, which changes only the images' phase."""
+    protocol = context.protocol
+    if context.settings.time_origin == "echo" or not protocol.echo_times_s:
+        return 0.0
+    return protocol.echo_times_s[
+        int(np.clip(echo - protocol.first("contrast"), 0, len(protocol.echo_times_s) - 1))
+    ]
 
 
 def _average(repeats: list[Readout], shape: tuple[int, int]) -> Complex:

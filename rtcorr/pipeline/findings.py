@@ -1,6 +1,7 @@
 """What rtcorr understands of a scan, in words."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,16 @@ import numpy as np
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import read_volume
 from rtcorr.formats.raw import Scan
-from rtcorr.pipeline.corrector import BAD_SAMPLES, all_finite
+from rtcorr.pipeline import effects
+from rtcorr.pipeline.corrector import BAD_SAMPLES
+from rtcorr.pipeline.encoding import Encoding, arrange
 from rtcorr.pipeline.map_search import Candidate, search
-from rtcorr.pipeline.offline import correct_frames, first_frames
-from rtcorr.pipeline.pipeline import Pipeline, Setup
+from rtcorr.pipeline.offline import FirstVolume
+from rtcorr.pipeline.pipeline import Pipeline
+from rtcorr.pipeline.setup import Context, Setup
+from rtcorr.pipeline.slices import SliceCorrector
+from rtcorr.recon.partial_fourier import is_partial
+from rtcorr.recon.problem import Effects
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
@@ -25,6 +32,8 @@ Finding = tuple[str, str]
 
 # A reading must beat the present one by this much edge correlation to be recommended.
 _CLEARLY = 0.01
+# A phase of this much over the readout blurs a spiral visibly, and shifts an EPI by a quarter of a pixel.
+_MATTERS_RAD = np.pi / 2
 
 
 def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> Iterator[Finding]:
@@ -34,10 +43,10 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     if protocol.name:
         yield "Protocol", protocol.name
     yield "Matrix", f"{x} × {y} over {1e3 * width:g} × {1e3 * height:g} mm"
-    frames = first_frames(scan)
-    yield "Coils", str(frames[0].first.coils)
+    first = FirstVolume(scan)
+    yield "Coils", str(first.coils)
     yield "Frames", _count_frames(scan, protocol, warn)
-    images, pipeline = correct_frames(frames, protocol, setup, warn)
+    images, pipeline, frames = first.correct(setup, warn)
     if not (correctors := pipeline.corrector.correctors()):
         raise InputError(f"{images[0].problem or 'the first volume is all zeros'}; check the raw data")
     layout = stack({image.slice or 0: image.affine for image in images}, warn)
@@ -48,8 +57,8 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
         f"{len(layout.slices)}, {thickness_mm:g} mm thick, {step_mm:.4g} mm apart; in space: {order}",
     )
 
-    unpacker = next(iter(correctors.values())).unpacker
-    encoding, sampling = unpacker.encoding, unpacker.encoding.sampling
+    corrector = next(iter(correctors.values()))
+    encoding, sampling = corrector.source.encoding, corrector.source.encoding.sampling
     kind = "spiral or other non-Cartesian" if encoding.kind == "non-Cartesian" else encoding.kind
     reach = np.max(2 * np.abs(sampling.k).max(axis=0) / sampling.matrix)
     shots = f"{sampling.shape[0]} {'lines' if sampling.lines and sampling.shape[0] > 1 else 'shots'}"
@@ -57,25 +66,29 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
         "Trajectory",
         f"{kind}, {shots} of {sampling.shape[1]} samples, out to {reach:.0%} of the matrix's edge",
     )
-    yield (
-        "Units",
-        "from the header's description" if encoding.units == "described" else _UNITS[encoding.units],
-    )
+    yield "Units", _UNITS[encoding.units]
+    yield from _acceleration(corrector, pipeline.context)
     yield "Timing", _timing(protocol, sampling.centre_s, float(np.ptp(sampling.times_s)), warn)
     if encoding.kind == "EPI":
         yield (
             "Ghost",
             {"none": "not corrected", "data": "fitted to the data"}.get(
-                unpacker.ghost_correction, "from navigators"
+                corrector.source.ghost_correction, "from navigators"
             ),
         )
+    yield from _concomitant(
+        [(f, correctors[f.key[1:]]) for f in frames if f.key[1:] in correctors], pipeline.context
+    )
     if not (setup.fieldmap and pipeline.run_map):
-        yield "Field map", "none, so no field is corrected"
+        yield "Field map", "none, so no static field is corrected"
         return
     yield from _field(images, pipeline, warn)
     plans = [corrector.plan for corrector in correctors.values()]
     yield "Method", str(max(plans, key=lambda plan: (plan.levels or 0, plan.expected_error)))
 
+    if encoding.aliased and pipeline.context.protocol.multiband == 1:
+        yield "Map test", "not run; it needs a scan without parallel imaging"
+        return
     undistorted, affine = (
         read_volume(reference) if reference else (setup.fieldmap.magnitude, setup.fieldmap.affine)
     )
@@ -89,12 +102,50 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
 
 
 _UNITS = {
+    "described": "from the header's description",
+    "measured": "from the measured fields",
     "normalised": "normalised (±0.5)",
     "radians": "radians (±π)",
     "cycles/fov": "cycles/FOV",
     "1/m": "1/m",
     "rad/m": "rad/m",
 }
+
+
+def _acceleration(corrector: SliceCorrector, context: Context) -> Iterator[Finding]:
+    encoding, multiband = corrector.source.encoding, context.protocol.multiband
+    forms = [f"{encoding.sampling.gap:.2g}-fold in plane"] * encoding.aliased
+    forms += [f"multiband {multiband}"] * (multiband > 1) + ["partial Fourier"] * is_partial(
+        encoding.sampling
+    )
+    if forms:
+        yield "Acceleration", ", ".join(forms)
+
+
+def _concomitant(slices: list[tuple[Frame, SliceCorrector]], context: Context) -> Iterator[Finding]:
+    """Yield the phase that the concomitant field gathers in the object, over the readout."""
+    if context.settings.measured:
+        return
+    most_rad = 0.0
+    try:
+        for frame, corrector in slices:
+            sampling = corrector.source.encoding.sampling
+            if not context.timed:
+                sampling = Encoding.of(
+                    arrange(frame, context.protocol), replace(context, timed=True)
+                ).sampling
+            phase = Effects.of([effects.concomitant(frame.located, context)], sampling).phase
+            assert phase
+            ends = phase.clocks[:, sampling.times_s.argmax()] - phase.clocks[:, sampling.times_s.argmin()]
+            turns = ends @ phase.maps[:, corrector.prepared.calibration.magnitude > 0]
+            most_rad = max(most_rad, 2 * np.pi * float(np.abs(turns).max()))
+    except InputError:
+        yield "Concomitant", "unknown, since the header lacks the field strength, geometry or timing"
+        return
+    corrected = context.settings.concomitant
+    yield "Concomitant", f"up to {most_rad:.2f} rad over the readout" + ", which is corrected" * corrected
+    if most_rad > _MATTERS_RAD and not corrected:
+        context.warn(f"the concomitant field reaches {most_rad:.1f} rad; correct it with --concomitant")
 
 
 def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
@@ -106,7 +157,7 @@ def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
         for frame in frames:
             repetitions.add(frame.key.repetition)
             echoes.add(frame.key.echo)
-            if frame.problem or not all_finite(frame):
+            if frame.problem or not frame.finite:
                 problems.append(frame.problem or f"{frame.key} {BAD_SAMPLES}")
         return len(frames)
 
@@ -154,7 +205,7 @@ def _field(images: list[Image], pipeline: Pipeline, warn: Warn) -> Iterator[Find
             f"the field map was measured in only {coverage:.0%} of the object; "
             "check its position and its mask"
         )
-    encoding = next(iter(pipeline.corrector.correctors().values())).unpacker.encoding
+    encoding = next(iter(pipeline.corrector.correctors().values())).source.encoding
     sampling, worst_hz = encoding.sampling, max(-low, high)
     if encoding.kind == "EPI":
         pixels = worst_hz * abs(sampling.seconds_per_ky) * sampling.matrix[1]

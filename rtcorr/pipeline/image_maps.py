@@ -15,11 +15,12 @@ from rtcorr.formats.sidecar import Sidecar, find_echo_pair, find_magnitude
 from rtcorr.runtime.arrays import Array, Bool, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
+from rtcorr.scan.protocol import GAMMA_HZ_PER_T
 from rtcorr.scan.smoothing import extend
 
 EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY = "RtcorrExamination", "RtcorrVersion", "RtcorrWrapHz"
 
-_HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6}
+_HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": GAMMA_HZ_PER_T}
 _STRONGEST_HZ = 2e4
 
 

@@ -4,25 +4,36 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import rtcorr
-from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.fields.fieldmap import CoilImages, FieldMap
 from rtcorr.formats import arrays, nifti, recording
 from rtcorr.formats.atomic import replacing
+from rtcorr.formats.probes import pack_probes, read_probes
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar, find_maps
 from rtcorr.pipeline.image_maps import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY, map_from_array, map_from_nifti
-from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.measured import dynamics_of
 from rtcorr.pipeline.raw_maps import map_from_raw
 from rtcorr.pipeline.settings import Given, Settings, validate
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
+
+FILES = {
+    "fieldmap": recording.FIELDMAP,
+    "trajectory": recording.TRAJECTORY,
+    "slice_profile": recording.SLICE_PROFILE,
+    "probes": recording.PROBES,
+}
+"""The settings that name files, and the names of their copies in a recording."""
 
 _MAP_VERSION = 1
 
@@ -65,7 +76,7 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
     stored: dict[str, Any] = {}
     if isinstance(scan, Recording):
         stored = validate(Settings, scan.description["settings"], str(scan.folder)).model_dump()
-        for key, name in (("fieldmap", recording.FIELDMAP), ("trajectory", recording.TRAJECTORY)):
+        for key, name in FILES.items():
             stored[key] = stored[key] and scan.folder / name
         if stored["fieldmap"] and isinstance(given, Given):
             given = _without_todays_map(given, stored, warn)
@@ -74,8 +85,23 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
         if given.keys() & {"method", "tolerance"}:  # The levels belonged to the other choice.
             del stored["levels"]
     settings = validate(Settings, stored | dict(given))
-    fieldmap = load_map(settings.fieldmap, settings, warn) if settings.fieldmap else None
-    return Setup(settings, fieldmap, load_trajectory(settings.trajectory) if settings.trajectory else None)
+    setup = load_without_map(settings, warn)
+    return (
+        replace(setup, fieldmap=load_map(settings.fieldmap, settings, warn)) if settings.fieldmap else setup
+    )
+
+
+def load_without_map(settings: Settings, warn: Warn) -> Setup:
+    """Return the setup with all files but the field map."""
+    settings.check_together()
+    setup = Setup(settings, None, load_trajectory(settings.trajectory) if settings.trajectory else None)
+    if settings.slice_profile:
+        rows = arrays.read_array(settings.slice_profile, ("profile",))
+        setup = replace(setup, slice_profile=rows.T if len(rows) == 2 else rows)
+    if settings.probes:
+        found = read_probes(settings.probes)
+        setup = replace(setup, probe_file=found, dynamics=dynamics_of(found, settings, warn))
+    return setup
 
 
 def _without_todays_map(given: Given, stored: Mapping[str, Any], warn: Warn) -> Given:
@@ -93,18 +119,18 @@ def _without_todays_map(given: Given, stored: Mapping[str, Any], warn: Warn) -> 
 
 def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
     """Return the settings to store with a run, and the files that they name."""
-    settings = setup.settings.model_dump(mode="json") | {
-        "threads": None,
-        "fieldmap": None,
-        "trajectory": None,
-    }
-    files = {}
+    contents = {}
     if setup.fieldmap:
-        settings["fieldmap"], files[recording.FIELDMAP] = recording.FIELDMAP, pack_map(setup.fieldmap)
-    if setup.trajectory is not None:
-        np.save(buffer := io.BytesIO(), setup.trajectory)
-        settings["trajectory"], files[recording.TRAJECTORY] = recording.TRAJECTORY, buffer.getvalue()
-    return settings, files
+        contents["fieldmap"] = pack_map(setup.fieldmap)
+    if setup.probe_file:
+        contents["probes"] = pack_probes(setup.probe_file)
+    for key, values in (("trajectory", setup.trajectory), ("slice_profile", setup.slice_profile)):
+        if values is not None:
+            np.save(buffer := io.BytesIO(), values)
+            contents[key] = buffer.getvalue()
+    names = {key: name if key in contents else None for key, name in FILES.items()}
+    settings = setup.settings.model_dump(mode="json") | names | {"threads": None}
+    return settings, {FILES[key]: content for key, content in contents.items()}
 
 
 def pack_map(fieldmap: FieldMap) -> bytes:
@@ -115,7 +141,9 @@ def pack_map(fieldmap: FieldMap) -> bytes:
         "examination": dict(fieldmap.examination),
         "wrap_hz": fieldmap.wrap_hz,
     }
-    optional = {"affine": fieldmap.affine, "magnitude": fieldmap.magnitude}
+    optional: dict[str, Any] = {"affine": fieldmap.affine, "magnitude": fieldmap.magnitude}
+    if fieldmap.coils:
+        optional |= {"coil_images": fieldmap.coils.values, "coil_affine": fieldmap.coils.affine}
     present: dict[str, Any] = {name: values for name, values in optional.items() if values is not None}
     np.savez(
         buffer := io.BytesIO(),
@@ -135,7 +163,10 @@ def unpack_map(path: Path) -> FieldMap:
             if facts["version"] > _MAP_VERSION:
                 raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
             grids = (stored["values_hz"], stored["known"], stored.get("affine"), stored.get("magnitude"))
-            return FieldMap(*grids, facts["frequency_hz"], facts["examination"], facts["wrap_hz"])
+            coils = (
+                CoilImages(stored["coil_images"], stored["coil_affine"]) if "coil_images" in stored else None
+            )
+            return FieldMap(*grids, facts["frequency_hz"], facts["examination"], facts["wrap_hz"], coils)
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -143,6 +174,15 @@ def unpack_map(path: Path) -> FieldMap:
             f"{path} is not a whole field map from an rtcorr recording ({printable(error, 100)}); "
             "give a map of your own as NIfTI, .npy or .mat"
         ) from None
+
+
+def check_map_name(path: Path, source: Path | str | None) -> None:
+    """Refuse a name under which `save_map` would replace files that it did not write."""
+    sidecar, same = Sidecar(path), source is not None and path.resolve() == Path(source).resolve()
+    if FINISHED_KEY not in sidecar.values:
+        for beside in (sidecar.path, nifti.sibling(path, "_magnitude"), *[path] * same):
+            if beside.exists():
+                raise InputError(f"writing the map would overwrite {beside}; choose another name for it")
 
 
 def save_map(fieldmap: FieldMap, path: Path) -> None:

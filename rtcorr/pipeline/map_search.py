@@ -8,7 +8,7 @@ from scipy import ndimage
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.fieldmap import voxel_positions
 from rtcorr.pipeline.pipeline import Pipeline
-from rtcorr.pipeline.slices import Unpacker
+from rtcorr.pipeline.unpacking import Source
 from rtcorr.runtime.arrays import Bool, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
@@ -36,14 +36,12 @@ class Candidate:
 class _View:
     """One slice, to be corrected with each reading of its map."""
 
-    def __init__(
-        self, frame: Frame, unpacker: Unpacker, map_hz: Real, reference: Real, covered: Bool
-    ) -> None:
+    def __init__(self, frame: Frame, source: Source, map_hz: Real, reference: Real, covered: Bool) -> None:
         self._reference = reference
         self._region = ndimage.binary_dilation(object_mask(reference), iterations=5) & covered
-        data, self._turns = unpacker(frame)
-        self._data, self.times_s = data.copy(), unpacker.encoding.sampling.times_s
-        self._routes = {sign: unpacker.rough_route(sign * map_hz) for sign in (1, -1, 0)}
+        data, self._turns, _ = source(frame)
+        self._data, self.times_s = data.copy(), source.sampling.times_s
+        self._routes = {sign: source.rough_route(sign * map_hz) for sign in (1, -1, 0)}
 
     def edge_r(self, sign: int, offset_hz: float) -> float:
         # A uniform field is undone by demodulating the samples, so one route serves every offset.
@@ -91,14 +89,14 @@ def _views(frames: list[Frame], pipeline: Pipeline, reference: Real, affine: Rea
     context, correctors, found = pipeline.context, pipeline.corrector.correctors(), []
     added_hz = pipeline.run_map.drift_hz + context.settings.fieldmap_offset
     for frame in frames:
-        own = slice_affine(frame.first, context.protocol, context.warn)
+        own = slice_affine(frame.located, context.protocol, context.warn)
         at = voxel_positions(affine, own, context.protocol.recon.matrix)
         covered = np.all((at >= -0.5) & (at <= np.reshape(reference.shape, (3, 1, 1)) - 0.5), axis=0)
         image = ndimage.map_coordinates(reference, at, order=1, mode="nearest") * covered
         field = pipeline.run_map.on_slice(frame.key.slice, own)
-        if field and image.any() and frame.key.echo == frames[0].key.echo and frame.key[1:] in correctors:
+        if field and image.any() and frame.key[1:] in correctors:
             map_hz = context.settings.fieldmap_sign * (field.field_hz - added_hz)
-            found.append((frame, correctors[frame.key[1:]].unpacker, map_hz, image, covered))
+            found.append((frame, correctors[frame.key[1:]].source, map_hz, image, covered))
     if not found:
         raise InputError("the reference image covers none of the slices; give one from this examination")
     return [_View(*parts) for parts in sorted(found, key=lambda parts: -parts[3].sum())[:_SLICES]]

@@ -3,14 +3,20 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+
+from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
-from rtcorr.pipeline.pipeline import Pipeline, Setup
+from rtcorr.pipeline.jobs import Job
+from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.raw_maps import first_repetition
+from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.slices import SliceCorrector
+from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
-from rtcorr.scan.geometry import Warn
+from rtcorr.scan.geometry import Warn, slice_affine, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol, same_examination
 from rtcorr.scan.readout import Readout
@@ -28,28 +34,55 @@ def correct_blocks(
     setup: Setup,
     deliver: Callable[[Image], None],
     warn: Warn,
+    review: Callable[[Frame, Job], Job] = lambda _, job: job,
 ) -> Pipeline:
     """Correct readouts, hand each slice to `deliver` in order, and return the finished pipeline."""
     check_examination(setup, protocol, warn)
     with ThreadPoolExecutor(setup.threads, "rtcorr-frames") as pool:
-        pipeline = Pipeline(protocol, setup, pool, deliver, warn)
+        pipeline = Pipeline(protocol, setup, pool, deliver, warn, review)
         for block in blocks:
             pipeline.add(block)
         pipeline.finish()
     return pipeline
 
 
-def first_frames(scan: Scan) -> list[Frame]:
-    """Return the frames of the first repetition."""
-    if not (frames := first_repetition(scan, Assembler(parse_header(scan.xml)))):
-        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
-    return frames
+def per_slice(pipeline: Pipeline, values: Callable[[SliceCorrector], Array]) -> tuple[Array, Real]:
+    """Return something of each slice's first echo as a volume, with its affine. A blank slice has zeros."""
+    context, found = pipeline.context, sorted(pipeline.corrector.correctors().items(), reverse=True)
+    affines = {
+        n: slice_affine(readout, context.protocol, context.warn) for n, readout in pipeline.slices.items()
+    }
+    layout, planes = stack(affines, context.warn), {counter: values(one) for (counter, _), one in found}
+    blank = np.zeros(context.protocol.recon.matrix)
+    return np.stack([planes.get(counter, blank) for counter in layout.slices], -1), layout.affine
 
 
-def correct_frames(
-    frames: list[Frame], protocol: Protocol, setup: Setup, warn: Warn
-) -> tuple[list[Image], Pipeline]:
-    """Return the images of a few frames, and the finished pipeline."""
-    images: list[Image] = []
-    blocks = ([*frame.navigators, *frame.readouts.values()] for frame in frames)
-    return images, correct_blocks(blocks, protocol, setup, images.append, warn)
+def used_map(pipeline: Pipeline) -> FieldMap:
+    """Return the map that the run was corrected with: on its slices, signed, offset and refined."""
+    field_hz, affine = per_slice(pipeline, lambda corrector: corrector.prepared.field_hz)
+    magnitude = per_slice(pipeline, lambda corrector: corrector.prepared.calibration.magnitude)[0]
+    protocol = pipeline.context.protocol
+    return FieldMap(field_hz, magnitude > 0, affine, magnitude, protocol.frequency_hz, protocol.examination)
+
+
+class FirstVolume:
+    """A scan's first repetition, with the noise and calibration scans before it."""
+
+    def __init__(self, scan: Scan) -> None:
+        self.protocol = parse_header(scan.xml)
+        self._frames, self._others = first_repetition(scan, self.protocol)
+        if not self._frames:
+            raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        self.coils = self._frames[0].first.coils
+
+    def correct(self, setup: Setup, warn: Warn) -> tuple[list[Image], Pipeline, list[Frame]]:
+        """Return the images of the first echo, the finished pipeline, and the frames that it had."""
+        images, frames, echo = list[Image](), list[Frame](), self._frames[0].key.echo
+        own = ([*f.navigators, *f.readouts.values()] for f in self._frames if f.key.echo == echo)
+
+        def note(frame: Frame, job: Job) -> Job:
+            frames.append(frame)
+            return job
+
+        pipeline = correct_blocks([self._others, *own], self.protocol, setup, images.append, warn, note)
+        return [i for i in images if i.echo == echo], pipeline, frames

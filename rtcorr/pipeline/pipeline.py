@@ -2,62 +2,24 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass
 
-from rtcorr.fields.fieldmap import FieldMap
-from rtcorr.pipeline.corrector import Corrector, Job
+from rtcorr.pipeline.corrector import Corrector
+from rtcorr.pipeline.jobs import Job
+from rtcorr.pipeline.planner import Planner
 from rtcorr.pipeline.run_map import RunMap
-from rtcorr.pipeline.settings import Settings
-from rtcorr.pipeline.shots import Context
-from rtcorr.runtime.arrays import Array
-from rtcorr.runtime.threads import usable_cores
+from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.staleness import MapWatch
+from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.threads import Inline
 from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
-
-_MOST_WARNINGS = 200
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Setup:
-    """The settings, and the files that they name, loaded."""
-
-    settings: Settings
-    fieldmap: FieldMap | None = None
-    trajectory: Array | None = None
-
-    @property
-    def threads(self) -> int:
-        return self.settings.threads or usable_cores()
-
-    @property
-    def mapped(self) -> bool:
-        """Whether the field is corrected for."""
-        return self.fieldmap is not None and self.settings.method != "none"
-
-    def context(self, protocol: Protocol, warn: Warn) -> Context:
-        """Return what the frames of a run with this protocol share."""
-        return Context(protocol, self.settings, self.trajectory, self.mapped, once(warn))
-
-
-def once(warn: Warn) -> Warn:
-    """Return `warn`, for each text's first time only."""
-    said: set[str] = set()
-    lock = threading.Lock()
-
-    def warn_once(text: str) -> None:
-        with lock:
-            if text in said or len(said) >= _MOST_WARNINGS:
-                return
-            said.add(text)
-        warn(text)
-
-    return warn_once
+from rtcorr.scan.references import References
 
 
 class Pipeline:
@@ -85,28 +47,58 @@ class Pipeline:
         only_slice: int | None = None,
     ) -> None:
         self.context = setup.context(protocol, warn)
-        self.run_map = RunMap(setup.fieldmap, self.context) if setup.fieldmap and self.context.timed else None
-        self.corrector = Corrector(self.context, self.run_map)
-        self._assembler = Assembler(protocol)
+        protocol, settings = self.context.protocol, setup.settings
+        if settings.dephased and not setup.fieldmap:
+            self.context.warn("without a field map, the dephasing across the slice is not corrected")
+        self.run_map = RunMap(setup.fieldmap, self.context) if setup.fieldmap and setup.mapped else None
+        self._assembler, self._references = Assembler(protocol), References(protocol)
+        self._planner = Planner(self.context, self.run_map, self._references)
+        self.corrector = Corrector(self.context, self._planner)
+        watched = settings.track_drift and only_slice is None
+        self._watch = MapWatch(self.run_map, self.context) if self.run_map and watched else None
+        self._checks: deque[Future[None]] = deque()
+        self._places: dict[int, int] = {}
         self._pool, self._threads = pool, setup.threads
         self._deliver, self._review, self._only_slice = deliver, review, only_slice
         self._pending: deque[Future[Image]] = deque()
         self._progress = threading.Condition()
         self._failure: BaseException | None = None
-        self._placed = 0
 
     @property
     def undecided(self) -> bool:
         """Whether the first frames are waiting for `settle`."""
         return self._assembler.undecided
 
-    def add(self, readouts: Iterable[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
+    @property
+    def slices(self) -> dict[int, Readout]:
+        """A readout of each slice so far."""
+        return (self._references if self.context.protocol.multiband > 1 else self._assembler).slices
+
+    @property
+    def declared_slices(self) -> int | None:
+        """How many a volume should have. A multiband header may count excitations."""
+        protocol = self.context.protocol
+        return len(self.slices) if protocol.multiband > 1 else protocol.declared("slice")
+
+    def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
         """Take readouts. If no `more` are waiting, a lone frame is shared between all threads."""
+        protocol = self.context.protocol
+        calibrated = self._references.add(readouts)
+        # A bare array can be laid on the slices only once they are all known.
+        ahead = self._only_slice is None and not (self.run_map and self.run_map.bare)
+        if (
+            ahead
+            and max(protocol.multiband, protocol.acceleration) > 1
+            and not isinstance(self._pool, Inline)
+        ):
+            for work in filter(None, map(self._planner.prepare, calibrated)):
+                self._pool.submit(work.get)  # Any error comes again, when a frame needs the result.
         self._submit(self._assembler.add(readouts, received_s), more)
 
     def settle(self, before_s: float) -> None:
         """Start on the run's first frames without waiting for proof that they are whole."""
-        if not (self.run_map and self.run_map.needs_all_slices):
+        waits = self.run_map and self.run_map.needs_all_slices and self.context.protocol.multiband == 1
+        if not (waits or self._may_be_multiband()):
             self._submit(self._assembler.settle(before_s), more=False)
 
     def overdue(self, before_s: float) -> list[Image]:
@@ -114,14 +106,17 @@ class Pipeline:
         frames = self._assembler.overdue(before_s)
         if frames:
             self._wait(0)
-        if not self._placed:
+        if not self._places:
             return [self.corrector.blank(frame) for frame in frames]
-        return [self.corrector.job(frame).run(1) for frame in frames]
+        places = (self._places.get(frame.key.slice, 0) for frame in frames)
+        return [image for images in map(self.corrector.stand_ins, frames, places) for image in images]
 
     def finish(self) -> None:
         """End the run, and wait until every image is delivered."""
         self._submit(self._assembler.finish(), more=False)
         self._wait(0)
+        while self._checks:
+            self._checks.popleft().result()
         if self.run_map and self._only_slice is None:
             self.run_map.check_overlap()
 
@@ -130,26 +125,39 @@ class Pipeline:
         with self._progress:
             self._progress.wait_for(lambda: not self._pending)
 
+    def _may_be_multiband(self) -> bool:
+        """Return whether the frames so far cover only a fraction of the slices that were calibrated."""
+        calibrated, seen = len(self._references.slices), len(self._assembler.slices)
+        return self.context.protocol.multiband == 1 and 0 < seen < calibrated
+
+    def _place(self) -> None:
+        calibrated, seen = len(self._references.slices), len(self._assembler.slices)
+        if self._may_be_multiband() and calibrated % seen == 0:
+            raise InputError(
+                f"{calibrated} slices are calibrated, but a volume has {seen} frames, so the scan looks like "
+                f"a simultaneous multi-slice one; give --multiband {calibrated // seen}"
+            )
+        self._places = {counter: place for place, counter in enumerate(self._assembler.slices)}
+        if self.run_map:
+            protocol, warn = self.context.protocol, self.context.warn
+            self.run_map.place(
+                {counter: slice_affine(r, protocol, warn) for counter, r in self.slices.items()}
+            )
+
     def _submit(self, frames: list[Frame], more: bool) -> None:
-        slices = self._assembler.slices
-        if frames and self._placed != len(slices):
-            self._placed = len(slices)
-            if self.run_map:
-                protocol, warn = self.context.protocol, self.context.warn
-                self.run_map.place(
-                    {counter: slice_affine(r, protocol, warn) for counter, r in slices.items()}
-                )
+        if frames and len(self._places) != len(self._assembler.slices):
+            self._place()
         for frame in frames:
             if self._only_slice not in (None, frame.key.slice):
                 continue
-            if (job := self._review(frame, self.corrector.job(frame))) is None:
-                continue
-            self._wait(2 * self._threads - 1)
-            with self._progress:
-                alone = not more and len(frames) == 1 and not self._pending
-                future = self._pool.submit(job.run, self._threads if alone else 1)
-                self._pending.append(future)
-            future.add_done_callback(self._deliver_ready)
+            works = self.corrector.work(frame, self._places[frame.key.slice])
+            for job in filter(None, (self._review(*work) for work in works)):
+                self._wait(2 * self._threads * len(works) - 1)
+                with self._progress:
+                    alone = not more and len(frames) == len(works) == 1 and not self._pending
+                    future = self._pool.submit(job.run, self._threads if alone else 1)
+                    self._pending.append(future)
+                future.add_done_callback(self._deliver_ready)
         if self._failure:
             raise self._failure
 
@@ -159,6 +167,12 @@ class Pipeline:
             if self._failure:
                 raise self._failure
 
+    def _watch_motion(self, image: Image) -> None:
+        if self._watch and (volume := self._watch.add(image, len(self.slices))):
+            while self._checks and self._checks[0].done():
+                self._checks.popleft().result()
+            self._checks.append(self._pool.submit(self._watch.check, volume, self.corrector.readout_s))
+
     def _deliver_ready(self, _: Future[Image]) -> None:
         with self._progress:
             while self._pending and self._pending[0].done():
@@ -166,6 +180,7 @@ class Pipeline:
                     image = self._pending.popleft().result()
                     if not self._failure:
                         self._deliver(image)
+                        self._watch_motion(image)
                 except BaseException as error:
                     self._failure = self._failure or error
             self._progress.notify_all()

@@ -1,35 +1,41 @@
 """A field map from raw data with two or more echoes."""
 
 import numpy as np
+from skimage.transform import downscale_local_mean
 
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields import estimation
-from rtcorr.fields.fieldmap import FieldMap, spacing_mm
+from rtcorr.fields.fieldmap import CoilImages, FieldMap, spacing_mm
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
-from rtcorr.pipeline.pipeline import once
 from rtcorr.pipeline.settings import Settings
-from rtcorr.pipeline.shots import Context
-from rtcorr.pipeline.slices import Unpacker
-from rtcorr.runtime.arrays import Array, Complex
+from rtcorr.pipeline.setup import Context, Setup, once
+from rtcorr.pipeline.unpacking import Unpacker
+from rtcorr.runtime.arrays import Array, Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import Readout
 from rtcorr.scan.smoothing import extend
 
+# The coils' images are kept at about this many pixels across.
+_COIL_PIXELS = 32
 
-def first_repetition(scan: Scan, assembler: Assembler) -> list[Frame]:
-    """Return the frames of a scan's first repetition, reading no further than needed."""
-    frames: list[Frame] = []
+
+def first_repetition(scan: Scan, protocol: Protocol) -> tuple[list[Frame], list[Readout]]:
+    """Return the frames of a scan's first repetition and its other readouts, reading no more than needed."""
+    frames, others, assembler = list[Frame](), list[Readout](), Assembler(protocol)
     for block in scan.blocks():
+        others += [readout for readout in block if readout.auxiliary]
         frames += assembler.add(block, 0.0)
         if frames and frames[-1].key.repetition != frames[0].key.repetition:
             break
     else:
         frames += assembler.finish()
-    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition]
+    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 
 def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
@@ -39,7 +45,7 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     the first estimate, and measured anew.
     """
     protocol = parse_header(scan.xml)
-    frames = {frame.key[1:]: frame for frame in first_repetition(scan, Assembler(protocol))}
+    frames = {frame.key[1:]: frame for frame in first_repetition(scan, protocol)[0]}
     echoes = sorted({echo for _, echo in frames})
     if len(echoes) < 2:
         raise InputError(
@@ -49,9 +55,8 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     if len(times_s) < len(echoes) or np.diff(times_s).min() <= 0:
         raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
     # The echoes' own phases are the measurement, so no time before the echo is undone.
-    context = Context(
-        protocol, settings.model_copy(update={"time_origin": "echo"}), trajectory, True, once(warn)
-    )
+    setup = Setup(settings.model_copy(update={"time_origin": "echo"}), None, trajectory)
+    context = Context(protocol, setup, True, once(warn)).of_reference(protocol)
     affines = {
         counter: slice_affine(frame.first, protocol, context.warn) for (counter, _), frame in frames.items()
     }
@@ -64,14 +69,19 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
             )
         readouts = arrange(frames[key], protocol)
         if (shape := signature(readouts)) not in encodings:
-            encodings[shape] = Encoding(readouts, context)
-        unpackers[key] = Unpacker(encodings[shape], affines[key[0]], frames[key], context)
+            encodings[shape] = Encoding.of(readouts, context)
+        if encodings[shape].aliased:
+            raise InputError(
+                f"k-space has gaps of {encodings[shape].sampling.gap:.1f} times the Nyquist spacing, and a "
+                "mapping scan cannot use parallel imaging; scan it without acceleration"
+            )
+        unpackers[key] = Unpacker(encodings[shape], frames[key], context)
 
     spacing, delays_s = spacing_mm(layout.affine), [time_s - times_s[0] for time_s in times_s[1:]]
     field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
     for _ in range(1 if all(encoding.kind == "Cartesian" for encoding in encodings.values()) else 2):
         products = np.empty((len(echoes) - 1, *field_hz.shape), np.complex128)
-        magnitude = np.empty(field_hz.shape)
+        magnitude, coarse = np.empty(field_hz.shape), []
         for index, counter in enumerate(layout.slices):
             images: list[Complex] = []
             for key in ((counter, echo) for echo in echoes):
@@ -80,6 +90,7 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
                 )
             magnitude[..., index] = root_sum_of_squares(images[0])
             products[..., index] = [np.sum(images[0] * image.conj(), axis=0) for image in images[1:]]
+            coarse.append(images[0].astype(np.complex64))
         if not np.isfinite(products).all():
             raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
         known = estimation.signal_mask(magnitude)
@@ -87,4 +98,18 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         smoothed = estimation.smooth(measured, magnitude, known, spacing, settings.fieldmap_smoothing)
         field_hz = extend(smoothed, known, spacing)
     facts = (protocol.frequency_hz, protocol.examination, 1 / delays_s[0])
-    return FieldMap(field_hz, known, layout.affine, magnitude, *facts)
+    echo_s = times_s[0] * (settings.time_origin == "excitation")
+    coils = (
+        _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
+        if len(coarse[0]) > 1
+        else None
+    )
+    return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils)
+
+
+def _coarse(images: Complex, affine: Real) -> CoilImages:
+    """Return the means of blocks of images[coil, x, y, slice]."""
+    x, y = (max(pixels // _COIL_PIXELS, 1) for pixels in images.shape[1:3])
+    scaling = np.diag([x, y, 1.0, 1.0])
+    scaling[:2, 3] = (x - 1) / 2, (y - 1) / 2
+    return CoilImages(downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtcorr.fields.fieldmap import FieldMap, SliceField
-from rtcorr.pipeline.shots import Context
+from rtcorr.pipeline.setup import Context
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Stack, stack
@@ -37,6 +37,17 @@ class RunMap:
                 )
         if fieldmap.affine is None and fieldmap.known.shape[:2] != self._matrix:
             raise self._wrong_shape("slices")
+        self._latest_hz: dict[int, Real] = {}
+        if context.settings.dephased and fieldmap.known.shape[2] < 2:
+            raise InputError(
+                "the gradient across the slice needs a field map of two or more slices; give one, or leave "
+                "out --through-plane"
+            )
+
+    @property
+    def bare(self) -> bool:
+        """Whether it is an array with no affine."""
+        return self._map.affine is None
 
     @property
     def needs_all_slices(self) -> bool:
@@ -63,7 +74,24 @@ class RunMap:
             return None
         settings = self._context.settings
         offset_hz = settings.fieldmap_offset + self.drift_hz
-        return replace(field, field_hz=settings.fieldmap_sign * field.field_hz.astype(np.float64) + offset_hz)
+        field_hz = settings.fieldmap_sign * field.field_hz.astype(np.float64) + offset_hz
+        self._latest_hz[counter] = field_hz
+        gradient = (
+            settings.fieldmap_sign * self._gradient_hz_per_m(counter, affine) if settings.dephased else None
+        )
+        return replace(field, field_hz=field_hz, gradient_hz_per_m=gradient)
+
+    def volume_hz(self, counters: list[int]) -> Real:
+        """Return the field [x, y, slice] that these slices were last given."""
+        return np.stack([self._latest_hz.get(counter, np.zeros(self._matrix)) for counter in counters], -1)
+
+    def _gradient_hz_per_m(self, counter: int, affine: Real) -> Real:
+        if self._stack is None:
+            return self._map.gradient_on_slice(affine, self._matrix)
+        step_m = 1e-3 * np.linalg.norm(self._stack.affine[:3, 2])
+        return np.asarray(
+            np.gradient(self._map.values_hz, step_m, axis=2)[..., self._stack.slices.index(counter)]
+        )
 
     def check_object(self, counter: int, field: SliceField, inside: Bool) -> None:
         """Warn if the map leaves out much of the object on a slice."""

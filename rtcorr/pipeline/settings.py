@@ -1,6 +1,7 @@
 """The options that `correct`, `serve`, `refine` and `check` share. Each is a flag and a config key."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -9,6 +10,16 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.request import (
+    ITERATIONS,
+    MOST_LEVELS,
+    REGULARISATION,
+    BasisName,
+    Method,
+    PixelBasis,
+    Precorrection,
+    Spacing,
+)
 
 Units = Literal["auto", "normalised", "radians", "cycles/fov", "1/m", "rad/m"]
 
@@ -23,7 +34,7 @@ _UNIT_SPELLINGS = {
     "cycles/m": "1/m",
 }
 _TABLES = ("scanner", "serve", "refine", "monitor")
-_ROLES = ("kx", "ky", "density", "k0", "kz", "ignore")
+_ROLES = ("kx", "ky", "density", "k0", *(f"h{term}" for term in range(20)), "kz", "ignore")
 
 
 def _unit(text: Any) -> Any:
@@ -57,7 +68,8 @@ class Profile(Options):
     )
     trajectory_columns: str | None = Field(
         None,
-        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore.",
+        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore, and "
+        "h0 to h19 for a field camera's terms, with ranges such as h4-h15.",
     )
     time_origin: Literal["excitation", "echo"] = Field(
         "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."
@@ -69,6 +81,12 @@ class Profile(Options):
         "misses the ramps), or none. auto is linear for ConventionalEPI, and otherwise applied.",
     )
     echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
+    probe_delay_us: Number = Field(
+        0,
+        ge=-1e6,
+        le=1e6,
+        description="The time of the readout's first sample on the probes' clock.",
+    )
 
     @field_validator("fieldmap_sign")
     @classmethod
@@ -82,13 +100,19 @@ class Profile(Options):
     def _roles(cls, given: Any) -> str | None:
         if given is None:
             return None
-        roles = [
-            str(role).strip().lower()
-            for role in (given if isinstance(given, list) else str(given).split(","))
-        ]
+        roles = []
+        for written in given if isinstance(given, list) else str(given).split(","):
+            role = str(written).strip().lower()
+            ends = re.fullmatch(r"h(\d\d?)-h?(\d\d?)", role)
+            roles += [f"h{term}" for term in range(int(ends[1]), int(ends[2]) + 1)] if ends else [role]
         counts = [roles.count(role) for role in _ROLES]
-        if sum(counts) != len(roles) or counts[:2] != [1, 1] or max(counts[:4]) > 1:
-            raise ValueError(f"must name kx and ky once each, and use only {', '.join(_ROLES)}")
+        nominal, measured = counts[:2], counts[5:8]
+        encoded = (all(nominal) or all(measured)) and len(set(nominal)) == len(set(measured)) == 1
+        if sum(counts) != len(roles) or not encoded or max(counts[:-2]) > 1:
+            raise ValueError(
+                "must name kx and ky once each, or h1 to h3, and use only kx, ky, density, k0, kz, ignore "
+                "and h0 to h19"
+            )
         return ",".join(roles)
 
 
@@ -107,14 +131,59 @@ class Settings(Profile):
     echo_spacing_ms: Number | None = Field(
         None, gt=0.05, le=50, description="EPI's, in place of the header's."
     )
-    method: Literal["auto", "segmented", "svd", "exact", "none"] = Field(
-        "auto", description="auto, segmented, svd, exact or none."
-    )
-    levels: Count | None = Field(None, ge=1, le=1024, description="The number of levels or terms.")
-    level_spacing: Literal["fitted", "uniform"] = Field(
-        "fitted", description="fitted to the map's histogram, or uniform."
-    )
+    method: Method = Field("auto", description="auto, segmented, svd, chebyshev, iterative, exact or none.")
+    levels: Count | None = Field(None, ge=1, le=MOST_LEVELS, description="The number of levels or terms.")
+    level_spacing: Spacing = Field("fitted", description="fitted to the map's histogram, or uniform.")
     tolerance: Number = Field(0.005, gt=0, lt=1, description="The error allowed against the direct sum.")
+    precorrection: Precorrection = Field(
+        "auto",
+        description="none, centre, linear (folds the field's slope into the trajectory), or auto.",
+    )
+    basis: BasisName = Field(
+        "svd", description="The iterative method's: svd, segmented, chebyshev, taylor2, taylor4 or exact."
+    )
+    iterations: Count = Field(ITERATIONS, ge=1, le=1000, description="The iterative method's steps.")
+    regularisation: Number = Field(
+        REGULARISATION, ge=0, le=100, description="Its weight of roughness, whatever the data's scale."
+    )
+    pixel_basis: PixelBasis = Field("point", description="Its pixels: point, or rect for squares.")
+    concomitant: bool = Field(False, description="Correct the gradients' concomitant field.")
+    concomitant_form: Literal["auto", "king", "full"] = Field(
+        "auto", description="king (one term), full (four), or auto: King's where it meets the tolerance."
+    )
+    semi_auto: bool = Field(False, description="For spirals: refine the map on each slice's first frame.")
+    through_plane: Literal["gaussian", "rect"] | None = Field(
+        None, description="Undo the dephasing across a slice whose profile is gaussian or rect."
+    )
+    slice_profile: Path | None = Field(
+        None, description="The same for a measured profile: a .npy or .mat with rows of z in m and amplitude."
+    )
+    probes: Path | None = Field(None, description="Field-probe data: a .npz, or Skope's .scan.")
+    probe_order: Count | None = Field(
+        None, ge=1, le=3, description="1, 2 or 3. By default the highest that the data allow."
+    )
+    probe_frames: Literal["auto", "repetition", "slice", "frame"] = Field(
+        "auto", description="What the probe data's first axis counts: repetition, slice, frame or auto."
+    )
+    line_phase: bool = Field(False, description="Remove random phase errors between lines or shots.")
+    track_drift: bool = Field(False, description="Follow the frequency from frame to frame, and remove it.")
+    multiband: Count | None = Field(
+        None, ge=1, le=16, description="Slices per excitation of an EPI, if the header does not say."
+    )
+    caipi_shift: Count | None = Field(
+        None, ge=1, le=16, description="3 for blips of FOV/3, or 1 for none. By default it is fitted."
+    )
+    partial_fourier: Literal["pocs", "zero"] = Field(
+        "pocs", description="The lines that were not read: pocs estimates them, or zero."
+    )
+    spiral_halves: bool = Field(
+        True, description="For spiral-in/out: give both images, and weight them by their signal."
+    )
+    combine_echoes: bool = Field(False, description="Also give the echoes' T2*-weighted combination.")
+    whiten: bool = Field(True, description="Whiten the coils' noise, if the run starts with a noise scan.")
+    coil_energy: Number | None = Field(
+        None, ge=0.5, le=1, description="Keep the fewest virtual coils that hold this share of the signal."
+    )
     coil_combination: Literal["adaptive", "rss"] = Field(
         "adaptive", description="adaptive, with weights from the first frame, or rss, which is slower."
     )
@@ -128,6 +197,33 @@ class Settings(Profile):
         "auto", description="EPI's intensity correction: auto damps fine detail that the first frame refutes."
     )
     threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
+
+    @property
+    def measured_columns(self) -> bool:
+        """Whether the readouts' trajectories carry a field camera's terms."""
+        return any(role.startswith("h") for role in (self.trajectory_columns or "").split(","))
+
+    @property
+    def measured(self) -> bool:
+        """Whether the fields were measured during the readouts."""
+        return self.probes is not None or self.measured_columns
+
+    @property
+    def dephased(self) -> bool:
+        """Whether dephasing across the slice is undone."""
+        return bool(self.through_plane or self.slice_profile) and self.method != "none"
+
+    def check_together(self) -> None:
+        """Refuse options that would correct one thing twice."""
+        for both, first, second in (
+            (self.measured and self.concomitant, "measured fields", "--concomitant"),
+            (self.measured and self.track_drift, "measured fields", "--track-drift"),
+            (self.measured and self.gradient_delay_us, "measured fields", "--gradient-delay-us"),
+            (self.probes and self.measured_columns, "--probes", "the h roles of --trajectory-columns"),
+            (self.through_plane and self.slice_profile, "--through-plane", "--slice-profile"),
+        ):
+            if both:
+                raise InputError(f"{first} and {second} would correct one effect twice; leave one out")
 
 
 class Given(dict[str, Any]):

@@ -7,25 +7,13 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from rtcorr.pipeline import described, epi
-from rtcorr.pipeline.settings import Settings
-from rtcorr.pipeline.units import Columns, interpret
-from rtcorr.runtime.arrays import Array, Real
+from rtcorr.pipeline.measured import first_order
+from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.units import MEASURED, Columns, interpret
+from rtcorr.runtime.arrays import Bool, Int, Real
 from rtcorr.runtime.errors import InputError, printable
-from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Context:
-    """What all frames of a run share."""
-
-    protocol: Protocol
-    settings: Settings
-    side_trajectory: Array | None
-    timed: bool
-    """Whether a field is corrected, so that the times must be known."""
-    warn: Warn
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,6 +31,26 @@ class Shots:
     kind: str
     """``EPI``, ``Cartesian`` or ``non-Cartesian``."""
 
+    @property
+    def excitations(self) -> Int:
+        """Where each excitation's samples start."""
+        if self.kind == "EPI":
+            return np.asarray(np.r_[0, np.flatnonzero(np.diff(self.times_s) < -1e-7) + 1])
+        return np.cumsum([0, *self.lengths[:-1]])
+
+    def select(self, chosen: Bool) -> "Shots":
+        """Return one unbroken stretch of each shot."""
+        cuts = np.cumsum([span.stop - span.start for span in self.spans])[:-1]
+        readouts, spans = [], []
+        for readout, span, own in zip(self.readouts, self.spans, np.split(chosen, cuts), strict=True):
+            if own.any():
+                start = span.start + int(own.argmax())
+                readouts.append(readout)
+                spans.append(slice(start, start + int(own.sum())))
+        lengths = [int(own.sum()) for own in np.split(chosen, np.cumsum(self.lengths)[:-1])]
+        indices = np.flatnonzero(chosen)
+        return Shots(readouts, spans, lengths, self.columns.select(indices), self.times_s[indices], self.kind)
+
 
 def is_epi(readouts: list[Readout], protocol: Protocol) -> bool:
     """Return whether readouts are the lines of echo trains, whose order in time matters."""
@@ -53,18 +61,25 @@ def is_epi(readouts: list[Readout], protocol: Protocol) -> bool:
 def find_shots(readouts: list[Readout], context: Context) -> Shots:
     """Return the shots of one average's readouts, which are in time order for an EPI, and else sorted."""
     protocol, attached = context.protocol, all(readout.columns for readout in readouts)
-    if context.side_trajectory is not None or (not attached and protocol.description == described.SPIRAL):
+    if context.setup.trajectory is not None or (not attached and protocol.description == described.SPIRAL):
         shots = _from_outside(readouts, context)
     elif attached:
         shots = _attached(readouts, context)
     elif protocol.trajectory == "cartesian" or is_epi(readouts, protocol):
         shots = _lines(readouts, context)
+    elif context.settings.probes:
+        spans = [_kept(readout) for readout in readouts]
+        unknown = Columns(np.zeros((sum(span.stop - span.start for span in spans), 2)), MEASURED)
+        shots = _assemble(_by_step(readouts), spans, unknown, context)
     else:
         raise InputError(
             f"the readouts of this {printable(protocol.trajectory, 30)} scan carry no trajectory, "
             "and the header "
             "describes none that rtcorr knows; attach it in the converter, or give it with --trajectory"
         )
+    if shots.columns.units == MEASURED and shots.columns.harmonics is not None:
+        k = first_order(shots.columns.harmonics, readouts[0], context)
+        shots = replace(shots, columns=replace(shots.columns, k=k))
     if _are_lines(shots):
         shots = _time_lines(shots, context)
     return _delay(shots, 1e-6 * context.settings.gradient_delay_us)
@@ -103,6 +118,11 @@ def _attached(readouts: list[Readout], context: Context) -> Shots:
     spans = [_kept(readout) for readout in readouts]
     trajectory = np.concatenate([r.trajectory[span] for r, span in zip(readouts, spans, strict=True)])
     columns = interpret(trajectory, context.protocol, context.settings, context.warn)
+    if columns.units == MEASURED:
+        chains = (
+            [[readout] for readout in readouts] if is_epi(readouts, context.protocol) else _by_step(readouts)
+        )
+        return _assemble(chains, spans, columns, context)
     pieces = np.split(columns.k, np.cumsum([span.stop - span.start for span in spans])[:-1])
     chains = [[readouts[0]]]
     for (before, readout), (earlier, later) in zip(pairwise(readouts), pairwise(pieces), strict=True):
@@ -116,12 +136,16 @@ def _attached(readouts: list[Readout], context: Context) -> Shots:
     return _assemble(chains, spans, columns, context)
 
 
-def _from_outside(readouts: list[Readout], context: Context) -> Shots:
-    steps = sorted({readout.step for readout in readouts})
-    by_step: dict[int, list[Readout]] = {}
+def _by_step(readouts: list[Readout]) -> list[list[Readout]]:
+    chains: dict[int, list[Readout]] = {}
     for readout in readouts:
-        by_step.setdefault(readout.step, []).append(readout)
-    chains, rows = list(by_step.values()), [steps.index(step) for step in by_step]
+        chains.setdefault(readout.step, []).append(readout)
+    return list(chains.values())
+
+
+def _from_outside(readouts: list[Readout], context: Context) -> Shots:
+    steps, chains = sorted({readout.step for readout in readouts}), _by_step(readouts)
+    rows = [steps.index(chain[0].step) for chain in chains]
     spans = [_kept(readout) for chain in chains for readout in chain]
     total = sum(readout.samples for readout in chains[0])
     if any(
@@ -133,14 +157,14 @@ def _from_outside(readouts: list[Readout], context: Context) -> Shots:
     kept = np.concatenate(
         [np.arange(s.start, s.stop) + start for s, start in zip(spans, starts[:-1], strict=False)]
     )
-    if context.side_trajectory is not None:
-        table = described.from_side_file(context.side_trajectory, len(chains), (total, len(kept)))[rows]
+    if (side := context.setup.trajectory) is not None:
+        table = described.from_side_file(side, len(chains), (total, len(kept)))[rows]
         table = table[:, kept] if table.shape[1] == total else table
         columns = interpret(
             table.reshape(-1, table.shape[-1]), context.protocol, context.settings, context.warn
         )
         return _assemble(chains, spans, columns, context)
-    k = described.spiral(context.protocol, [step - steps[0] for step in by_step], total - kept[0])
+    k = described.spiral(context.protocol, [chain[0].step - steps[0] for chain in chains], total - kept[0])
     # The spiral starts at the first kept sample. Samples past its end lie on the rewinder.
     end = kept[0] + k.shape[1]
     spans = [

@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtcorr.fields.harmonics import TERMS
 from rtcorr.fourier.density import centre_undersampling
 from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline.settings import Settings
-from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol
+
+MEASURED = "measured"
+"""The units of a trajectory that only a field camera knows."""
 
 # The trajectory's extent, as a fraction of the matrix's edge.
 _LEAST_FILL, _FULL, _MOST_FILL = 0.15, 0.85, 1.5
@@ -28,6 +32,13 @@ class Columns:
     """In (cycles/FOV)²."""
     k0_rad: Real | None = None
     """A phase that the samples carry."""
+    harmonics: Real | None = None
+    """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
+
+    def select(self, chosen: Int) -> "Columns":
+        """Return those of some samples."""
+        optional = (None if v is None else v[chosen] for v in (self.density, self.k0_rad, self.harmonics))
+        return Columns(self.k[chosen], self.units, *optional)
 
 
 def interpret(trajectory: Real, protocol: Protocol, settings: Settings, warn: Warn) -> Columns:
@@ -43,6 +54,13 @@ def interpret(trajectory: Real, protocol: Protocol, settings: Settings, warn: Wa
             "check --trajectory-columns, or give the trajectory with --trajectory"
         )
     columns = dict(zip(roles, trajectory.T.astype(np.float64), strict=False))
+    harmonics = None
+    if settings.measured_columns:
+        harmonics = np.zeros((len(trajectory), TERMS))
+        for term, values in enumerate(harmonics.T):
+            values[:] = columns.get(f"h{term}", np.nan if 1 <= term <= 3 else 0)
+        if "kx" not in columns:
+            return Columns(np.zeros((len(trajectory), 2)), MEASURED, None, columns.get("k0"), harmonics)
     raw = np.column_stack([columns["kx"], columns["ky"]])
     scales = _scales(protocol, np.abs(raw).max(axis=0))
     units = (
@@ -62,7 +80,7 @@ def interpret(trajectory: Real, protocol: Protocol, settings: Settings, warn: Wa
         if not total > 0:
             raise InputError("the trajectory's density weights are not positive; check --trajectory-columns")
         density = density * (2 * np.pi * sigma**2 / total)
-    return Columns(k, units, density, columns.get("k0"))
+    return Columns(k, units, density, columns.get("k0"), harmonics)
 
 
 def _roles(trajectory: Real, warn: Warn) -> list[str]:

@@ -1,63 +1,35 @@
 """Checks on what users pass to a plan."""
 
-from typing import Any, get_args
+from dataclasses import replace
+from typing import Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from rtcorr.bases.levels import Spacing
 from rtcorr.fourier.sampling import Sampling
-from rtcorr.recon.choice import MOST_LEVELS, Method, Request
-from rtcorr.runtime.arrays import Array, Matrix
+from rtcorr.runtime.arrays import Matrix
+from rtcorr.runtime.checks import array, count, finite, number, one_of
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.request import MOST_LEVELS, Request
 
 _LONGEST_READOUT_S = 1.0
 
 
-def array(name: str, values: ArrayLike, dtype: DTypeLike, *shapes: tuple[int | str, ...]) -> Array:
-    """Return `values` as a contiguous array of one of the `shapes`, in which a name stands for any size."""
-    try:
-        given = np.asarray(values)
-        if given.dtype.kind == "c" and np.dtype(dtype).kind != "c":
-            raise ValueError("complex values")
-        result = np.ascontiguousarray(given, dtype)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of {np.dtype(dtype).name} numbers ({error})") from None
-    for shape in shapes:
-        if result.size and len(shape) == result.ndim:  # noqa: SIM102
-            if all(
-                isinstance(want, str) or want == got for want, got in zip(shape, result.shape, strict=True)
-            ):
-                return result
-    expected = " or ".join(f"[{', '.join(map(str, shape))}]" for shape in shapes)
-    raise InputError(f"{name} has shape {list(given.shape)}, but must be {expected}")
-
-
-def finite(name: str, values: Array) -> Array:
-    """Return `values`, which must hold no NaN or infinity."""
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise InputError(f"{name} holds {bad} NaN or infinite values; replace them, or check the export")
-    return values
-
-
-def count(name: str, value: Any, least: int, most: int) -> int:
-    """Return `value`, which must be a whole number in range."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
-    return int(value)
-
-
-def make_request(method: Method, levels: int | None, tolerance: float, level_spacing: Spacing) -> Request:
-    """Check the options that choose the method."""
-    if method not in get_args(Method):
-        raise InputError(f"method {method!r} is not available; use one of {', '.join(get_args(Method))}")
-    if level_spacing not in get_args(Spacing):
-        raise InputError(f"level_spacing must be fitted or uniform, not {level_spacing!r}")
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be a fraction between 0 and 1, such as 0.005, not {tolerance!r}")
-    if levels is not None:
-        levels = count("levels", levels, 1, MOST_LEVELS)
-    return Request(method, levels, float(tolerance), level_spacing)
+def checked(request: Request) -> Request:
+    """Return the options that choose the method, once they are in range."""
+    for name, kind in get_type_hints(Request).items():
+        if get_origin(kind) is Literal:
+            one_of(name, getattr(request, name), get_args(kind))
+    if not 0 < request.tolerance < 1:
+        raise InputError(
+            f"tolerance must be a fraction between 0 and 1, such as 0.005, not {request.tolerance!r}"
+        )
+    return replace(
+        request,
+        levels=None if request.levels is None else count("levels", request.levels, 1, MOST_LEVELS),
+        iterations=count("iterations", request.iterations, 1, 1000),
+        regularisation=number("regularisation", request.regularisation, 0, 100),
+    )
 
 
 def make_sampling(

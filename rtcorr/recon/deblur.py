@@ -27,7 +27,7 @@ class Deblur:
     Parameters
     ----------
     timing_maps
-        t_p(k) for each part p, in the FFT's order.
+        t_p(k) for each part p, in the FFT's order: the basis's clocks, shape (clock, x, y).
     axes
         The axes along which the times vary; only these are transformed.
     shift_hz
@@ -38,14 +38,18 @@ class Deblur:
         self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1), shift_hz: float = 0.0
     ) -> None:
         self._basis = basis
-        self._modulators = [basis.modulator(times_s) for times_s in timing_maps]
-        self._matrix = (timing_maps[0].shape[0], timing_maps[0].shape[1])
+        self._modulators = [basis.modulator(clocks) for clocks in timing_maps]
+        self._matrix = (timing_maps[0].shape[1], timing_maps[0].shape[2])
         self._axes = axes
-        self._shifts = [phasor(shift_hz * times_s) for times_s in timing_maps] if shift_hz else []
+        self.demodulate([shift_hz * clocks[0] for clocks in timing_maps if shift_hz])
         self.shift_hz = shift_hz
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
         """The transforms are unscaled."""
+
+    def demodulate(self, turns: Sequence[Real]) -> None:
+        """Have a phase undone that is uniform over the image, given on each part's k-space grid."""
+        self._shifts = [phasor(part) for part in turns]
 
     def inputs(self) -> list[Complex]:
         """Return this thread's buffers, one per part, to fill with the blurred images."""

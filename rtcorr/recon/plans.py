@@ -1,22 +1,37 @@
 """The plan: everything about one slice that does not depend on a frame's samples."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
-from rtcorr.bases.levels import LevelBasis, Spacing
+from rtcorr.bases.levels import LevelBasis
 from rtcorr.coils.combination import Combination
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon import arguments
-from rtcorr.recon.choice import Method, Request, choose
+from rtcorr.recon.choice import choose
 from rtcorr.recon.image_correction import ImageCorrection
-from rtcorr.recon.problem import Problem
+from rtcorr.recon.iterative import choose_iterative, make_operator, unfolding
+from rtcorr.recon.problem import Effects, Field, Problem
 from rtcorr.recon.routes import Turns
 from rtcorr.recon.trial import texture
+from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.rendering import Rendering
+from rtcorr.scan.request import (
+    ITERATIONS,
+    REGULARISATION,
+    BasisName,
+    Method,
+    PixelBasis,
+    Precorrection,
+    Request,
+    Spacing,
+)
 from rtcorr.scan.smoothing import extend, nominal_head
 
 
@@ -26,21 +41,27 @@ class Plan:
     Attributes
     ----------
     method
-        What runs: ``segmented``, ``svd``, ``exact`` or ``none``.
+        What runs: ``segmented``, ``svd``, ``chebyshev``, ``iterative``, ``exact`` or ``none``.
     levels
         The number of terms, or None where there is no basis.
     expected_error
         Against the direct sum, measured on a simulated object in this field. For ``none`` it is the
-        error of gridding alone.
+        error of gridding alone, and for ``iterative`` that of its operator.
     """
 
     def __init__(self, problem: Problem, request: Request, magnitude: Real, threads: int = 1) -> None:
-        choice = choose(problem, request, magnitude)
+        # One pass undoes decay only as it is at the echo, and misses how measured fields crowd the samples.
+        effects = problem.effects
+        iterative = request.method == "iterative" or (
+            request.method == "auto" and (effects.decay or effects.measured)
+        )
+        choice = (choose_iterative if iterative else choose)(problem, request, magnitude)
         self.method: str = choice.method
         self.levels: int | None = choice.basis.terms if choice.basis else None
         self.expected_error: float = choice.error
         self._route, self._basis, self._mixer = choice.route, choice.basis, choice.mixer
-        self._problem, self._request = problem.without_coils(), request
+        self._problem, self._request = choice.problem.with_coils(None), request
+        self._combination = problem.combination
         self._coils = len(problem.combination.smooth) if problem.combination else None
         self._threads = threads
 
@@ -50,7 +71,7 @@ class Plan:
         It is complex64 with one coil or with sensitivities, and otherwise a float32 root-sum-of-squares.
         """
         shape = (self._coils or "coil", *self._problem.sampling.shape)
-        data = arguments.array("kspace", kspace, np.complex64, shape)
+        data = checks.array("kspace", kspace, np.complex64, shape)
         return run(self, data.reshape(len(data), -1), self._threads)
 
     def correct_image(self, blurred: ArrayLike) -> Complex:
@@ -59,20 +80,52 @@ class Plan:
             raise InputError(
                 "correct_image needs the complex image: a magnitude has lost the phase it undoes"
             )
-        image = arguments.array("the image", blurred, np.complex64, self._problem.sampling.matrix)
-        arguments.finite("the image", image)
+        image = checks.array("the image", blurred, np.complex64, self._problem.sampling.matrix)
+        checks.finite("the image", image)
         return image.copy() if self.method == "none" else self._image_correction(image, self._threads)
 
     @cached_property
     def _image_correction(self) -> ImageCorrection:
-        return ImageCorrection(self._problem, self._basis, self._request.tolerance)
+        own = self._problem.precorrection == "centre" and self.method != "iterative"
+        problem = replace(self._problem, precorrection="centre")
+        return ImageCorrection(problem, self._basis if own else None, self._request.tolerance)
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        """The signal model, from a flattened image[x, y] to flattened kspace[coil, shot, sample].
+
+        It is accurate to `tolerance` within `mask`. Without sensitivities it has one coil.
+        """
+        combination = self._combination
+        problem = replace(self._problem, precorrection="centre", combination=combination)
+        model = make_operator(problem, self._request)[0]
+        after = combination.after if combination else np.ones(model.matrix, np.complex64)
+        gain = np.divide(1, after, np.zeros(model.matrix, np.complex64), where=after != 0)
+
+        def forward(image: Array) -> Complex:
+            return model.forward((gain * image.reshape(model.matrix)).astype(np.complex64)).ravel()
+
+        def adjoint(data: Array) -> Complex:
+            return (gain.conj() * model.adjoint(data.reshape(model.coils, -1).astype(np.complex64))).ravel()
+
+        return LinearOperator((model.coils * model.samples, gain.size), forward, adjoint, dtype=np.complex64)
+
+    @property
+    def recovery_gain(self) -> Real:
+        """How much each pixel's signal and noise are raised to undo through-plane decay: from 1 to 10.
+
+        Where the signal is wholly lost, it falls again to 0.
+        """
+        decay = self._problem.effects.decay
+        return np.asarray(np.abs(decay.gain()) if decay else np.ones(self._problem.mask.shape), np.float32)
 
     def __str__(self) -> str:
         terms = (
             f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" if self.levels else ""
         )
         coils = f"; {self._mixer.modes} virtual coils" if self._mixer else ""
-        return f"{self.method}{terms} ({self._route.name}{coils}), expected error {self.expected_error:.2%}"
+        route = self._route.name + "; linear pre-correction" * (self._problem.precorrection == "linear")
+        return f"{self.method}{terms} ({route}{coils}), expected error {self.expected_error:.2%}"
 
     def __repr__(self) -> str:
         return f"<Plan {self}>"
@@ -84,7 +137,7 @@ def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
         image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, turns)
     # One bad sample reaches every pixel, so there is no need to search the data first.
     if not np.isfinite(image[0, 0]):
-        arguments.finite("kspace", data)
+        checks.finite("kspace", data)
         raise InputError("kspace overflows single precision; scale it down")
     return image
 
@@ -92,7 +145,9 @@ def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
 def rendering_of(plan: Plan) -> Rendering:
     """Return what `plan` does about the field."""
     problem, basis, sampling = plan._problem, plan._basis, plan._problem.sampling
-    rendered_hz = basis.field_hz + problem.centre_hz if isinstance(basis, LevelBasis) else problem.fieldmap_hz
+    rendered_hz = problem.fieldmap_hz
+    if isinstance(basis, LevelBasis):
+        rendered_hz = rendered_hz + basis.field_hz - problem.split.rest.maps[0]
     return Rendering(
         problem.fieldmap_hz.astype(np.float32),
         rendered_hz.astype(np.float32),
@@ -113,12 +168,17 @@ def plan(
     density: ArrayLike | None = None,
     sensitivities: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    fields: Sequence[object] = (),
+    fields: Sequence[Field] = (),
     method: Method = "auto",
     levels: int | None = None,
     tolerance: float = 0.005,
     threads: int = 1,
     level_spacing: Spacing = "fitted",
+    precorrection: Precorrection = "auto",
+    basis: BasisName = "svd",
+    iterations: int = ITERATIONS,
+    regularisation: float = REGULARISATION,
+    pixel_basis: PixelBasis = "point",
 ) -> Plan:
     """Prepare the correction of one slice, for the model ``s(t) = Σ_r f(r) S(r) exp(−2πi (k·r + Δf t))``.
 
@@ -140,9 +200,10 @@ def plan(
     mask
         Where accuracy matters, shape (x, y).
     fields
-        Further terms of the model. None exist yet.
+        Further terms of the model: a `Concomitant` or a `Harmonics`, and a `ThroughPlane`.
     method
-        ``auto`` takes the cheapest way to meet `tolerance`, or ``segmented`` if `levels` is given.
+        ``auto`` takes the cheapest way to meet `tolerance`, or ``segmented`` if `levels` is given. It is
+        ``iterative`` with a `ThroughPlane` or `Harmonics`, or an undersampled trajectory and sensitivities.
     levels
         The number of terms. Without it `tolerance` decides.
     tolerance
@@ -151,26 +212,41 @@ def plan(
         How many threads share one frame.
     level_spacing
         ``fitted`` to the map's histogram, or ``uniform``.
+    precorrection
+        ``centre`` demodulates the field's mean, and ``linear`` also folds its slope into the trajectory.
+        ``auto`` does that where it is faster, and ``none`` does neither.
+    basis
+        For ``iterative``: ``svd``, ``segmented``, ``chebyshev``, ``taylor2``, ``taylor4``, or ``exact``.
+    iterations, regularisation
+        For ``iterative``: the number of steps, and the weight of roughness, whatever the data's scale.
+    pixel_basis
+        For ``iterative``: ``point``, or ``rect`` for square pixels.
     """
-    request = arguments.make_request(method, levels, tolerance, level_spacing)
-    threads = arguments.count("threads", threads, 1, 1024)
-    if len(fields):
-        raise InputError("fields must be empty: this version models only the static field map")
+    solver = (basis, iterations, regularisation, pixel_basis)
+    request = arguments.checked(
+        Request(method, levels, tolerance, level_spacing, precorrection, True, *solver)
+    )
+    threads = checks.count("threads", threads, 1, 1024)
     sampling = arguments.make_sampling(trajectory, times_s, matrix, density)
     matrix = sampling.matrix
-    inside = np.ones(matrix, bool) if mask is None else arguments.array("mask", mask, bool, matrix).copy()
+    inside = np.ones(matrix, bool) if mask is None else checks.array("mask", mask, bool, matrix).copy()
     if not inside.any():
         raise InputError("mask is empty; leave it out to use the whole image")
     field_hz = np.zeros(matrix)
     if fieldmap_hz is not None and method != "none":
-        field_hz = arguments.array("fieldmap_hz", fieldmap_hz, np.float64, matrix).copy()
-        arguments.finite("fieldmap_hz, inside the mask,", field_hz[inside])
+        field_hz = checks.array("fieldmap_hz", fieldmap_hz, np.float64, matrix).copy()
+        checks.finite("fieldmap_hz, inside the mask,", field_hz[inside])
         field_hz = extend(field_hz, np.isfinite(field_hz))
     combination = None
     if sensitivities is not None:
-        coils = arguments.array("sensitivities", sensitivities, np.complex64, ("coil", *matrix))
-        if not arguments.finite("sensitivities", coils).any():
+        coils = checks.array("sensitivities", sensitivities, np.complex64, ("coil", *matrix))
+        if not checks.finite("sensitivities", coils).any():
             raise InputError("sensitivities are zero everywhere; leave them out for a root-sum-of-squares")
         combination = Combination.from_sensitivities(coils)
+        if method == "auto" and len(coils) > 1 and sampling.gap > ALIASED:
+            request = unfolding(request)
     magnitude = texture(matrix) * (nominal_head(matrix) if mask is None else inside)
-    return Plan(Problem(sampling, field_hz, inside, combination), request, magnitude, threads)
+    effects = Effects() if method == "none" else Effects.of(fields, sampling)
+    return Plan(
+        Problem(sampling, field_hz, inside, combination, effects=effects), request, magnitude, threads
+    )

@@ -1,26 +1,82 @@
 """One slice's reconstruction problem."""
 
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from rtcorr.bases.target import Target, expected_energy, pixel_weights
 from rtcorr.coils.combination import Combination
 from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
+from rtcorr.fields.concomitant import Concomitant
+from rtcorr.fields.harmonics import Harmonics
+from rtcorr.fields.phase import Phase
+from rtcorr.fields.through_plane import Decay, ThroughPlane
 from rtcorr.fourier.sampling import Sampling
-from rtcorr.runtime.arrays import Bool, Complex, Real, phasor
+from rtcorr.runtime.arrays import Bool, Complex, Real, phasor, pixel_grid
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.request import Precorrection
+
+Field = Concomitant | Harmonics | ThroughPlane
+
+# A term that winds no pixel by more turns than this is left out.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Effects:
+    """What is in W besides the static map, on one slice's samples."""
+
+    phase: Phase | None = None
+    decay: Decay | None = None
+    measured: bool = False
+    """Whether the phase comes from probes."""
+
+    @staticmethod
+    def of(fields: Sequence[Field], sampling: Sampling) -> "Effects":
+        """Lay the fields on a readout."""
+        if not isinstance(fields, Sequence) or not all(isinstance(field, Field) for field in fields):
+            raise InputError("fields must be a list of Concomitant, Harmonics and ThroughPlane objects")
+        decays = [field for field in fields if isinstance(field, ThroughPlane)]
+        phases = [field for field in fields if not isinstance(field, ThroughPlane)]
+        if len(decays) > 1 or len(phases) > 1:
+            raise InputError(
+                "fields holds one effect twice: measured fields include the concomitant ones; give one "
+                "Concomitant or Harmonics, and one ThroughPlane, at most"
+            )
+        decay = Decay(decays[0], sampling.times_s, sampling.centre_s) if decays else None
+        if decay and decay.rates.shape != sampling.matrix:
+            raise InputError(
+                f"gradient_hz_per_m has shape {decay.rates.shape}, but must be {sampling.matrix}"
+            )
+        if not phases:
+            return Effects(None, decay)
+        return Effects(phases[0]._phase(sampling), decay, isinstance(phases[0], Harmonics))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Split:
+    """The phase from t₀ on, as ``demodulation(n) + (k′(n) − k(n))·r + rest(r, n)``."""
+
+    demodulation: Real
+    """In turns."""
+    sampling: Sampling
+    """At k′."""
+    rest: Phase
+    """What is left for a basis."""
+    rest_hz: Real
+    """The static field that is nearest to that."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Sampling, field and coils.
+    """Sampling, fields and coils.
 
-    The conjugate phase splits into three, of which only the last needs a basis::
-
-        exp(2πi Δf t) = exp(2πi Δf t₀) · exp(2πi f₀ (t − t₀)) · exp(2πi (Δf − f₀)(t − t₀))
-
-    with t₀ the time of the k-space centre and f₀ the slice's central frequency. Removing f₀ from the
-    samples narrows the blur that the shortcuts must handle.
+    Much of the phase needs no basis. What it has reached at t₀, the time of the k-space centre, is applied
+    per pixel. Of the remainder, the part that is uniform over the slice is demodulated from the samples,
+    and with a linear `precorrection` the part that is a plane moves the trajectory. Both narrow the blur that is left.
     """
 
     sampling: Sampling
@@ -30,26 +86,87 @@ class Problem:
     combination: Combination | None
     """Absent for a single coil or a root-sum-of-squares."""
     jacobian_detail: float = 1.0
+    effects: Effects = Effects()
+    precorrection: Precorrection = "centre"
+
+    @property
+    def has_phase(self) -> bool:
+        return bool(self.fieldmap_hz.any() or self.effects.phase)
 
     @cached_property
-    def centre_hz(self) -> float:
-        """f₀."""
-        return float(band_centres_hz(self.fieldmap_hz[self.mask], 1)[0])
+    def phase(self) -> Phase:
+        """All of W's, from t₀ on."""
+        static = Phase(self.fieldmap_hz[None], self.sampling.times_s[None])
+        if not (further := self.effects.phase):
+            return static
+        return Phase.sum(
+            [static, Phase(further.maps, further.clocks - self._clocks_at_centre(further)[:, None])]
+        )
+
+    @cached_property
+    def phase_at_centre(self) -> Complex:
+        """The conjugate of W's phase at t₀."""
+        turns = self.fieldmap_hz * self.sampling.centre_s
+        if further := self.effects.phase:
+            turns = turns + np.tensordot(self._clocks_at_centre(further), further.maps, 1)
+        return phasor(turns)
+
+    def _clocks_at_centre(self, phase: Phase) -> Real:
+        return np.asarray(phase.clocks[:, self.sampling.central].mean(axis=1))
+
+    @cached_property
+    def effective_hz(self) -> Real:
+        """The static field that is nearest to all of the phase."""
+        further = self.effects.phase
+        return self.fieldmap_hz + (further.frequency_hz(self.sampling.times_s) if further else 0)
+
+    @cached_property
+    def split(self) -> Split:
+        sampling, maps, clocks = self.sampling, self.phase.maps, self.phase.clocks
+        shapes = np.concatenate([np.ones((1, *sampling.matrix)), pixel_grid(sampling.matrix)])
+        linear, centred = self.precorrection == "linear", self.precorrection != "none"
+        shapes = shapes[: 3 if linear else 1].reshape(-1, self.mask.size)
+        weighted, flat = shapes * (pixel_weights(self.mask) * self.mask).ravel(), maps.reshape(len(maps), -1)
+        planes = np.linalg.lstsq(weighted @ shapes.T, weighted @ flat.T)[0]
+        planes[:, 0] *= centred
+        maps = maps - (planes.T @ shapes).reshape(maps.shape)
+        rest_hz = maps[0] + Phase(maps[1:], clocks[1:]).frequency_hz(sampling.times_s)
+        centre_hz = band_centres_hz(rest_hz[self.mask], 1)[0] * centred
+        planes[0, 0], maps[0] = planes[0, 0] + centre_hz, maps[0] - centre_hz
+        kept = np.abs(maps).max(axis=(1, 2)) * np.abs(clocks).max(axis=1) > _NEGLIGIBLE
+        kept[0] = True
+        moved = sampling.moved((planes[1:] @ clocks).T) if linear else sampling
+        return Split(planes[0] @ clocks, moved, Phase(maps[kept], clocks[kept]), rest_hz - centre_hz)
+
+    @cached_property
+    def target(self) -> Target:
+        """What a basis for conjugate phase must fit."""
+        energy = np.abs(self.sampling.weights) * expected_energy(np.hypot(*self.sampling.k.T))
+        return Target.of(self.split.rest, self.mask, energy)
+
+    @cached_property
+    def timing_maps(self) -> list[Real]:
+        """The clocks of the rest on the image's k-space grid, for each part."""
+        sampling, clocks = self.split.sampling, self.split.rest.clocks
+        return sampling.timing_maps if len(clocks) == 1 else sampling.maps_of(clocks)
 
     def sample_weights(self, shift_hz: float = 0.0) -> Complex:
-        """Return the density weights, times the demodulation at f₀ + `shift_hz`."""
-        return self.sampling.weights * phasor((self.centre_hz + shift_hz) * self.sampling.times_s)
+        """Return the density weights, times the demodulation, which goes `shift_hz` further."""
+        return self.sampling.weights * phasor(self.split.demodulation + shift_hz * self.sampling.times_s)
 
     @cached_property
     def jacobian(self) -> Real:
         """EPI's intensity correction; 1 for other scans."""
-        return epi_jacobian(self.fieldmap_hz, self.sampling.seconds_per_ky, self.jacobian_detail)
+        return epi_jacobian(self.effective_hz, self.sampling.seconds_per_ky, self.jacobian_detail)
 
     @cached_property
     def pixel_factors(self) -> Complex:
-        """The phase at t₀, times the Jacobian."""
-        return phasor(self.fieldmap_hz * self.sampling.centre_s) * self.jacobian.astype(np.float32)
+        """The phase at t₀, times the Jacobian and the gain that undoes the decay at t₀."""
+        gain = self.effects.decay.gain() if self.effects.decay else 1
+        return np.asarray(self.phase_at_centre * self.jacobian * gain, np.complex64)
 
-    def without_coils(self) -> "Problem":
-        """Return the same problem for separate coils."""
-        return replace(self, combination=None) if self.combination else self
+    def with_coils(self, combination: Combination | None) -> "Problem":
+        """Return the same problem with other coils. What has been worked out about the fields is shared."""
+        other = copy.copy(self)
+        object.__setattr__(other, "combination", combination)
+        return other

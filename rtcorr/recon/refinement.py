@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.bases.basis import Target, expected_energy
 from rtcorr.bases.levels import LevelBasis
-from rtcorr.bases.svd import Factorisation
+from rtcorr.bases.svd import factorise
+from rtcorr.bases.target import Target, expected_energy
 from rtcorr.fields.b0 import epi_jacobian
-from rtcorr.recon.choice import Request
+from rtcorr.fields.phase import Phase
 from rtcorr.recon.deblur import Deblur
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.rendering import Rendering
+from rtcorr.scan.request import Request
 
 _BASIS_ERROR = 2e-4
 # Where EPI's intensity factor was smaller than this, the image holds too little to be divided by it.
@@ -33,14 +34,18 @@ class Refinement:
                 "apart; leave out --from-images"
             )
         kx, ky = (np.fft.fftfreq(n, 1 / n) for n in field_hz.shape)
-        samples = (old.times_s.ravel(), expected_energy(np.hypot(kx[:, None], ky)).ravel())
+        energy = expected_energy(np.hypot(kx[:, None], ky)).ravel()
+
+        def target(map_hz: Real) -> Target:
+            return Target.of(Phase(map_hz[None], old.times_s.reshape(1, -1)), old.mask, energy)
+
         self.method, self.levels, rendered_hz = "svd", None, field_hz
         if request.levels and request.method in ("auto", "segmented"):
-            masks = LevelBasis(Target.of(field_hz, old.mask, *samples), request.levels, request.level_spacing)
+            masks = LevelBasis(target(field_hz), request.levels, request.level_spacing)
             self.method, self.levels, rendered_hz = masks.method, masks.terms, masks.field_hz
         self.rendering = replace(old, field_hz=field_hz, rendered_hz=rendered_hz)
-        factorisation = Factorisation(Target.of(rendered_hz - old.rendered_hz, old.mask, *samples))
-        self._deblur = Deblur(factorisation.basis(factorisation.terms_for(_BASIS_ERROR)), [old.times_s])
+        basis = factorise(target(rendered_hz - old.rendered_hz)).within(_BASIS_ERROR)
+        self._deblur = Deblur(basis, [old.times_s[None]])
         before = _pixel_factors(old)
         self._undo = before.conj() / np.maximum(np.abs(before), np.float32(_LEAST_JACOBIAN)) ** 2
         self._redo = _pixel_factors(self.rendering) / np.float32(self._deblur.gain)

@@ -22,11 +22,11 @@ from scipy.interpolate import make_interp_spline
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.b0 import band_centres_hz
-from rtcorr.fourier.direct import direct_sum
+from rtcorr.fourier.direct import Waves
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
-from rtcorr.runtime.arrays import Array, Complex
+from rtcorr.runtime.arrays import Array, Complex, pixel_grid
 from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.threads import per_thread, share
 
@@ -88,6 +88,13 @@ class Route(ABC):
             multiply_add(image, weights, out)
 
 
+def encoding_matrix(problem: Problem) -> Waves:
+    """Return ``exp(+2πi (k·r + φ))`` from t₀ on, by pixel and sample."""
+    sampling, phase = problem.sampling, problem.phase
+    rows = np.concatenate([pixel_grid(sampling.matrix), phase.maps]).reshape(-1, problem.mask.size)
+    return Waves(rows, np.vstack([sampling.k.T, phase.clocks]))
+
+
 class DirectSum(Route):
     """The yardstick."""
 
@@ -95,17 +102,14 @@ class DirectSum(Route):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._sampling, self._fieldmap_hz = problem.sampling, problem.fieldmap_hz
+        self._sampling, self._waves = problem.sampling, encoding_matrix(problem)
 
     def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        sampling = self._sampling
         out.fill(0)
-        for part, chosen in enumerate(sampling.parts):
-            weighted = (data[:, chosen] * sampling.weights[chosen]).astype(np.complex64)
-            images = direct_sum(
-                weighted, sampling.k[chosen], sampling.times_s[chosen], self._fieldmap_hz, threads
-            )
-            out += _turn(images, turns, part)
+        for part, chosen in enumerate(self._sampling.parts):
+            weighted = data[:, chosen] * self._sampling.weights[chosen]
+            images = self._waves.select(slice(None), chosen).times(weighted.T, threads)
+            out += _turn(images.T.reshape(out.shape), turns, part)
 
 
 class _Gridded(Route):
@@ -134,7 +138,7 @@ class GridEachTerm(_Gridded):
         super().__init__(problem, gridder)
         self._basis = basis
         self._modulators = [
-            basis.modulator(gridder.arrange(p, problem.sampling.times_s)) for p in self._parts
+            basis.modulator(gridder.arrange(p, problem.split.rest.clocks)) for p in self._parts
         ]
         self._coil_factors = self._gridder_factors()
 
@@ -221,16 +225,16 @@ class InBands(Route):
     def __init__(
         self, problem: Problem, gridder: Gridder, deblur: Callable[[float], Deblur], bands: int
     ) -> None:
-        centres_hz = band_centres_hz(problem.fieldmap_hz[problem.mask], bands)
-        deblurs = [deblur(problem.centre_hz - centre_hz) for centre_hz in centres_hz]
+        inside = problem.split.rest_hz[problem.mask]
+        centres_hz = band_centres_hz(inside, bands)
+        deblurs = [deblur(-centre_hz) for centre_hz in centres_hz]
         super().__init__(problem, deblurs[0].gain)
         self.name = f"timing map, in {bands} bands"
         self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The bands hold them.
         self._routes = [CombineFirst(problem, gridder, one) for one in deblurs]
         for route in self._routes[1:]:
             route._coil_factors = self._routes[0]._coil_factors
-        inside = problem.fieldmap_hz[problem.mask]
-        field_hz = np.clip(problem.fieldmap_hz, inside.min(), inside.max())
+        field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
         shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
 

@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from rtcorr.bases.svd import SvdBasis
+from rtcorr.bases.basis import Basis
 from rtcorr.fourier.gridding import Gridder
+from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GridEachTerm, Route
 from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
-from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.scan.quality import image_error
 
 _USUAL_ECHO_S = 0.03
@@ -34,24 +34,17 @@ class Trial:
         A basis whose own error is negligible.
     """
 
-    def __init__(self, problem: Problem, gridder: Gridder, fine: SvdBasis, magnitude: Real) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, fine: Basis, magnitude: Real) -> None:
         self._inside = magnitude > 0
         sampling = problem.sampling
         # Phase at the echo adds to the shortcuts' error. Times that start before zero mean that TE is
         # unknown or refocused, and then a long one is the cautious guess.
         unknown = sampling.centre_s + sampling.times_s.min() < 0
         echo_s = max(_USUAL_ECHO_S, -sampling.times_s.min()) if unknown else sampling.centre_s
-        at_centre = (magnitude * phasor(-problem.fieldmap_hz * echo_s)).astype(np.complex64)
-        spatial = at_centre * fine.spatial.conj()
-        temporal = (fine.temporal(sampling.times_s) * phasor(problem.centre_hz * sampling.times_s)).conj()
-        if problem.combination is None:
-            self._data = np.einsum("ln,ln->n", gridder.sample(spatial), temporal)[None]
-        else:
-            coils = problem.combination.smooth
-            self._data = np.zeros((len(coils), len(sampling.k)), np.complex64)
-            for image, factor in zip(spatial, temporal, strict=True):
-                for samples, total in zip(gridder.sample(image * coils), self._data, strict=True):
-                    multiply_add(samples, factor, total)
+        image = magnitude * phasor(problem.fieldmap_hz * (sampling.centre_s - echo_s))
+        if decay := problem.effects.decay:
+            image = image * decay.at_centre().conj()
+        self._data = LowRank(problem, gridder, fine).forward(image.astype(np.complex64))
         # Trial coils have unit norm, whatever the real ones have.
         self._norm = np.abs(problem.combination.after) if problem.combination else np.ones(sampling.matrix)
         self._inside &= self._norm > 0

@@ -26,3 +26,8 @@ def phasor(turns: Array) -> Complex:
 def pixel_offsets(pixels: int) -> Real:
     """Return each pixel's distance from the slice's centre, as a fraction of the FOV."""
     return (np.arange(pixels) - pixels // 2) / pixels
+
+
+def pixel_grid(matrix: tuple[int, ...]) -> Real:
+    """Return `pixel_offsets` along both axes, shape (2, x, y)."""
+    return np.array(np.meshgrid(*map(pixel_offsets, matrix), indexing="ij"))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
+from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import GHOST_NAVIGATOR, LAST_IN_SLICE, FrameKey, Readout
@@ -23,13 +24,6 @@ class Assembler:
     """
 
     def __init__(self, protocol: Protocol) -> None:
-        if protocol.multiband > 1:
-            raise InputError("simultaneous multi-slice scans are not supported; scan with multiband off")
-        if protocol.acceleration > 1:
-            raise InputError(
-                f"the scan is accelerated {protocol.acceleration}-fold, and parallel imaging is not "
-                "supported; scan without acceleration"
-            )
         self._protocol = protocol
         self._whole: int | None = None
         # In order of their latest readouts.
@@ -135,13 +129,12 @@ class Assembler:
                 "segment and average"
             )
         if key.slice not in self.slices:
-            self.slices[key.slice] = readout._replace(
-                head=b"", trajectory=readout.trajectory[:0].copy(), data=readout.data[:0].copy()
-            )
+            self.slices[key.slice] = readout.bare()
             limits.check("the number of slices", len(self.slices), limits.SLICES)
             pixels = self._protocol.recon.matrix[0] * self._protocol.recon.matrix[1]
             limits.check("coils × pixels", readout.coils * pixels, limits.COIL_PIXELS)
         self._echoes.add(key.echo)
+        limits.check("the contrast counter", key.echo, INWARD - 1)
         limits.check("the number of echoes", len(self._echoes), limits.ECHOES)
         self._pending[key[1:]].add(key.repetition)
         return Frame(key)
@@ -167,7 +160,11 @@ class Assembler:
         if len(frame.readouts) % (averages * steps):
             return False
         if (declared(_STEPS) or 0) > 1:
-            return steps == declared(_STEPS)
+            # An accelerated frame has one in so many, from any of the first.
+            numbers = sorted({step for _, step, _ in frame.readouts})
+            stride = self._protocol.acceleration
+            even = numbers == list(range(numbers[0], numbers[-1] + 1, stride))
+            return steps == declared(_STEPS) or (even and steps >= (declared(_STEPS) or 0) / stride)
         # A count of one is also what a header says when nobody filled it in.
         flagged = any(readout.flags & LAST_IN_SLICE for readout in frame.readouts.values())
         return flagged or (steps == declared(_STEPS) and self._protocol.trajectory != "cartesian")

@@ -1,6 +1,9 @@
 """The readouts of one slice of one echo of one repetition."""
 
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from rtcorr.scan.readout import FrameKey, Readout
 
@@ -21,10 +24,26 @@ class Frame:
     """Unix time at which the latest readout arrived."""
     problem: str | None = None
     """Why it is not whole, if it is not."""
+    drift_hz: float | None = None
+    """How far the frequency has risen since the slice's first frame, if that is tracked."""
+    band: Readout | None = None
+    """For one slice of a multiband frame: a readout of that slice alone."""
+    memo: dict[str, Any] = field(default_factory=dict)
+    """Work that the frames derived from one frame share."""
+
+    @property
+    def located(self) -> Readout:
+        """A readout that has its slice's position."""
+        return self.band or self.first
 
     @property
     def first(self) -> Readout:
         return next(iter(self.readouts.values()))
+
+    @property
+    def finite(self) -> bool:
+        """Whether every sample is a number."""
+        return all(np.isfinite(readout.data.view(np.float32)).all() for readout in self.readouts.values())
 
     @property
     def size(self) -> int:

@@ -16,6 +16,17 @@ FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 """From LPS to RAS, and back."""
 
 _SAME_PLACE_MM = 1e-3
+# The scanner's X, Y and Z by the subject's position, as axes of LPS counted from 1, with their signs.
+_DEVICE_AXES = {
+    "HFS": (1, -2, -3),
+    "HFP": (-1, 2, -3),
+    "HFDR": (2, 1, -3),
+    "HFDL": (-2, -1, -3),
+    "FFS": (-1, -2, 3),
+    "FFP": (1, 2, 3),
+    "FFDR": (-2, 1, 3),
+    "FFDL": (2, -1, 3),
+}
 
 
 def slice_affine(readout: Readout, protocol: Protocol, warn: Warn) -> Real:
@@ -47,6 +58,17 @@ def directions(affine: Real) -> Real:
     """Return MRD's read, phase and slice directions, as rows, in LPS."""
     axes = (FLIP @ affine)[:3, :3].T
     return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+
+
+def to_device(protocol: Protocol) -> Real:
+    """Return the rotation from LPS to the scanner's own axes."""
+    if protocol.patient_position not in _DEVICE_AXES:
+        raise InputError(
+            "the measured fields are in the scanner's axes, but the header has no patientPosition to turn "
+            "them by; add it, such as HFS"
+        )
+    axes = np.array(_DEVICE_AXES[protocol.patient_position])
+    return np.asarray(np.eye(3)[np.abs(axes) - 1] * np.sign(axes)[:, None])
 
 
 @dataclass(frozen=True, slots=True, eq=False)

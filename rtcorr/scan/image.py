@@ -19,15 +19,24 @@ class Image:
     slice: int | None
     """None for a volume, whose slices are in spatial order."""
     echo: int = 0
+    """Derived images count from 1000: a spiral's inward half, 2000 its outward half, 3000 combined echoes."""
     run: str = ""
     """The run's ID, which is also the name of its recording."""
     method: str = "none"
-    """``segmented``, ``svd``, ``exact`` or ``none``; for a volume whose slices differ, joined by ``+``."""
+    """As in `Plan.method`; for a volume whose slices differ, joined by ``+``."""
     levels: int | None = None
     expected_error: float = 0.0
     """Against the direct sum."""
     problem: str | None = None
     """Why the image is not whole, if it is not."""
+    doubt: str | None = None
+    """Why a correction that was asked for is left out of this image, if one is."""
+    drift_hz: float | None = None
+    """The change of frequency since the run's start that was removed; for a volume, its slices' median."""
+    line_phases_rad: tuple[float, ...] = ()
+    """Of a slice: the phase that was removed from each line, by rising ky, or from each shot."""
+    line_phase_rms_rad: float | None = None
+    """Their RMS, on lines above the noise; for a volume, its slices' largest."""
     time_stamp: int = 0
     """The scanner's, from the first readout."""
     received_s: float = 0.0

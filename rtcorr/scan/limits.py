@@ -22,6 +22,8 @@ FRAME_SAMPLES = 1 << 22
 """Per coil."""
 UNASSEMBLED_BYTES = 2048 * MIB
 """Readouts of one run that wait for the rest of their frames."""
+PROBE_BYTES = 2048 * MIB
+"""A field camera's file, which is held in memory and copied into each recording."""
 
 
 def check(what: str, value: int, most: int) -> None:

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from rtcorr.runtime.arrays import Matrix
 
+GAMMA_HZ_PER_T = 42.577478e6
+"""The proton's."""
+
 
 @dataclass(frozen=True, slots=True)
 class Counter:
@@ -48,12 +51,17 @@ class Protocol:
     echo_spacing_s: float | None = None
     frequency_hz: float | None = None
     """The scanner's centre frequency."""
+    field_strength_t: float | None = None
+    patient_position: str = ""
+    """DICOM's code, such as ``HFS``."""
     acceleration: int = 1
     multiband: int = 1
     bits_stored: int = 12
     """The depth of integer images that the scanner expects."""
     examination: Mapping[str, str] = field(default_factory=dict)
     """Digests of the header's identifiers of subject, study and frame of reference."""
+    others: tuple["Protocol", ...] = ()
+    """Of the header's further encodings, in which a calibration may lie."""
 
     def declared(self, counter: str) -> int | None:
         """Return how many values the header declares for a counter."""

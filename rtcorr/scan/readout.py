@@ -28,7 +28,7 @@ def flag(*numbers: int) -> int:
 
 
 FIRST_IN_SLICE, LAST_IN_SLICE, REVERSE, GHOST_NAVIGATOR = flag(7), flag(8), flag(22), flag(24)
-_CALIBRATION, _CALIBRATION_AND_IMAGING = flag(20), flag(21)
+NOISE, CALIBRATION, CALIBRATION_AND_IMAGING = flag(19), flag(20), flag(21)
 # Noise, navigation, feedback, dummy, coil-correction and phase-stabilisation scans.
 _AUXILIARY = flag(19, 23, 26, 27, 28, 29, 30, 31)
 _COMPRESSED = flag(53, 54, 55, 56)
@@ -93,6 +93,10 @@ class Readout(NamedTuple):
         data = floats.view(np.complex64).reshape(coils, samples)
         return Readout._make((*fields, head, trajectory.reshape(samples, columns), data))
 
+    def bare(self) -> "Readout":
+        """Return it without its arrays, which keep a whole message alive."""
+        return self._replace(head=b"", trajectory=self.trajectory[:0].copy(), data=self.data[:0].copy())
+
     @property
     def key(self) -> FrameKey:
         return FrameKey(self.repetition, self.slice, self.echo)
@@ -103,6 +107,11 @@ class Readout(NamedTuple):
         return HEAD_BYTES + self.trajectory.nbytes + self.data.nbytes
 
     @property
+    def calibrates(self) -> bool:
+        """Whether it is part of a calibration of the coils, be it part of an image or not."""
+        return bool(self.flags & (CALIBRATION | CALIBRATION_AND_IMAGING)) and not self.flags & _AUXILIARY
+
+    @property
     def auxiliary(self) -> bool:
         """Whether it is neither image data nor a ghost navigator."""
         return is_auxiliary(self.flags)
@@ -110,7 +119,7 @@ class Readout(NamedTuple):
 
 def is_auxiliary(flags: int) -> bool:
     """Return whether flags mark a readout as neither image data nor a ghost navigator."""
-    return flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION or bool(flags & _AUXILIARY)
+    return flags & (CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION or bool(flags & _AUXILIARY)
 
 
 def body_floats(head: Bytes, offset: int = 0) -> tuple[int, int]:

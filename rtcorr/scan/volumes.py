@@ -19,7 +19,7 @@ class VolumeBuilder:
     """
 
     def __init__(self, declared: int | None, warn: Warn) -> None:
-        self._declared, self._warn = declared, warn
+        self.declared, self._warn = declared, warn
         self._affines: dict[int, Real] = {}
         self._repeated = False
         self._open: dict[tuple[int, int], dict[int, Image]] = {}
@@ -32,7 +32,7 @@ class VolumeBuilder:
             echo == image.echo and image.slice in slices for (_, echo), slices in self._open.items()
         )
         self._open.setdefault((image.repetition, image.echo), {})[image.slice] = image
-        if not self._repeated and len(self._affines) != self._declared:
+        if not self._repeated and len(self._affines) != self.declared:
             return []
         full = [key for key, slices in self._open.items() if len(slices) == len(self._affines)]
         # A volume that is two repetitions behind will not fill.
@@ -56,6 +56,8 @@ class VolumeBuilder:
             blank = np.zeros_like(first.data)
             data = np.stack([slices[s].data if s in slices else blank for s in layout.slices], axis=-1)
         absent = [f"repetition {key[0]} lacks slice {s}" for s in layout.slices if s not in slices]
+        drifts_hz = [image.drift_hz for image in images if image.drift_hz is not None]
+        scatters = [image.line_phase_rms_rad for image in images if image.line_phase_rms_rad is not None]
         return replace(
             first,
             data=data,
@@ -65,6 +67,10 @@ class VolumeBuilder:
             levels=max(image.levels or 0 for image in images) or None,
             expected_error=max(image.expected_error for image in images),
             problem=next(iter([image.problem for image in images if image.problem] + absent), None),
+            doubt=next((image.doubt for image in images if image.doubt), None),
+            drift_hz=float(np.median(drifts_hz)) if drifts_hz else None,
+            line_phases_rad=(),
+            line_phase_rms_rad=max(scatters, default=None),
             received_s=max(image.received_s for image in images),
             corrected_s=max(image.corrected_s for image in images),
         )

@@ -83,3 +83,18 @@ def sensitivities(points_m: Real, coils: int) -> Complex:
         falloff = (0.07**2 + x * x + y * y + z * z) ** -1.5
         fields.append(falloff * np.exp(1j * (np.arctan2(y, x) + 1.7 * coil)))
     return np.asarray(fields / np.linalg.norm(fields, axis=0), np.complex64)
+
+
+def helmet(points_m: Real, coils: int) -> Complex:
+    """Return the same for a close-fitting array from neck to crown: Bx − i By of softened dipoles."""
+    fields = []
+    for coil in range(coils):
+        height = 0.92 - 1.6 * (coil + 0.5) / coils
+        angle, across = 2.39996 * coil, np.sqrt(1 - max(height, 0) ** 2)
+        place_m = np.array([0.105 * across * np.cos(angle), 0.12 * across * np.sin(angle), 0.125 * height])
+        normal = place_m * (1, 1, height > 0)
+        normal, offset = normal / np.linalg.norm(normal), points_m - place_m
+        squared = np.sum(offset**2, axis=-1, keepdims=True) + 0.03**2
+        field = (3 * (offset @ normal)[..., None] * offset / squared - normal) * squared**-1.5
+        fields.append((field[..., 0] - 1j * field[..., 1]) * np.exp(1.7j * coil))
+    return np.asarray(fields / np.linalg.norm(fields, axis=0), np.complex64)

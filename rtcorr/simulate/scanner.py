@@ -1,7 +1,7 @@
 """A scan of the simulated head, with its truth."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -9,16 +9,26 @@ import numpy as np
 
 from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.runtime.arrays import Array, Complex, Matrix, Real, pixel_offsets
-from rtcorr.scan.readout import FIRST_IN_SLICE, LAST_IN_SLICE, Readout
-from rtcorr.simulate import head, sequences
+from rtcorr.scan.readout import (
+    CALIBRATION,
+    CALIBRATION_AND_IMAGING,
+    FIRST_IN_SLICE,
+    GHOST_NAVIGATOR,
+    LAST_IN_SLICE,
+    NOISE,
+    TICK_S,
+    Readout,
+)
+from rtcorr.simulate import dynamics, head, sequences
+from rtcorr.simulate.header import header
 from rtcorr.simulate.sequences import Event
-from rtcorr.simulate.signal import signal
+from rtcorr.simulate.signal import Terms, signal
 
 Trajectory = Literal["spiral", "spiral-in", "spiral-in-out", "epi", "cartesian"]
 
 _FINE = 2
 _BOLD = 0.04
-_TICK_S = 2.5e-3
+_CALIBRATION_LINES = 24
 
 
 @dataclass(frozen=True)
@@ -51,16 +61,57 @@ class Scanner:
     block_s: float = 20.0
     """Rest and task take turns, for this long each."""
     seed: int = 0
+    echo_spacing_us: int = 540
+    partial_fourier: float = 1.0
+    """Of an EPI: the fraction of its lines that are read."""
+    spin_echo: bool = False
+    t2_star_s: float | None = None
+    concomitant_t: float | None = None
+    """The field strength, to have concomitant fields."""
+    eddy_hz: float = 0.0
+    """The strength of eddy currents. `seed` numbers the diffusion direction that they follow."""
+    sub_slices: int = 1
+    """More than one lets the field dephase the slice, whose profile is a rectangle."""
+    drift_hz: float = 0.0
+    """How far the frequency rises over the run."""
+    helmet: bool = False
+    """Whether the coils are a close-fitting array, rather than a ring."""
+    noise_scan: bool = False
+    """Whether the coils' noise is unequal and correlated, with a scan of it first."""
+    acceleration: int = 1
+    """Only one in so many lines or interleaves is read."""
+    calibration: Literal["separate", "embedded", "other"] = "separate"
+    """Of an accelerated scan: a full scan first; 24 central Cartesian lines in each frame; or none."""
+    multiband: int = 1
+    """Of an EPI. A single-band scan of each slice comes first."""
+    caipi: int = 3
+    """Blips shift each slice by FOV/`caipi` against the one below."""
 
     @cached_property
     def _events(self) -> list[Event]:
+        """Those of a fully sampled frame."""
         if self.trajectory == "epi":
-            return sequences.epi(
-                self.matrix, self.shots, self.echo_times_s[0], self.gradient_delay_s, blips=self.blips
-            )
+            timing = (self.echo_times_s, self.gradient_delay_s, self.echo_spacing_us)
+            shots = self.shots * self.acceleration
+            return sequences.epi(self.matrix, shots, *timing, blips=self.blips, fraction=self.partial_fourier)
         if self.trajectory == "cartesian":
             return sequences.cartesian(self.matrix, self.echo_times_s)
         return sequences.spiral(self.trajectory, self.matrix, self.shots, self.readout_s, self.echo_times_s)
+
+    def _imaging(self, event: Event) -> Event | None:
+        """Return an event as an accelerated frame has it."""
+        centre = self.matrix[1] // 2
+        if self.trajectory == "epi":
+            first = next(
+                e.segment for e in self._events if e.step == centre and not e.flags & GHOST_NAVIGATOR
+            )
+            shot, skipped = divmod(event.segment - first % self.acceleration, self.acceleration)
+            return None if skipped else replace(event, segment=shot)
+        line = event.step - centre * (self.trajectory == "cartesian")
+        skipped = line % self.acceleration
+        if self.calibration == "embedded" and -_CALIBRATION_LINES <= 2 * line < _CALIBRATION_LINES:
+            return replace(event, flags=CALIBRATION if skipped else CALIBRATION_AND_IMAGING)
+        return None if skipped else event
 
     def _position_m(self, index: int) -> Real:
         offset_m = (index - (self.slices - 1) / 2) * self.thickness_m
@@ -122,56 +173,136 @@ class Scanner:
         response = np.convolve(times_s // self.block_s % 2, impulse / (120 / 0.1))[: len(times_s)]
         return np.asarray(np.interp(np.arange(self.repetitions) * self.repetition_time_s, times_s, response))
 
+    def sensitivities(self, points_m: Real) -> Complex:
+        """Return the coils' fields, shape (coil, ...)."""
+        return (head.helmet if self.helmet else head.sensitivities)(points_m, self.coils)
+
+    def _joined(self, name: str) -> Real:
+        return np.concatenate([getattr(event, name) for event in self._events])
+
+    @cached_property
+    def _times_s(self) -> Real:
+        return self._joined("times_s") - self.echo_times_s[0] * self.spin_echo
+
+    def _dynamics(self, points_m: Real) -> list[Terms]:
+        terms, directions = [], np.array(self.directions, float)
+        if field_t := self.concomitant_t:
+            moments, fov_m = self._joined("moments"), np.array(self.fov_m)
+            terms.append(dynamics.concomitant(points_m, moments, fov_m, directions, field_t))
+        if self.eddy_hz:
+            since_s = self._times_s - self._times_s[self._lines].min()
+            terms.append(dynamics.eddy_currents(points_m, since_s, self.eddy_hz, self.seed))
+        return terms
+
+    @cached_property
+    def _lines(self) -> Array:
+        """Which samples are not navigators."""
+        return np.concatenate([np.full(len(e.k), not e.flags & GHOST_NAVIGATOR) for e in self._events])
+
+    def probes(self, positions_m: Real) -> tuple[Real, Real]:
+        """Return times from the first sample, and the phases [shot, probe, time] of field probes, in rad."""
+        k_per_m = self._joined("k") / self.fov_m @ np.array(self.directions)[:2]
+        turns = positions_m @ k_per_m.T + sum(maps.T @ clocks for maps, clocks in self._dynamics(positions_m))
+        times_s = self._times_s[self._lines].reshape(self.shots, -1)[0]
+        phases = -2 * np.pi * turns[:, self._lines].reshape(len(positions_m), self.shots, -1)
+        return times_s - times_s[0], phases.swapaxes(0, 1)
+
     def _signals(self, index: int) -> tuple[Complex, Complex]:
         """Return a slice's samples at rest, and what full activation adds."""
-        points = self.points_m(index, _FINE).reshape(-1, 3)
-        values = head.sensitivities(points, self.coils) * head.density(points) / _FINE**2
-        k, times_s = (np.concatenate([getattr(e, name) for e in self._events]) for name in ("k", "times_s"))
-        where = (self._offsets(_FINE).reshape(-1, 2), self.field_scale * head.field_hz(points), k, times_s)
+        points, k = self.points_m(index, _FINE).reshape(-1, 3), self._joined("k")
+        values = self.sensitivities(points) * head.density(points) / (_FINE**2 * self.sub_slices)
         missed = np.concatenate(
             [np.zeros(len(e.k)) if e.missed_kx is None else e.missed_kx for e in self._events]
         )
-        turn = np.exp(-2j * np.pi * missed * (self._position_m(index) @ self.directions[0]) / self.fov_m[0])
-        rest, task = (
-            signal(np.asarray(v, np.complex64), *where) * turn
-            for v in (values, _BOLD * values * head.active(points))
+        factor = np.exp(-2j * np.pi * missed * (self._position_m(index) @ self.directions[0]) / self.fov_m[0])
+        factor *= np.exp(-self._joined("times_s") / (self.t2_star_s or np.inf))
+        totals, offsets = np.zeros((2, self.coils, len(k)), np.complex64), self._offsets(_FINE).reshape(-1, 2)
+        for depth in (np.arange(self.sub_slices) + 0.5) / self.sub_slices - 0.5:
+            moved = points + depth * self.thickness_m * np.array(self.directions[2])
+            where = (
+                offsets,
+                self.field_scale * head.field_hz(moved),
+                k,
+                self._times_s,
+                self._dynamics(points),
+            )
+            for total, own in zip(totals, (values, _BOLD * values * head.active(points)), strict=True):
+                total += signal(np.asarray(own, np.complex64), *where) * factor
+        return totals[0], totals[1]
+
+    def _blips(self, index: int) -> Complex:
+        """Return the phase of multiband's blips along z, which grows with the distance from isocentre."""
+        if self.multiband == 1:
+            return np.ones(1, np.complex64)
+        gap_m = self.thickness_m * self.slices / self.multiband
+        kz_per_m = (
+            self._joined("k")[:, 1] // self.acceleration % self.caipi * self._lines / (self.caipi * gap_m)
         )
-        return rest.astype(np.complex64), task.astype(np.complex64)
+        return np.asarray(
+            np.exp(-2j * np.pi * kz_per_m * (self._position_m(index) @ self.directions[2])), "F"
+        )
 
     def blocks(self) -> Iterator[list[Readout]]:
-        """Yield each slice of each repetition. Slices are interleaved, and numbered in the order of time."""
-        order = [*range(0, self.slices, 2), *range(1, self.slices, 2)]
-        signals = [self._signals(index) for index in order]
-        random, count = np.random.default_rng(self.seed), 0
-        sigma = np.float32(self.noise * np.sqrt(signals[0][0].shape[1] / len(self.echo_times_s)))
-        cuts = np.cumsum([len(event.k) for event in self._events])[:-1]
-        attached = self.trajectory in sequences.SPIRALS
-        for repetition, response in enumerate(self.response().astype(np.float32)):
-            for counter, (rest, task) in enumerate(signals):
-                noise = random.standard_normal((self.coils, 2 * rest.shape[1]), np.float32).view(np.complex64)
-                heads = self._heads(repetition, counter, order[counter], count)
-                count += len(heads)
-                yield [
-                    Readout.from_parts(
-                        own.tobytes(),
-                        (event.k / self.matrix if attached else np.empty(0)).astype(np.float32).ravel(),
-                        data.ravel().view(np.float32),
-                    )
-                    for own, event, data in zip(
-                        heads,
-                        self._events,
-                        np.split(rest + response * task + sigma * noise, cuts, 1),
-                        strict=True,
-                    )
-                ]
+        """Yield any noise and calibration scans, then each frame of each repetition.
 
-    def _heads(self, repetition: int, counter: int, index: int, count: int) -> Array:
-        events = self._events
+        Slices are interleaved, and numbered in the order of time.
+        """
+        groups = self.slices // self.multiband
+        order = [*range(0, groups, 2), *range(1, groups, 2), *range(groups, self.slices)]
+        signals = [self._signals(index) for index in range(self.slices)]
+        random, count, events = np.random.default_rng(self.seed), 0, self._events
+        mixing = np.eye(self.coils) + 0.3 * np.eye(self.coils, k=1) * np.exp(1j * np.arange(self.coils))
+        mixing = (mixing * np.geomspace(0.4, 2.5, self.coils)[random.spawn(1)[0].permutation(self.coils)]).T
+        sigma = np.float32(self.noise * np.sqrt(len(self._times_s) / len(self.echo_times_s)))
+        cuts = np.cumsum([len(event.k) for event in events])[:-1]
+
+        def block(data: Complex, chosen: list[Event | None], time_s: float, *place: int) -> list[Readout]:
+            nonlocal count
+            noise = sigma * random.standard_normal((self.coils, 2 * data.shape[1]), np.float32).view("F")
+            data = data + (mixing.astype("F") @ noise if self.noise_scan else noise)
+            pairs = [
+                (event, own) for event, own in zip(chosen, np.split(data, cuts, 1), strict=True) if event
+            ]
+            heads = self._heads([event for event, _ in pairs], time_s, count, *place)
+            count += len(pairs)
+            attached = self.trajectory in sequences.SPIRALS
+            return [
+                Readout.from_parts(
+                    own.tobytes(),
+                    (event.k / self.matrix if attached else np.empty(0)).astype(np.float32).ravel(),
+                    samples.ravel().view(np.float32),
+                )
+                for own, (event, samples) in zip(heads, pairs, strict=True)
+            ]
+
+        start_s, step_s = 0.0, self.repetition_time_s / groups
+        if self.noise_scan:
+            yield block(np.zeros_like(signals[0][0]), [replace(e, flags=NOISE) for e in events], 0, 0, 0, 0)
+        if self.multiband > 1 or (self.acceleration > 1 and self.calibration == "separate"):
+            flagged = [None if e.echo else replace(e, flags=e.flags | CALIBRATION) for e in events]
+            for counter, index in enumerate(order):
+                yield block(signals[index][0], flagged, start_s, 0, counter, index)
+                start_s += step_s
+        imaging = list(map(self._imaging, events))
+        bands = [
+            np.sum([np.array(signals[i]) * self._blips(i) for i in range(index, self.slices, groups)], axis=0)
+            for index in order[:groups]
+        ]
+        for repetition, response in enumerate(self.response().astype(np.float32)):
+            drift_hz = self.drift_hz * repetition / max(self.repetitions - 1, 1)
+            drift = np.exp(-2j * np.pi * drift_hz * self._times_s).astype(np.complex64)
+            for counter, (rest, task) in enumerate(bands):
+                time_s = start_s + (repetition * groups + counter) * step_s
+                yield block(
+                    (rest + response * task) * drift, imaging, time_s, repetition, counter, order[counter]
+                )
+
+    def _heads(
+        self, events: list[Event], time_s: float, count: int, repetition: int, counter: int, index: int
+    ) -> Array:
         heads = np.zeros(len(events), HEAD)
         heads["version"], heads["scan_counter"] = 1, count + 1 + np.arange(len(events))
-        heads["acquisition_time_stamp"] = round(
-            (repetition + counter / self.slices) * self.repetition_time_s / _TICK_S
-        )
+        heads["acquisition_time_stamp"] = round(time_s / TICK_S)
         heads["available_channels"] = heads["active_channels"] = self.coils
         heads["trajectory_dimensions"] = 2 * (self.trajectory in sequences.SPIRALS)
         heads["position"] = 1e3 * self._position_m(index)
@@ -190,57 +321,4 @@ class Scanner:
     @property
     def xml(self) -> str:
         """The MRD header."""
-        (x, y), spiral = self.matrix, self.trajectory in sequences.SPIRALS
-
-        def space(name: str, oversampling: int) -> str:
-            sizes = (1e3 * self.fov_m[0] * oversampling, 1e3 * self.fov_m[1], 1e3 * self.thickness_m)
-            matrix = _tag("matrixSize", x=x * oversampling, y=y, z=1)
-            return _tag(name, matrix, _tag("fieldOfView_mm", **dict(zip("xyz", sizes, strict=True))))
-
-        counts = {"kspace_encoding_step_1": self.shots if spiral else y, "slice": self.slices}
-        counts |= {"contrast": len(self.echo_times_s), "repetition": self.repetitions}
-        lobe = {
-            "rampUpTime": sequences.RAMP_US,
-            "flatTopTime": sequences.FLAT_US,
-            "rampDownTime": sequences.RAMP_US,
-        }
-        lobe |= {"etl": y // self.shots, "numberOfNavigators": 3, "numSamples": 2 * x}
-        lobe |= {"acqDelayTime": sequences.RAMP_US + (sequences.FLAT_US - sequences.ADC_US) // 2}
-        description = _tag(
-            "trajectoryDescription",
-            _tag("identifier", "ConventionalEPI"),
-            *(_tag("userParameterLong", name=name, value=value) for name, value in lobe.items()),
-            _tag("userParameterDouble", name="dwellTime", value=sequences.ADC_US / (2 * x)),
-        )
-        encoding = _tag(
-            "encoding",
-            space("encodedSpace", 2 if self.trajectory == "cartesian" else 1),
-            space("reconSpace", 1),
-            _tag(
-                "encodingLimits",
-                *(_tag(c, minimum=0, maximum=n - 1, center=n // 2) for c, n in counts.items()),
-            ),
-            _tag("trajectory", "spiral" if spiral else self.trajectory),
-            description * (self.trajectory == "epi"),
-        )
-        timing = [_tag("TR", 1e3 * self.repetition_time_s), *(_tag("TE", 1e3 * t) for t in self.echo_times_s)]
-        return "\n".join(
-            [
-                '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">',
-                _tag("studyInformation", studyInstanceUID=f"2.25.{self.seed + 1}"),
-                _tag(
-                    "measurementInformation",
-                    patientPosition="HFS",
-                    protocolName=f"simulated {self.trajectory}",
-                ),
-                _tag("experimentalConditions", H1resonanceFrequency_Hz=123_250_017),
-                encoding,
-                _tag("sequenceParameters", *timing),
-                "</ismrmrdHeader>\n",
-            ]
-        )
-
-
-def _tag(tag: str, /, *contents: object, **children: object) -> str:
-    inner = [f"{c:.9g}" if isinstance(c, float) else str(c) for c in contents]
-    return f"<{tag}>{''.join(inner)}{''.join(_tag(name, value) for name, value in children.items())}</{tag}>"
+        return header(self)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Matrix, Real
 from rtcorr.scan.readout import GHOST_NAVIGATOR, REVERSE
-from rtcorr.simulate import trajectories
+from rtcorr.simulate import dynamics, trajectories
 
 SPIRALS = {
     "spiral": (trajectories.spiral_out, 0.0),
@@ -15,8 +15,8 @@ SPIRALS = {
 }
 """Each one's trajectory, and the fraction of the readout at which it is at the centre."""
 
-RAMP_US, FLAT_US, ADC_US = 110, 320, 480
-"""EPI's readout lobe, 0.54 ms in all."""
+RAMP_US, PAUSE_US = 110, 60
+"""Of EPI's readout lobe: each ramp, and the time between one line's samples and the next's."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,6 +34,8 @@ class Event:
     flags: int = 0
     missed_kx: Real | None = None
     """The part of kx for which the receiver does not centre the data on the slice."""
+    moments: Real | None = None
+    """``∫ k̇_i k̇_j dt`` of the readout gradient, shape (sample, 2, 2)."""
 
 
 def spiral(
@@ -45,39 +47,59 @@ def spiral(
     samples = round(1.22 * pixels**2 / shots) * (2 if at_centre == 0.5 else 1)
     k, dwell_s = make(pixels, shots, samples) * np.divide(matrix, pixels), readout_s / samples
     centre = min(int(at_centre * samples), samples - 1)
+    times_s, moments = (np.arange(samples) - centre) * dwell_s, dynamics.spiral_moments(k, dwell_s)
     return [
-        Event(k[shot], echo_s + (np.arange(samples) - centre) * dwell_s, dwell_s, centre, shot, echo)
+        Event(k[shot], echo_s + times_s, dwell_s, centre, shot, echo, moments=moments[shot])
         for shot in range(shots)
         for echo, echo_s in enumerate(echo_times_s)
     ]
 
 
-def epi(matrix: Matrix, shots: int, echo_time_s: float, delay_s: float, *, blips: int = 1) -> list[Event]:
-    """Return three navigators and an echo train per shot, sampled on the ramps with twofold oversampling."""
-    samples, lobe_us = 2 * matrix[0], 2 * RAMP_US + FLAT_US
-    dwell_us = ADC_US / samples
+def epi(
+    matrix: Matrix,
+    shots: int,
+    echo_times_s: tuple[float, ...],
+    delay_s: float,
+    lobe_us: int,
+    *,
+    blips: int = 1,
+    fraction: float = 1.0,
+) -> list[Event]:
+    """Return three navigators and the echo trains of each shot, sampled on the ramps, twofold oversampled.
+
+    With a `fraction` under 1, the trains' first lines are left out.
+    """
+    samples, adc_us = 2 * matrix[0], lobe_us - PAUSE_US
+    dwell_us = adc_us / samples
     fine_us = np.linspace(0, lobe_us, 100 * lobe_us + 1)
-    gradient = np.interp(fine_us, [0, RAMP_US, RAMP_US + FLAT_US, lobe_us], [0, 1, 1, 0])
+    gradient = np.interp(fine_us, [0, RAMP_US, lobe_us - RAMP_US, lobe_us], [0, 1, 1, 0])
     area = np.cumsum(gradient) - gradient / 2 - gradient.sum() / 2
-    area *= matrix[0] / (2 * np.interp((lobe_us + ADC_US) / 2, fine_us, area))
-    at_us = (lobe_us - ADC_US) / 2 + (np.arange(samples) + 1) * dwell_us
+    area *= matrix[0] / (2 * np.interp((lobe_us + adc_us) / 2, fine_us, area))
+    at_us = PAUSE_US / 2 + (np.arange(samples) + 1) * dwell_us
     kx, nominal = np.interp(at_us - 1e6 * delay_s, fine_us, area), np.interp(at_us, fine_us, area)
     missed = nominal - (at_us - lobe_us / 2) * (area[len(area) // 2 + 1] / fine_us[1])
+    squared = np.cumsum(np.gradient(area) ** 2) / (1e-6 * fine_us[1])
 
-    def line(ky: int, number: int, time_s: float, shot: int, flags: int) -> Event:
+    def line(ky: int, number: int, time_s: float, shot: int, echo: int, flags: int) -> Event:
         sign = -1 if number % 2 else 1
         k = np.column_stack([sign * kx, np.full(samples, ky)])
         times_s = time_s + 1e-6 * (at_us - lobe_us / 2)
         flags |= REVERSE * (number % 2)
-        step = ky + matrix[1] // 2
-        return Event(k, times_s, 1e-6 * dwell_us, samples // 2, step, 0, shot, flags, sign * missed)
+        step, moments = ky + matrix[1] // 2, np.zeros((samples, 2, 2))
+        moments[:, 0, 0] = number * squared[-1] + np.interp(at_us, fine_us, squared)
+        return Event(
+            k, times_s, 1e-6 * dwell_us, samples // 2, step, echo, shot, flags, sign * missed, moments
+        )
 
-    order = (np.arange(matrix[1]) - matrix[1] // 2)[::blips].tolist()
+    order = (np.arange(matrix[1]) - matrix[1] // 2)[::blips].tolist()[
+        matrix[1] - round(fraction * matrix[1]) :
+    ]
     centre, events = order.index(0) // shots, []
     for shot in range(shots):
-        events += [line(0, n + 1, 2e-3 + 1e-6 * lobe_us * n, shot, GHOST_NAVIGATOR) for n in range(3)]
-        for number, ky in enumerate(order[shot::shots]):
-            events.append(line(ky, number, echo_time_s + 1e-6 * lobe_us * (number - centre), shot, 0))
+        events += [line(0, n + 1, 2e-3 + 1e-6 * lobe_us * n, shot, 0, GHOST_NAVIGATOR) for n in range(3)]
+        for echo, echo_s in enumerate(echo_times_s):
+            for number, ky in enumerate(order[shot::shots]):
+                events.append(line(ky, number, echo_s + 1e-6 * lobe_us * (number - centre), shot, echo, 0))
     return events
 
 

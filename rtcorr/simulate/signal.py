@@ -1,5 +1,7 @@
 """The signal equation, summed point by point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rtcorr.runtime.arrays import Complex, Real
@@ -7,8 +9,14 @@ from rtcorr.runtime.arrays import Complex, Real
 _BLOCK_ELEMENTS = 1 << 17
 
 
-def signal(values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Real) -> Complex:
-    """Return ``Σ_p values[c, p] exp(−2πi (k·r_p + Δf_p t))``, shape (c, ...).
+Terms = tuple[Real, Real]
+"""A phase in turns, as ``Σ_m maps[m, point] clocks[m, sample]``."""
+
+
+def signal(
+    values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Real, further: Sequence[Terms] = ()
+) -> Complex:
+    """Return ``Σ_p values[c, p] exp(−2πi (k·r_p + Δf_p t + further phases))``, shape (c, ...).
 
     Parameters
     ----------
@@ -18,10 +26,11 @@ def signal(values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Rea
         Shape (..., 2) in cycles/FOV, and times that broadcast to (...).
     """
     used = np.any(values != 0, axis=0)
-    points = np.column_stack([offsets, field_hz])[used].T.astype(np.float32)
+    points = np.vstack([offsets.T, field_hz, *(maps for maps, _ in further)])[:, used].astype(np.float32)
     weights = np.concatenate([values.real, values.imag])[:, used].T.astype(np.float32)
     times = np.broadcast_to(times_s, k.shape[:-1])
-    rates = (2 * np.pi * np.column_stack([k.reshape(-1, 2), times.ravel()])).astype(np.float32)
+    clocks = np.column_stack([k.reshape(-1, 2), times.ravel(), *(clocks.T for _, clocks in further)])
+    rates = (2 * np.pi * clocks).astype(np.float32)
     result = np.empty((len(rates), len(values)), np.complex64)
     step, n = max(_BLOCK_ELEMENTS // max(points.shape[1], 1), 16), len(values)
     for start in range(0, len(rates), step):

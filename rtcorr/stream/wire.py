@@ -83,9 +83,9 @@ def unpack_image(header: Header, frames: Sequence[Bytes], missed: int = 0) -> Im
     try:
         data = np.frombuffer(frames[0], _PIXELS[header["dtype"]]).reshape(header["shape"]).copy()
         affine = np.array(header["affine"], np.float64).reshape(4, 4)
-        return Image(
-            data=data, affine=affine, missed=missed, **{name: header[name] for name in _IMAGE_FIELDS}
-        )
+        fields = {name: header[name] for name in _IMAGE_FIELDS}
+        fields["line_phases_rad"] = tuple(fields["line_phases_rad"])
+        return Image(data=data, affine=affine, missed=missed, **fields)
     except (LookupError, ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"an image message is malformed ({printable(error, 80)}); check the address"

@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from rtcorr.formats.journal import Record
-from rtcorr.pipeline.corrector import BAD_SAMPLES, Job
-from rtcorr.pipeline.pipeline import once
+from rtcorr.pipeline.corrector import BAD_SAMPLES
+from rtcorr.pipeline.jobs import Job
+from rtcorr.pipeline.setup import once
+from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
@@ -68,11 +70,15 @@ class Feed:
         """The first two that were seen, as are `echoes`."""
         self.echoes: set[int] = set()
 
+    def expect(self, slices: int | None) -> None:
+        """Say how many slices make a volume."""
+        self._volumes.declared = slices
+
     def review(self, frame: Frame, job: Job, blank: Callable[[Frame], Image], newest: int) -> Job:
         """Return the job to run for a frame. A volume is skipped if it starts when `newest` is later."""
         self._jobs.append((frame, job))
         sequence, self._reviewed = self._reviewed, self._reviewed + 1
-        for seen, value in ((self.repetitions, frame.key.repetition), (self.echoes, frame.key.echo)):
+        for seen, value in ((self.repetitions, frame.key.repetition), (self.echoes, frame.key.echo % INWARD)):
             if len(seen) < 2:
                 seen.add(value)
         if self._stored:
@@ -126,6 +132,9 @@ class Feed:
                 self._previews.offer(image, frame, job.corrector())
             metrics.published.inc()
             metrics.incomplete.inc(bool(image.problem))
+            metrics.doubted.inc(bool(image.doubt))
+            if image.line_phase_rms_rad is not None:
+                metrics.line_phase.set(image.line_phase_rms_rad)
             metrics.stages["publish"].observe(now_s - start_s)
             metrics.latency.observe(now_s - image.received_s)
             if self._period_s and now_s - image.received_s > self._period_s:
@@ -152,6 +161,8 @@ class Feed:
         for volume in volumes:
             if volume.data.size:
                 self._publisher.publish(volume, self.volumes)
+                if volume.drift_hz is not None:
+                    self._metrics.drift.set(volume.drift_hz)
             self.volumes += 1
 
 

@@ -15,10 +15,10 @@ from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar
-from rtcorr.pipeline.inputs import load_map, load_trajectory, pack_map, unpack_map
-from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.inputs import load_map, load_without_map, pack_map, unpack_map
 from rtcorr.pipeline.raw_maps import map_from_raw
 from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol, same_examination
@@ -54,9 +54,10 @@ class MapKeeper:
 
     def __init__(self, settings: Settings, store: Path) -> None:
         self._settings, self._store = settings, store
-        self._trajectory = load_trajectory(settings.trajectory) if settings.trajectory else None
+        self._warnings: list[str] = []
+        self._plain = load_without_map(settings, self._warnings.append)
         self._lock = threading.Lock()
-        self.threads = Setup(settings).threads
+        self.threads = self._plain.threads
         self._stamp = self._file_stamp()
         self._owner = store.with_name("fieldmap-owner.json")
         self._doubt: str | None = None
@@ -70,7 +71,9 @@ class MapKeeper:
 
     def setup_for(self, protocol: Protocol, warn: Warn) -> Setup:
         """Return the setup of a run that starts now."""
-        plain = Setup(self._settings, None, self._trajectory)
+        plain = self._plain
+        for text in self._warnings:
+            warn(text)
         with self._lock:
             if (stamp := self._file_stamp()) != self._stamp:
                 try:
@@ -115,7 +118,7 @@ class MapKeeper:
         """Make a recorded mapping scan the map for the runs after it."""
         self._doubt = "is still being worked on"
         try:
-            scanned = map_from_raw(Recording(folder), self._settings, self._trajectory, warn)
+            scanned = map_from_raw(Recording(folder), self._settings, self._plain.trajectory, warn)
         except BaseException:
             self.note_failure()
             raise

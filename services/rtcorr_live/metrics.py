@@ -25,6 +25,7 @@ class Metrics:
         self.published = counter("frames_published", "Frames corrected and published.")
         self.skipped = counter("frames_skipped", "Frames left out of the feed to catch up.")
         self.incomplete = counter("frames_incomplete", "Frames flagged for missing or unusable readouts.")
+        self.doubted = counter("frames_doubted", "Frames whose line phases could not be removed.")
         self.overdue = counter("frames_overdue", "Frames whose readouts stopped for longer than the timeout.")
         self.deadline_misses = counter(
             "deadline_misses", "Frames published more than one TR after their last readout."
@@ -44,5 +45,7 @@ class Metrics:
         )
         self.disk_failing = gauge("journal_failing", "1 while a run cannot be written to disk.")
         self.disk_free = gauge("disk_free_bytes", "The free space for recordings.")
+        self.drift = gauge("drift_hertz", "The latest volume's change of frequency since its run began.")
+        self.line_phase = gauge("line_phase_rms_radians", "The RMS phase error of the latest frame's lines.")
         self.open_runs = gauge("runs_open", "Runs in progress.")
         self.subscribers = gauge("subscribers", "Connected subscribers.")

@@ -36,7 +36,7 @@ class Previews:
             return
         if (key := (image.slice, image.echo)) not in self._harms:
             self._harms[key] = float(
-                np.sum(np.abs(corrector.field_hz) * (corrector.calibration.magnitude > 0))
+                np.sum(np.abs(corrector.prepared.field_hz) * (corrector.prepared.calibration.magnitude > 0))
             )
             self._worst = max(self._harms, key=lambda key: (-key[1], self._harms[key]))
         if (

@@ -12,7 +12,7 @@ from rtcorr.formats import recording
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.inputs import load_setup, pack_setup
-from rtcorr.pipeline.pipeline import Setup
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
 from rtcorr_live.publisher import Counts

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from rtcorr.formats import journal, recording
 from rtcorr.formats.journal import Journal, Record
-from rtcorr.pipeline.corrector import Job
-from rtcorr.pipeline.pipeline import Pipeline, Setup, once
+from rtcorr.pipeline.jobs import Job
+from rtcorr.pipeline.pipeline import Pipeline
+from rtcorr.pipeline.setup import Setup, once
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image, Run
@@ -226,6 +227,7 @@ class LiveRun:
         )
 
         def review(frame: Frame, job: Job) -> Job:
+            feed.expect(pipeline.declared_slices)
             return feed.review(frame, job, pipeline.corrector.blank, self._newest)
 
         pipeline: Pipeline = Pipeline(protocol, self._setup, shared.pool, feed.deliver, self._warn, review)

@@ -9,10 +9,10 @@ from scipy.special import stdtrit
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.scan.image import Image
 from rtcorr.scan.limits import MIB
+from rtcorr.scan.motion import MotionTracker, framewise_displacement_mm
 from rtcorr.scan.smoothing import volume_mask
 from rtcorr.stream.numbering import Numbering
 from rtcorr_monitor.display import upright
-from rtcorr_monitor.motion import MotionTracker, framewise_displacement_mm
 from rtcorr_monitor.regression import RunningFit, Task
 
 COLUMNS = ("volume", "latency_ms", "x", "y", "z", "pitch", "roll", "yaw", "fd_mm", "signal", "dvars")

@@ -97,6 +97,7 @@ def assemble(
     steps = np.diff(ordered[0].stamps)
     return Series(
         files=files,
+        echoes=series.echoes,
         digests=[file_digest(file) for file in files],
         first=np.stack([course.first for course in ordered], -1),
         tsnr=np.stack([course.tsnr() for course in ordered], -1),

@@ -42,7 +42,7 @@ class Printer(Observer):
         self.say(raw, f"{step}{took}" + f", with {reused} frames from checkpoints" * bool(reused))
 
     def outcome(self, raw: Path, place: Place, *, written: bool) -> None:
-        image = next((path for path in (place.image, place.images(2)[0]) if path.exists()), place.image)
+        image = next((path for path in (place.image, place.images([0, 1])[0]) if path.exists()), place.image)
         self.say(raw, f"Wrote {image} and {place.report}" if written else f"{image} is up to date")
 
 

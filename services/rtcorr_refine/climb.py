@@ -179,7 +179,7 @@ class _Climb:
         self._history.append(step)
         page = self._report(self._written)
         (source.folder / _BEGUN).touch()
-        for file, target in zip(series.files, self._place.images(len(series.files)), strict=True):
+        for file, target in zip(series.files, self._place.images(series.echoes), strict=True):
             file.replace(target)
         sync(self._place.image.parent)
         self._describe(page)

@@ -9,11 +9,12 @@ import numpy as np
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
-from rtcorr.pipeline.pipeline import Setup
 from rtcorr.pipeline.run_map import RunMap
+from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.slices import request_of
 from rtcorr.recon.refinement import Refinement
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.rendering import Rendering
@@ -25,6 +26,10 @@ def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     """Return the stage's map on the run's slices."""
     if not (setup.fieldmap and setup.mapped):
         raise InputError("--from-images needs a field map, and a method other than none")
+    if setup.settings.semi_auto or setup.settings.concomitant or setup.settings.method == "iterative":
+        raise InputError(
+            "--semi-auto, --concomitant and the iterative method need the raw data; leave out --from-images"
+        )
     run_map = RunMap(setup.fieldmap, setup.context(parse_header(Recording(source.raw).xml), warn))
     run_map.place(part.affines)
     return run_map
@@ -44,6 +49,10 @@ def _jobs(
         if not image.data.any() or (image.problem and old is None):
             yield partial(replace, image), None
             continue
+        if image.echo >= INWARD or image.method == "iterative":
+            raise InputError(
+                "blended or iterative images cannot be refined as images; leave out --from-images"
+            )
         if old is None:
             raise InputError(
                 "the live run had no field map, so its images lack their timing; leave out --from-images"

@@ -10,8 +10,9 @@ import numpy as np
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import open_raw
-from rtcorr.pipeline.corrector import Job
-from rtcorr.pipeline.pipeline import Pipeline, Setup
+from rtcorr.pipeline.jobs import Job
+from rtcorr.pipeline.pipeline import Pipeline
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.threads import Inline
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
@@ -46,7 +47,11 @@ def sample_job(source: Source, part: Part, setup: Setup) -> tuple[Frame, Job] | 
     """Return a slice's last whole frame of the first echo in the opening. Plans learn from its first."""
     jobs = opening_jobs(source, part.identity, part.opening, setup, lambda _: None, part.slice)
     whole = [pair for pair in jobs if pair[1].corrector]
-    return max(whole, key=lambda pair: (-pair[0].key.echo, pair[0].key.repetition), default=None)
+    return max(
+        whole,
+        key=lambda pair: (-pair[0].key.echo, pair[0].key.repetition, pair[0].key.slice == part.slice),
+        default=None,
+    )
 
 
 def sample(source: Source, part: Part, setup: Setup) -> Sample | None:
@@ -78,5 +83,5 @@ def correct(
         for block in opening:
             pipeline.add(block)
         for block in open_raw(source.raw).blocks(map(tuple, part.spans.tolist())):
-            pipeline.add(readout for readout in block if readout.slice == part.slice)
+            pipeline.add([readout for readout in block if readout.slice == part.slice])
         pipeline.finish()

@@ -24,7 +24,7 @@ class Grader:
         """The slices' indices in the volume."""
         self._parts = [survey.parts[place] for place in self.places]
         self._samples: dict[Settings | None, Samples] = {}
-        self._exact: dict[str, Settings] = {}
+        self._exact: dict[tuple[str, bool], Settings] = {}
 
     def samples(self, stage: Stage) -> Samples:
         """Return a graded stage's frames."""
@@ -42,8 +42,12 @@ class Grader:
         samples = self._live_samples() if stage is self._live else None
         wanted = [] if samples else [stage.settings]
         if not self._source.from_images:
-            exact = stage.settings.model_copy(update={"method": "exact", "levels": None})
-            wanted.append(self._exact.setdefault(stage.aim, exact))
+            # A solver is held to itself with the exact operator, and one pass to the direct sum.
+            self._correct(*wanted)
+            solved = any(sample and sample.method == "iterative" for sample in self.samples(stage))
+            changes = {"method": "iterative" if solved else "exact", "basis": "exact", "levels": None}
+            exact = stage.settings.model_copy(update=changes)
+            wanted.append(self._exact.setdefault((stage.aim, solved), exact))
         self._correct(*wanted)
         usable = [sample for sample in self.samples(stage) if sample]
         misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.rendering)]

@@ -11,11 +11,12 @@ from rtcorr_refine.work import Grade
 
 Options = dict[str, Any]
 
-# More levels add little once the live shortcuts cause most of the error, so the last stage drops them.
+# More levels add little once the live shortcuts cause most of the error, so the third stage drops them.
 _DEFAULT: list[Options] = [
     {"levels": 32},
     {"levels": 128},
     {"method": "svd", "tolerance": 5e-4, "coil_shortcuts": False},
+    {"method": "iterative"},
 ]
 _DEFAULT_FROM_IMAGES: list[Options] = [{"levels": 128}]
 # Errors closer than this factor count as equal.

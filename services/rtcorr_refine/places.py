@@ -8,9 +8,10 @@ from pathlib import Path
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.nifti import sibling, stem
+from rtcorr.formats.nifti import echo_paths, stem
 from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.echoes import labels
 
 _BIDS_VERSION = "1.10.0"
 _FLAGS = {"sub": "--subject", "ses": "--session", "task": "--task", "run": "--run"}
@@ -42,22 +43,23 @@ class Place:
     def suffix(self) -> str:
         return self.image.name[len(stem(self.image)) :]
 
-    def images(self, echoes: int) -> list[Path]:
+    def images(self, echoes: list[int]) -> list[Path]:
         """Return each echo's file."""
-        if self.task and echoes > 1:
-            return [
-                self.image.with_name(self.image.name.replace(_ENDING, f"_echo-{n + 1}{_ENDING}"))
-                for n in range(echoes)
-            ]
-        return [sibling(self.image, f"_echo-{n + 1}") if n else self.image for n in range(echoes)]
+        if not self.task:
+            return echo_paths(self.image, echoes)
+        names, several = [], any(n for n, _ in labels(echoes))
+        for n, kind in labels(echoes):
+            entity = f"_echo-{n + 1}" * (several and kind != "combined")
+            names.append(self.image.name.replace(_ENDING, f"{entity}_desc-rtcorr{kind.title()}_bold"))
+        return list(map(self.image.with_name, names))
 
 
-def bids_place(root: Path, raw: Path, labels: Mapping[str, str | None]) -> Place:
+def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
     """Return a run's place in a dataset. Labels that are not given are taken from the raw data's name."""
     found = {}
     for entity, flag in _FLAGS.items():
         named = re.search(rf"(?:^|_){entity}-([^_.]+)", raw.name)
-        label = (labels[entity] or "").removeprefix(f"{entity}-") or (named[1] if named else None)
+        label = (given[entity] or "").removeprefix(f"{entity}-") or (named[1] if named else None)
         if label is None and entity in ("sub", "task"):
             raise InputError(
                 f"--bids needs {flag}, unless the raw data is named like sub-01_task-rest_run-1.h5"

@@ -12,6 +12,7 @@ import rtcorr
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.echoes import labels
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.readout import TICK_S
 from rtcorr_refine.places import Place
@@ -20,7 +21,7 @@ from rtcorr_refine.work import Grade, Series, Stage, Survey
 VERSION = 1
 KEY = "RTCorr"
 
-_CONSTANT = {"Description": "Corrected for the static field by conjugate phase.", "SkullStripped": False}
+_CONSTANT = {"Description": "Reconstructed with a correction for the field.", "SkullStripped": False}
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +76,7 @@ def file_digest(path: Path) -> str:
 
 def find_existing(place: Place, fingerprint: str) -> Existing | None:
     """Return the result at a place. Files there that are somebody else's are refused, not replaced."""
-    for image in dict.fromkeys([place.image, place.images(2)[0]]):
+    for image in dict.fromkeys([place.image, place.images([0, 1])[0]]):
         if not (sidecar := Sidecar(image)).path.exists():
             continue
         try:
@@ -86,7 +87,7 @@ def find_existing(place: Place, fingerprint: str) -> Existing | None:
                 raise InputError(
                     f"{image} was made from another scan; write elsewhere, or delete it with its sidecar"
                 )
-            files = place.images(len(facts["FileXXH3"]))
+            files = place.images(facts["Echoes"])
             if [file.is_file() and file_digest(file) for file in files] != facts["FileXXH3"]:
                 return None
             grade = Grade(facts["Method"], facts["Levels"], facts["Error"], facts["MapErrorHz"])
@@ -142,11 +143,15 @@ def write_sidecars(
         "Fingerprint": survey.fingerprint,
         "Key": stage.key,
         "Aim": stage.aim,
+        "Echoes": series.echoes,
         "FileXXH3": series.digests,
     }
     times_s = survey.protocol.echo_times_s
-    for echo, image in reversed(list(enumerate(place.images(len(series.files))))):
-        values = facts | ({"EchoTime": times_s[echo]} if echo < len(times_s) and times_s[echo] > 0 else {})
+    for (echo, kind), image in zip(
+        labels(series.echoes)[::-1], place.images(series.echoes)[::-1], strict=True
+    ):
+        timed = kind != "combined" and echo < len(times_s) and times_s[echo] > 0
+        values = facts | ({"EchoTime": times_s[echo]} if timed else {})
         values |= {"TaskName": place.task} if place.task else {}
         with replacing(Sidecar.path_of(image)) as draft:
             draft.write_text(json.dumps(values | _CONSTANT | {KEY: own}, indent=2) + "\n")

@@ -14,10 +14,10 @@ from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
-from rtcorr.pipeline.inputs import load_setup, pack_setup
+from rtcorr.pipeline.inputs import FILES, load_setup, pack_setup
 from rtcorr.pipeline.offline import check_examination
-from rtcorr.pipeline.pipeline import Setup
 from rtcorr.pipeline.settings import Given, Settings
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import slice_affine, stack
 from rtcorr.scan.protocol import Protocol
@@ -26,7 +26,16 @@ from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, Source, Stage, Survey
 
 # These say how closely the direct sum is approached. The other settings say which sum that is.
-_EFFORT = {"method", "levels", "level_spacing", "tolerance", "coil_shortcuts", "threads"}
+_EFFORT = {
+    "method",
+    "levels",
+    "level_spacing",
+    "tolerance",
+    "precorrection",
+    "basis",
+    "coil_shortcuts",
+    "threads",
+}
 _MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"}
 
 
@@ -43,7 +52,7 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
             check_examination(loaded[name], protocol, warnings.append)
         effort = {key: value for key, value in options.items() if key in _EFFORT}
         setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
-    if not all(setup.fieldmap for setup in setups):
+    if not all(setup.fieldmap or setup.corrects for setup in setups):
         raise InputError("there is no field map to refine with; give --fieldmap")
     stages = [_stage(source, identity, setup) for setup in setups]
 
@@ -75,7 +84,7 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
         parts, repetitions = _raw_parts(source, scan, identity, protocol, list(loaded.values()), warnings)
         affines = next(iter(parts.values())).affines
     order = stack(affines, warnings.append).slices
-    ordered = [parts.pop(counter) for counter in order] + list(parts.values())
+    ordered = [parts.pop(counter) for counter in order if counter in parts] + list(parts.values())
     return Survey(fingerprint, protocol, ordered, repetitions, stages, live, warnings)
 
 
@@ -95,7 +104,7 @@ def _raw_parts(
         jobs = from_raw.opening_jobs(source, identity, index.opening, setup, warnings.append)
     if not jobs:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
-    affines = {f.key.slice: slice_affine(f.first, protocol, warnings.append) for f, _ in reversed(jobs)}
+    affines = {f.key.slice: slice_affine(f.located, protocol, warnings.append) for f, _ in reversed(jobs)}
     parts = {n: Part(identity, n, index.opening, spans, affines) for n, spans in index.slices.items()}
     return parts, index.repetitions
 
@@ -133,18 +142,22 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     map_digest = None
     if fieldmap := setup.fieldmap:
         map_digest = _digest(fieldmap.values_hz, fieldmap.known, fieldmap.affine, fieldmap.frequency_hz)
-    inputs = _digest(map_digest, setup.trajectory)
+    coils = fieldmap.coils.values if fieldmap and fieldmap.coils else None
+    inputs = _digest(
+        map_digest, coils, setup.trajectory, setup.slice_profile, *(setup.probe_file or {}).values()
+    )
     aim = _digest(
         rtcorr.__version__,
         identity,
         inputs,
-        setup.mapped,
+        setup.corrects,
+        setup.settings.method == "iterative",
         source.keep_phase,
         {key: value for key, value in values.items() if key not in _EFFORT},
     )
     origin = "live images" if live else "refined live images" if source.from_images else "raw data"
     copies = {}
-    for key in ("fieldmap", "trajectory"):
+    for key in FILES:
         if name := values.pop(key):
             copies[key] = source.folder / f"{inputs[:16]}-{name}"
             with replacing(copies[key]) as draft:

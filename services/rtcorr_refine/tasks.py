@@ -8,8 +8,8 @@ import numpy as np
 
 from rtcorr.formats.recording import IMAGES
 from rtcorr.pipeline.inputs import load_setup
-from rtcorr.pipeline.pipeline import Setup
 from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.geometry import stack
 from rtcorr_refine import assembly, checkpoints, from_images, from_raw

@@ -119,6 +119,7 @@ class Series:
     """A stage's finished files, one per echo, and the first echo's statistics [read, phase, slice]."""
 
     files: list[Path]
+    echoes: list[int]
     digests: list[str]
     first: Real
     tsnr: Real

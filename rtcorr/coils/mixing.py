@@ -1,0 +1,64 @@
+"""Virtual coils, made from the samples before anything else: white in their noise, and perhaps fewer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.runtime.arrays import Complex, Real
+
+SAMPLES_PER_COIL = 10
+"""A noise scan with fewer says too little."""
+
+# No mode is raised by more than the root of this, against the median: a dead coil has no noise to measure.
+_MOST_GAIN = 100.0
+# Noise whose variances differ by less than this factor, beyond chance, is white enough.
+_WHITE = 1.3
+
+
+def whitening(products: Complex, samples: int) -> Complex | None:
+    """Return W with ``W Ψ Wᴴ ∝ 1``, from ``Σ n nᴴ`` over so many samples; None if the noise is white."""
+    variances, modes = np.linalg.eigh(products)
+    if not (usual := np.median(variances)) > 0:
+        return None
+    # Chance alone spreads the eigenvalues this far (Marchenko and Pastur).
+    root = np.sqrt(len(products) / samples)
+    if variances[-1] <= _WHITE * ((1 + root) / (1 - root)) ** 2 * variances[0]:
+        return None
+    gains = np.sqrt(usual / np.maximum(variances, usual / _MOST_GAIN))
+    return np.asarray((modes * gains) @ modes.conj().T, np.complex64)
+
+
+def strongest(signal: Complex, energy: float) -> Complex:
+    """Return the fewest orthonormal mixes [mode, coil] that keep this share of signal[coil, sample]."""
+    signal = signal / (np.abs(signal).max() or 1)
+    energies, modes = np.linalg.eigh((signal @ signal.conj().T).astype(np.complex128))
+    count = np.searchsorted(np.cumsum(energies[::-1]), energy * energies.sum()) + 1
+    return np.asarray(modes.T[::-1][:count].conj(), np.complex64)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Mixing:
+    """``virtual = modes · white · data``. Either may be absent."""
+
+    white: Complex | None = None
+    modes: Complex | None = None
+
+    def __call__(self, data: Complex) -> Complex:
+        """Return the virtual coils of data[coil, ...]."""
+        factors = [matrix for matrix in (self.modes, self.white) if matrix is not None]
+        if not factors:
+            return data
+        return np.tensordot(factors[0] @ factors[1] if len(factors) > 1 else factors[0], data, 1)
+
+    def shading(self, unit: Complex) -> Real:
+        """Return the real coils' norm, for virtual sensitivities of unit norm.
+
+        An image times this has the brightness that it would have without whitening.
+        """
+        if self.white is None:
+            return np.ones(unit.shape[1:], np.float32)
+        back = np.linalg.inv(self.white)
+        return root_sum_of_squares(
+            np.tensordot(back if self.modes is None else back @ self.modes.conj().T, unit, 1)
+        )

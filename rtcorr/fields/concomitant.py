@@ -1,0 +1,67 @@
+"""The lowest-order concomitant field of symmetric gradient coils (Bernstein et al., MRM 39:300, 1998)."""
+
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtcorr.fields.phase import Phase
+from rtcorr.fields.plane import Plane
+from rtcorr.fourier.gradients import squared_integrals
+from rtcorr.fourier.sampling import Sampling
+from rtcorr.runtime.checks import number, one_of
+from rtcorr.scan.protocol import GAMMA_HZ_PER_T
+
+Form = Literal["auto", "king", "full"]
+
+
+class Concomitant:
+    """``Bc = [(Gx² + Gy²) z² + Gz² (x² + y²)/4 − Gx Gz xz − Gy Gz yz] / 2B₀``, with G from the trajectory.
+
+    Its phase counts from each excitation's first sample.
+
+    Parameters
+    ----------
+    fov_m
+        Along read and phase.
+    position_m
+        Of the slice's centre, from isocentre. The third axis runs along the bore, as in LPS.
+    directions
+        Unit vectors of read and phase, as rows.
+    form
+        ``full`` has all four terms. ``king`` is one map times one warped time (King et al., MRM 41:103,
+        1999). ``auto`` takes King's where it is well within the plan's tolerance.
+    """
+
+    def __init__(
+        self,
+        *,
+        field_strength_t: float,
+        fov_m: ArrayLike,
+        position_m: ArrayLike,
+        directions: ArrayLike = ((1, 0, 0), (0, 1, 0)),
+        form: Form = "auto",
+    ) -> None:
+        one_of("form", form, get_args(Form))
+        self._field_t = number("field_strength_t", field_strength_t, 1e-4, 30)
+        self._plane, self._form = Plane.of(fov_m, position_m, directions), form
+
+    def _phase(self, sampling: Sampling) -> Phase:
+        # Bc = |u|² / 2B₀, with u = (Gx z − Gz x/2, Gy z − Gz y/2) the transverse field, and G = k̇ / (γ FOV).
+        points_m, plane = self._plane.points_m(sampling.matrix), self._plane
+        transverse = [
+            (axis[:2, None, None] * points_m[2] - axis[2] * points_m[:2] / 2) / fov_m
+            for axis, fov_m in zip(plane.directions, plane.fov_m, strict=True)
+        ]
+        maps = np.einsum("iaxy,jaxy->ijxy", transverse, transverse) / (2 * self._field_t * GAMMA_HZ_PER_T)
+        clocks = squared_integrals(sampling)
+        # King's form spreads |G|² over the directions as the readout does on average.
+        warped, totals = clocks[0, 0] + clocks[1, 1], clocks.sum(axis=-1)
+        king = Phase(np.tensordot(totals / np.trace(totals), maps)[None], warped[None])
+        if self._form == "king":
+            return king
+        return Phase(
+            np.array([maps[0, 0], maps[1, 1], 2 * maps[0, 1]]),
+            np.array([clocks[0, 0], clocks[1, 1], clocks[0, 1]]),
+            king if self._form == "auto" else None,
+        )

@@ -1,0 +1,95 @@
+"""From field probes' phases to harmonics against time (Wilm et al.), and onto a readout's clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from rtcorr.fields.harmonics import harmonics
+from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Warn
+
+# Of the probing matrix with unit columns. Sixteen probes spread over a sphere give under 10.
+_POOR_CONDITION, _HOPELESS_CONDITION = 100.0, 1e6
+
+
+def terms_of(order: int) -> int:
+    """Return how many harmonics there are up to an order."""
+    return (order + 1) ** 2
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Dynamics:
+    """Measured coefficients, as `Harmonics` takes them."""
+
+    coefficients: Real
+    """Shape (frame, shot, time, term)."""
+    times_s: Real
+    """From each shot's first sample."""
+    device_frame: bool
+    """Whether they are in the scanner's axes, rather than LPS."""
+
+    def at(self, frame: int, times_s: list[Real]) -> Real:
+        """Return them at each shot's times, shape (sample, term)."""
+        frames, shots = self.coefficients.shape[:2]
+        if not 0 <= frame < frames:
+            raise InputError(f"the probe data end after {frames} frames, before the scan does; give them all")
+        if shots != len(times_s):
+            raise InputError(f"the probe data have {shots} shots, but a frame has {len(times_s)}; give each")
+        first, last = min(own.min() for own in times_s), max(own.max() for own in times_s)
+        slack_s = 0.5 * np.diff(self.times_s).max()
+        if first < self.times_s[0] - slack_s or last > self.times_s[-1] + slack_s:
+            raise InputError(
+                f"the probe data do not cover the readout: they run from {1e3 * self.times_s[0]:.4g} to "
+                f"{1e3 * self.times_s[-1]:.4g} ms, and it from {1e3 * first:.4g} to {1e3 * last:.4g} ms; "
+                "check times_s, which counts from the first sample, and --probe-delay-us"
+            )
+        pairs = zip(self.coefficients[frame], times_s, strict=True)
+        return np.concatenate([make_interp_spline(self.times_s, values)(own) for values, own in pairs])
+
+
+def fit(positions_m: Real, phase_rad: Real, order: int | None, warn: Warn) -> Real:
+    """Return the least-squares coefficients [..., time, term] of phase_rad[..., probe, time].
+
+    Without an `order`, it is the highest that the living probes allow.
+    """
+    alive = _alive(phase_rad)
+    if not alive.all():
+        numbers = ", ".join(map(str, np.flatnonzero(~alive)))
+        warn(f"probe {numbers} (counting from 0) is dead: its phase is constant, or noise; it is left out")
+    count = int(alive.sum())
+    order = order or int(np.clip(np.sqrt(count) - 1, 1, 3))
+    if count < terms_of(order):
+        raise InputError(
+            f"too few probes for order {order}, which needs {terms_of(order)}: {count} are usable; "
+            + ("lower --probe-order" if count >= terms_of(1) else "add probes")
+        )
+    probing = harmonics(positions_m[alive].T)[: terms_of(order)].T
+    norms = np.maximum(np.linalg.norm(probing, axis=0), 1e-12)
+    if (condition := np.linalg.cond(probing / norms)) > _POOR_CONDITION:
+        text = (
+            f"the probes' layout is badly conditioned for order {order} (condition number {condition:.2g}), "
+            "which amplifies their noise; spread them over a sphere, or lower --probe-order"
+        )
+        if condition > _HOPELESS_CONDITION:
+            raise InputError(text)
+        warn(text)
+    return np.asarray(phase_rad[..., alive, :].swapaxes(-1, -2) @ (np.linalg.pinv(probing / norms).T / norms))
+
+
+def unwrap(phase_rad: Real) -> Real:
+    """Return phases [..., time] without their wraps. Ones that have none may step by more than π."""
+    if np.nanmax(np.abs(phase_rad), initial=0) > 2 * np.pi + 1e-3:
+        return phase_rad
+    # A gradient changes slowly, so the steps are followed past π too.
+    steps = np.unwrap(np.angle(np.exp(1j * np.diff(phase_rad))))
+    return np.cumsum(np.concatenate([phase_rad[..., :1], steps], axis=-1), axis=-1)
+
+
+def _alive(phase_rad: Real) -> Bool:
+    """Return which probes have a finite phase that changes, and is not far rougher than the others'."""
+    rough = np.median(np.abs(np.diff(phase_rad, 2)), axis=-1).reshape(-1, phase_rad.shape[-2]).max(axis=0)
+    changes = np.ptp(phase_rad, axis=-1).reshape(-1, len(rough)).min(axis=0)
+    usable = np.isfinite(changes) & (changes > 0)
+    return np.asarray(usable & (rough <= max(0.5, 3 * np.median(rough[usable]) if usable.any() else 0)))

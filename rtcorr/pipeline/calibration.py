@@ -1,0 +1,137 @@
+"""What a slice's first frame, or a scan before it, shows of the coils and the object."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+from rtcorr.coils.combination import Combination, root_sum_of_squares
+from rtcorr.coils.mixing import Mixing, strongest
+from rtcorr.coils.sensitivities import estimate_sensitivities
+from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
+from rtcorr.fields.fieldmap import SliceField
+from rtcorr.fourier.sampling import Sampling
+from rtcorr.pipeline.encoding import Encoding, arrange
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.unpacking import Unpacker
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.semi_auto import refine_map
+from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.smoothing import object_mask, without_corners
+
+UNFOLDING_DETAIL = 2.0
+"""As in `estimate_sensitivities`."""
+
+# The mask is this fraction of the FOV wider than the object, which may move.
+_MARGIN = 1 / 32
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Calibration:
+    """It holds for the whole run."""
+
+    combination: Combination | None
+    """Of the virtual coils."""
+    magnitude: Real
+    """Zero outside the object."""
+    mask: Bool
+    """Where accuracy matters."""
+    mixing: Mixing
+    jacobian_detail: float = 1.0
+    """As in `rtcorr.fields.b0.epi_jacobian`."""
+    change_hz: Real | float = 0.0
+    """What the semi-automatic search adds to the map."""
+    reference: Unpacker | None = None
+    """That of the separate scan that it comes from."""
+
+
+def widened(inside: Bool) -> Bool:
+    """Return an object's mask with room for it to move."""
+    return np.asarray(binary_dilation(inside, iterations=max(round(_MARGIN * max(inside.shape)), 1)))
+
+
+def compressing(mixing: Mixing, signal: Complex, settings: Settings) -> Mixing:
+    """Return `mixing` with as few virtual coils as the settings allow, for its signal[coil, ...]."""
+    if (settings.coil_energy or 1) == 1 or len(signal) == 1:
+        return mixing
+    return replace(mixing, modes=strongest(signal.reshape(len(signal), -1), settings.coil_energy or 1))
+
+
+def from_images(
+    images: Complex,
+    sampling: Sampling | None,
+    field: SliceField | None,
+    mixing: Mixing,
+    settings: Settings,
+    *,
+    unfolds: bool = False,
+) -> Calibration:
+    """Return what the virtual coils' corrected images show. `sampling` is theirs, if that is known."""
+    images = images / (np.abs(images).max() or 1)
+    magnitude = root_sum_of_squares(images)
+    inside = object_mask(magnitude)
+    if not inside.any():
+        return Calibration(None, np.ones_like(magnitude), np.ones_like(inside), mixing)
+    if sampling and not sampling.lines:
+        inside = without_corners(inside)
+    mask = widened(inside)
+    if field and field.known.mean() < 0.9:
+        mask |= field.known  # The map's own mask holds what has dropped out of this image.
+    combination = None
+    if (len(images) > 1 or mixing.modes is not None) and settings.coil_combination == "adaptive":
+        unit = estimate_sensitivities(images, inside, UNFOLDING_DETAIL if unfolds else 1)
+        combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
+    detail = 1.0
+    if field and sampling and sampling.seconds_per_ky and settings.jacobian == "auto" and not unfolds:
+        detail = confirmed_detail(magnitude, epi_jacobian(field.field_hz, sampling.seconds_per_ky))
+    return Calibration(combination, magnitude * inside, mask, mixing, detail)
+
+
+def from_frame(unpacker: Unpacker, frame: Frame, field: SliceField | None, settings: Settings) -> Calibration:
+    """Return what a slice's own first frame shows."""
+    sampling, field_hz = unpacker.sampling, field.field_hz if field else None
+    images = unpacker.coil_images(frame, field_hz)
+    found = from_images(images, sampling, field, unpacker.mixing, settings)
+    if not settings.semi_auto or settings.method == "none":
+        return found
+    inside, combination = found.magnitude > 0, found.combination
+    if len(images) > 1 and combination is None:
+        combination = Combination.from_smooth(estimate_sensitivities(images, inside))
+    field_hz = np.zeros(sampling.matrix) if field_hz is None else field_hz
+    problem = Problem(sampling, field_hz, found.mask, combination, effects=unpacker.effects)
+    return replace(found, change_hz=refine_map(problem, unpacker(frame).data, inside) - field_hz)
+
+
+def unpack_reference(frame: Frame, context: Context, mixing: Mixing) -> Unpacker:
+    """Return the unpacker of a calibration scan, for images on the run's grid."""
+    protocol, space = context.protocol, frame.first.encoding_space
+    own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
+    context = context.of_reference(replace(own, recon=protocol.recon))
+    if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
+        raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
+    encoding = Encoding.of(arrange(frame, context.protocol), context)
+    if encoding.aliased:
+        raise InputError(
+            f"the calibration of slice {frame.key.slice} has gaps itself; flag all of its lines or "
+            "interleaves with 20, or with 21 where they belong to the image too"
+        )
+    return Unpacker(encoding, frame, context, mixing)
+
+
+def from_reference(frame: Frame, field: SliceField | None, mixing: Mixing, context: Context) -> Calibration:
+    """Return what a calibration scan shows."""
+    unpacker = unpack_reference(frame, context, mixing)
+    images = unpacker.coil_images(frame, field.field_hz if field else None)
+    return replace(from_whitened(images, unpacker.sampling, field, mixing, context), reference=unpacker)
+
+
+def from_whitened(
+    images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, context: Context
+) -> Calibration:
+    """Return the calibration for unfolding, from images whose coils are not yet compressed."""
+    mixing = compressing(mixing, images, context.settings)
+    images = Mixing(modes=mixing.modes)(images)
+    return from_images(images, sampling, field, mixing, context.settings, unfolds=True)

@@ -1,0 +1,78 @@
+"""Following the scanner's frequency from frame to frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.pipeline.encoding import Encoding
+from rtcorr.pipeline.epi import echo_spacing_s
+from rtcorr.pipeline.setup import Context
+from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.frame import Frame
+
+# Lines are used this far round the centre of k-space, in cycles/FOV. A spiral may turn, so it has only k = 0.
+_RADIUS = 2.0
+_SHORTEST_S = 1e-3
+# Below this correlation with the first frame, a slice shows noise alone.
+_COHERENT = 0.7
+
+
+@dataclass(slots=True, eq=False)
+class _Track:
+    first: Complex
+    start_hz: float
+    drift_hz: float
+
+
+class DriftTracker:
+    """``Δf = −arg ⟨first frame, this frame⟩ / (2π t)``, over the samples at the centre of k-space.
+
+    A spin echo has no phase there, so it needs navigators, of which the first and third are compared.
+    Each slice and echo is followed on its own, and may step by up to 1/(2t) between repetitions.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._tracks: dict[tuple[int, int], _Track] = {}
+
+    def __call__(self, frame: Frame, encoding: Encoding | None) -> float:
+        """Return a frame's rise in frequency. One that cannot be measured has that of the frame before."""
+        track = self._tracks.get(frame.key[1:])
+        last_hz = track.drift_hz if track else 0.0
+        if frame.problem or encoding is None:
+            return last_hz
+        values, times_s = self._measure(frame, encoding)
+        if not (np.isfinite(values).all() and values.any()):
+            return last_hz
+        if track is None or track.first.shape != values.shape:
+            self._tracks[frame.key[1:]] = _Track(values, last_hz, last_hz)
+            return last_hz
+        products = np.sum(track.first.conj() * values, axis=0)
+        step = products @ np.exp(2j * np.pi * (last_hz - track.start_hz) * times_s)
+        if abs(step) < _COHERENT * np.linalg.norm(track.first) * np.linalg.norm(values):
+            return last_hz
+        time_s = np.abs(products) @ times_s / np.abs(products).sum()
+        track.drift_hz -= float(np.angle(step) / (2 * np.pi * time_s))
+        return track.drift_hz
+
+    def _measure(self, frame: Frame, encoding: Encoding) -> tuple[Complex, Real]:
+        """Return values[coil, n] whose phases grow with the frequency, and each one's time."""
+        sampling = encoding.sampling
+        if sampling.centre_s >= _SHORTEST_S:
+            near = (
+                np.flatnonzero(np.abs(sampling.k).max(axis=1) <= _RADIUS)
+                if sampling.lines
+                else sampling.central
+            )
+            values = encoding.samples(frame, None)[:, near].astype(np.complex128)
+            return values, sampling.times_s[near] + sampling.centre_s
+        navigators, parts = encoding.navigators(frame)
+        spacing_s = echo_spacing_s(self._context.protocol, self._context.settings)
+        if len(parts) < 3 or parts[0] != parts[2] or not spacing_s:
+            raise InputError(
+                "--track-drift needs a gradient echo with its TE in the header, or an EPI with three "
+                "navigators; add them, or leave it out"
+            )
+        product = np.vdot(navigators[0].astype(np.complex128), navigators[2])
+        return np.reshape(product, (1, 1)), np.array([2 * spacing_s])

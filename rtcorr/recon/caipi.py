@@ -1,0 +1,72 @@
+"""Blipped CAIPI, as a multiband frame shows it against the single-band images of its slices.
+
+Line n of the frame is ``θ_n Σ_s g_s exp(−2πi s·shift·ky_n) C_s(ky_n)``. The blips give the shift, in FOVs
+per slice, and θ, which repeats with them and which a scanner may or may not have removed.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
+
+_LINES = 24
+_LONGEST_PERIOD = 8
+# No shift is what a calibration with blips looks like too, so it must be clearly best.
+_MARGIN = 1e-3
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Blips:
+    """What was fitted."""
+
+    cycle: Fraction
+    """The turns by which one line's blip advances each slice against the one before."""
+    common: Complex
+    """θ, over one period."""
+    first_ky: float
+    stride: int
+    """The lines' spacing."""
+    explained: float
+    """The share of the frame's energy, averaged over lines."""
+
+    @property
+    def shift(self) -> float:
+        return float(self.cycle) / self.stride
+
+    def undo(self, ky: Real) -> Complex:
+        """Return the factors that remove θ from samples at these ky."""
+        line = np.rint((ky - self.first_ky) / self.stride).astype(int)
+        return np.asarray(self.common[line % len(self.common)].conj())
+
+
+def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, period: int | None) -> Blips:
+    """Return the best blips for coil images [coil, x, y], whose lines lie at rising `ky`.
+
+    `period` is how many lines the blips take to repeat, if that is known.
+    """
+    ky = np.sort(ky[np.argsort(np.abs(ky))[:_LINES]])
+    waves = phasor(-np.outer(ky, pixel_offsets(mixed.shape[-1])))
+    # By line: the inner products of the slices' lines and the frame's.
+    lines = np.stack([waves @ image.reshape(-1, image.shape[-1]).T for image in (*singles, mixed)], axis=1)
+    lines /= np.maximum(np.abs(lines[:, -1]).max(axis=1), 1e-30)[:, None, None]
+    products = (lines.conj() @ lines.swapaxes(1, 2)).astype(np.complex128)
+    products /= np.maximum(products[:, -1:, -1:].real, 1e-30)
+    gram, sides = products[:, :-1, :-1], products[:, :-1, -1]
+    free = np.einsum("nst,nt->ns", np.linalg.pinv(gram, hermitian=True), sides)
+    free *= np.einsum("nss->ns", gram).real
+
+    def fit(cycle: Fraction) -> Blips:
+        ramp = np.exp(-2j * np.pi * float(cycle) / stride * np.outer(ky, np.arange(len(singles))))
+        model = ramp * np.exp(1j * np.angle(np.linalg.svd(free * ramp.conj())[2][0]))
+        overlap = np.einsum("ns,ns->n", model.conj(), sides)
+        norm = np.einsum("ns,nst,nt->n", model.conj(), gram, model).real
+        totals = np.zeros(cycle.denominator, np.complex128)
+        np.add.at(totals, np.rint((ky - ky[0]) / stride).astype(int) % len(totals), overlap)
+        explained = float(np.mean(np.abs(overlap) ** 2 / np.maximum(norm, 1e-30)))
+        return Blips(cycle, np.exp(1j * np.angle(totals)).astype(np.complex64), ky[0], stride, explained)
+
+    periods = [period] if period else range(1, _LONGEST_PERIOD + 1)
+    cycles = [Fraction(m, p) for p in periods for m in range(p) if Fraction(m, p).denominator == p]
+    return max(map(fit, cycles), key=lambda blips: blips.explained - _MARGIN * (not blips.cycle))

@@ -1,0 +1,116 @@
+"""The same least squares for lines in a static field, where each column along phase is a system of its own.
+
+The systems are inverted once. Their unknowns lie closer than the pixels, since the field stretches some
+regions of an EPI beyond what the pixels could represent. The penalty is on roughness along the column.
+"""
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from rtcorr.fourier.timing import grid_frequencies
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.routes import Turns
+from rtcorr.recon.solvers import Solver
+from rtcorr.runtime.arrays import Array, Complex, phasor, pixel_offsets
+
+_FINER = 1.25
+# The weight of |f|² outside the mask, where the map and the coils are guesses, and inside it.
+_OUTSIDE, _INSIDE = 0.03, 1e-6
+# Columns are independent if a line gathers less phase than this, in turns, on either side of its echo.
+_WITHIN_LINE = 0.1
+_MOST_BYTES = 1 << 27
+
+
+def separates(problem: Problem) -> bool:
+    """Return whether `Columns` can solve a problem."""
+    sampling, effects = problem.sampling, problem.effects
+    if not (lines := sampling.lines) or effects.phase or effects.decay:
+        return False
+    longest_s = max(np.ptp(sampling.times_s[span]) for span in lines.spans)
+    # Lines of one direction shift the image along themselves. Those of two cancel that to first order.
+    allowed = _WITHIN_LINE if len(sampling.parts) == 2 else _WITHIN_LINE / 100
+    straight = all(np.ptp(sampling.k[span, 1]) < 0.01 for span in lines.spans)
+    whole = all(np.ptp(sampling.k[span, 0]) > 0.9 * sampling.matrix[0] for span in lines.spans)
+    return bool(
+        straight
+        and whole
+        and len({span.stop - span.start for span in lines.spans}) == 1
+        and np.ptp(problem.fieldmap_hz[problem.mask]) * longest_s / 4 <= allowed
+        and 20 * problem.mask.size * sampling.matrix[1] <= _MOST_BYTES
+    )
+
+
+class Columns(Solver):
+    """A frame costs the transform along read, and two small products per column."""
+
+    name = "solved by column"
+
+    def __init__(self, problem: Problem, beta: float) -> None:
+        super().__init__(problem)
+        sampling, (columns, pixels) = problem.sampling, self._matrix
+        lines = sampling.lines
+        assert lines
+        echoes_s = lines.echo_times_s(sampling.k, sampling.times_s)
+        self._readers(problem, echoes_s)
+
+        y = pixel_offsets(round(_FINER * pixels))
+
+        def finer(values: Array, degree: int) -> Array:
+            coarse = pixel_offsets(pixels)
+            return np.asarray(
+                make_interp_spline(coarse, values, degree, axis=-1)(np.clip(y, *coarse[[0, -1]]))
+            )
+
+        field_hz, inside = finer(problem.fieldmap_hz, min(3, pixels - 1)), finer(1.0 * problem.mask, 1)
+        coils = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix))
+        self._coils = np.ascontiguousarray(finer(coils, 1).conj().swapaxes(0, 1), np.complex64)
+        widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
+        weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
+        steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / pixels), grid_frequencies(pixels)
+        to_pixels = phasor(np.outer(pixel_offsets(pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
+        # The conjugate of the model, by column, line and point.
+        self._waves = phasor(
+            np.outer(lines.ky, y) + field_hz[:, None] * (echoes_s + sampling.centre_s)[:, None]
+        )
+        self._inverses = np.empty((columns, pixels, len(y)), np.complex64)
+        penalty, weights = beta * steps.T @ steps, weights * (pixels / len(y))
+        for x, (waves, own) in enumerate(zip(self._waves, self._coils, strict=True)):
+            normal = ((waves.T * weights) @ waves.conj()) * (
+                own.T.astype(np.complex128) @ own.conj()
+            ) + penalty
+            normal[np.diag_indices(len(y))] += _INSIDE + _OUTSIDE * (1 - inside[x])
+            self._inverses[x] = np.linalg.solve(normal.T, to_pixels.T).T
+
+    def _readers(self, problem: Problem, echoes_s: Array) -> None:
+        """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""
+        sampling, lines = problem.sampling, problem.sampling.lines
+        assert lines
+        kx, weights, times_s = (
+            v.reshape(len(echoes_s), -1) for v in (sampling.k[:, 0], sampling.weights, sampling.times_s)
+        )
+        # Within a line, each column's mean field stands for all of it.
+        counted = problem.mask + 1e-3
+        mean_hz = np.sum(problem.fieldmap_hz * counted, axis=1) / counted.sum(axis=1)
+        kinds = np.unique(np.rint(1e3 * kx), axis=0, return_inverse=True)[1].ravel()
+        self._groups, self._heights = [], weights.sum(axis=1).astype(np.float32)
+        for chosen in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+            n, x = chosen[0], pixel_offsets(self._matrix[0])
+            waves = phasor(np.outer(x, kx[n]) + np.outer(mean_hz, times_s[n] - echoes_s[n]))
+            part = int(lines.reversed[n]) * (len(sampling.parts) - 1)
+            self._groups.append((chosen, waves * (weights[n] / weights[n].sum()).astype(np.float32), part))
+
+    def _sides(self, data: Complex, turns: Turns) -> Complex:
+        """Return each coil's ``Aᴴ w s``, shape (x, coil, point)."""
+        data = data.reshape(len(data), len(self._heights), -1)
+        hybrid = np.empty((self._matrix[0], *data.shape[:2]), np.complex64)
+        for chosen, reader, part in self._groups:
+            turned = reader if turns is None else reader * turns[part, :, None]
+            hybrid[..., chosen] = np.tensordot(turned, data[:, chosen], (1, 2))
+        return np.asarray((hybrid * self._heights) @ self._waves)
+
+    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        out[:] = (self._inverses @ self._sides(data, turns).swapaxes(1, 2)).transpose(2, 0, 1)
+
+    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+        sides = np.sum(self._sides(data, turns) * self._coils, axis=1)
+        np.matmul(self._inverses, sides[..., None], out=out[..., None])
