@@ -2,39 +2,20 @@
 
 import measure  # isort: skip
 
-from functools import partial
 
-import nibabel
 import numpy as np
 from matplotlib.figure import Figure
 
 import protocols
-import rtcorr
-from rtcorr.formats.raw import open_raw
 from rtcorr.recon.plans import rendering_of
 from rtcorr.scan.quality import image_error
-from rtcorr.scan.smoothing import object_mask
 
 LEVELS = (4, 8, 16, 32, 64, 128)
-
-
-def measured_phantom():
-    folder = measure.DATA / "spiral-phantom"
-    readouts = [readout for block in open_raw(folder / "raw.h5").blocks() for readout in block]
-    field_hz, reference = (
-        nibabel.load(folder / f"{n}.nii.gz").get_fdata().squeeze() for n in ("fieldmap", "reference")
-    )
-    k, mask = 192 * np.stack([readout.trajectory for readout in readouts]), object_mask(reference)
-    make = partial(
-        rtcorr.plan, k, 4.6e-3 + 1e-5 * np.arange(310), matrix=(192, 192), fieldmap_hz=field_hz, mask=mask
-    )
-    return make, np.stack([readout.data for readout in readouts], 1)
-
 
 frame = protocols.kadah()
 cases = {"simulated head, Kadah's protocol": (frame.plan, frame.kspace)}
 if measure.DATA.is_dir():
-    cases = {"measured phantom": measured_phantom()} | cases
+    cases = {"measured phantom": protocols.measured_phantom()} | cases
 figure = Figure((4.5 * (len(cases) + 1), 4), layout="constrained")
 *map_axes, image_axes = figure.subplots(1, len(cases) + 1)
 for (name, (make, data)), axes, colour in zip(cases.items(), map_axes, ("C0", "C1"), strict=False):

@@ -16,13 +16,12 @@ def fewest_terms(make, error, bound):
     raise RuntimeError(f"the peer does not reach {bound:.1%}; it has {found:.2%}")
 
 
-def mri_nufft(k, times_s, weights, fieldmap_hz, mask, sensitivities, terms):
-    """Return data[coil, sample] → image, for k[sample, 2] in cycles/FOV."""
+def _finufft(k, shape, weights, sensitivities):
     coils = 1 if sensitivities is None else len(sensitivities)
-    nufft = get_operator("finufft")(
-        (2 * np.pi * k / fieldmap_hz.shape).astype(np.float32),
-        fieldmap_hz.shape,
-        density=weights.astype(np.float32),
+    return get_operator("finufft")(
+        (2 * np.pi * k / shape).astype(np.float32),
+        shape,
+        density=False if weights is None else weights.astype(np.float32),
         n_coils=coils,
         n_trans=coils,
         smaps=None if sensitivities is None else np.ascontiguousarray(sensitivities, np.complex64),
@@ -31,6 +30,63 @@ def mri_nufft(k, times_s, weights, fieldmap_hz, mask, sensitivities, terms):
         nthreads=1,
         fftw=0,  # FFTW_MEASURE
     )
+
+
+def mri_nufft_with(k, weights, sensitivities, spatial, temporal):
+    """Return its operator for conj(W) = Σ spatial[term, x, y] temporal[term, sample]."""
+    shape, pair = (
+        spatial.shape[1:],
+        (temporal.T.conj().astype(np.complex64), spatial.conj().astype(np.complex64)),
+    )
+    nufft = _finufft(k, shape, weights, sensitivities)
+    # It ignores a given basis unless it also gets a map and times, which it then does not use.
+    return MRIFourierCorrected(
+        nufft, np.ones(shape, np.float32), np.ones(len(k), np.float32), interpolator=lambda **_: (*pair, None)
+    )
+
+
+class MriNufftOperator:
+    """The signal model for rtcorr's solver."""
+
+    def __init__(self, k, sensitivities, spatial, temporal):
+        self._operator, self._shape = (
+            mri_nufft_with(k, None, sensitivities, spatial, temporal),
+            spatial.shape[1:],
+        )
+        self._scale = np.float32(self._operator.norm_factor)
+
+    def forward(self, image):
+        return self._scale * self._operator.op(image)
+
+    def adjoint(self, data, *_):
+        return self._scale * self._operator.adj_op(data).reshape(self._shape)
+
+    def normal(self, image, weights, *_):
+        return self.adjoint(self.forward(image) * weights)
+
+
+class SigpyOperator(MriNufftOperator):
+    """The same from SigPy's NUFFT, with the kernel width and oversampling that are its defaults."""
+
+    def __init__(self, k, sensitivities, spatial, temporal):
+        self._k, self._terms = k.astype(np.float32), list(zip(spatial, temporal, strict=True))
+        self._coils = np.sqrt(spatial[0].size, dtype=np.float32) * sensitivities
+
+    def forward(self, image):
+        from sigpy import nufft
+
+        return sum(b.conj() * nufft(self._coils * (c.conj() * image), self._k) for c, b in self._terms)
+
+    def adjoint(self, data, *_):
+        from sigpy import nufft_adjoint
+
+        shape, coils = self._coils.shape, self._coils.conj()
+        return sum(c * (coils * nufft_adjoint(data * b, self._k, shape)).sum(0) for c, b in self._terms)
+
+
+def mri_nufft(k, times_s, weights, fieldmap_hz, mask, sensitivities, terms):
+    """Return data[coil, sample] → image, for k[sample, 2] in cycles/FOV."""
+    nufft = _finufft(k, fieldmap_hz.shape, weights, sensitivities)
     # Its field has the opposite sign. Times from the k-space centre leave the magnitude as it is.
     # Its histogram's bins are misplaced unless the map's range is that within the mask.
     held_hz = np.clip(fieldmap_hz, fieldmap_hz[mask].min(), fieldmap_hz[mask].max())

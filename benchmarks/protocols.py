@@ -1,13 +1,17 @@
 """The simulated frames that the benchmarks share."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import nibabel
 import numpy as np
 
+import measure
 import rtcorr
+from rtcorr.formats.raw import open_raw
 from rtcorr.runtime.arrays import pixel_grid
 from rtcorr.scan.quality import image_error
+from rtcorr.scan.smoothing import object_mask
 from rtcorr.simulate import dynamics, head, trajectories
 from rtcorr.simulate.signal import signal
 
@@ -38,7 +42,7 @@ class Frame:
         self.matrix = (self.pixels, self.pixels)
         self.mask = head.inside(points)
         self.gain = self.range_hz / np.ptp(head.field_hz(points)[self.mask])
-        self.fieldmap_hz = self.gain * head.field_hz(points)
+        self.fieldmap_hz = self.field_hz(points)
         self.sensitivities = head.sensitivities(points, self.coils) if self.coils > 1 else None
         self.fields = []
         if self.field_strength_t:
@@ -52,6 +56,9 @@ class Frame:
     def density(self, points_m):
         return head.density(points_m)
 
+    def field_hz(self, points_m):
+        return self.gain * head.field_hz(points_m)
+
     def acquire(self, trajectory, times_s, *, fields=True, depths_m=(0,)):
         fine = self.points_m(round(self.fine * self.pixels)).reshape(-1, 3)
         values = head.sensitivities(fine, self.coils) * self.density(fine) / (self.fine**2 * len(depths_m))
@@ -62,7 +69,7 @@ class Frame:
             further = [
                 dynamics.concomitant(in_magnet_m, moments, self.fov_m, directions, self.field_strength_t)
             ]
-        maps_hz = (fields * self.gain * head.field_hz(fine + np.array([0, 0, depth])) for depth in depths_m)
+        maps_hz = (fields * self.field_hz(fine + np.array([0, 0, depth])) for depth in depths_m)
         return sum(
             signal(values, fine[:, :2] / self.fov_m, hz, trajectory, times_s, further) for hz in maps_hz
         )
@@ -76,7 +83,7 @@ class Frame:
         """The object, within the disc of k-space that a spiral covers."""
         spectrum = np.fft.fft2(np.fft.ifftshift(self.density(self.points_m(round(self.fine * self.pixels)))))
         k = np.rint(np.fft.fftfreq(self.pixels, 1 / self.pixels)).astype(int)
-        kept = spectrum[np.ix_(k, k)] * (np.hypot(k[:, None], k) <= self.pixels / 2)
+        kept = spectrum[np.ix_(k, k)] * (np.hypot(k[:, None], k) <= np.hypot(*self.trajectory.T).max() + 1e-6)
         return np.fft.fftshift(np.fft.ifft2(kept)) / self.fine**2
 
     def plan(self, **options):
@@ -102,3 +109,16 @@ def single_shot(range_hz=120, z_m=-0.02):
     return Frame(
         f"single-shot spiral, 64², 32 coils, {range_hz} Hz", trajectory, times_s, 64, 32, range_hz, z_m
     )
+
+
+def measured_phantom():
+    folder = measure.DATA / "spiral-phantom"
+    readouts = [readout for block in open_raw(folder / "raw.h5").blocks() for readout in block]
+    field_hz, reference = (
+        nibabel.load(folder / f"{n}.nii.gz").get_fdata().squeeze() for n in ("fieldmap", "reference")
+    )
+    k, mask = 192 * np.stack([readout.trajectory for readout in readouts]), object_mask(reference)
+    make = partial(
+        rtcorr.plan, k, 4.6e-3 + 1e-5 * np.arange(310), matrix=(192, 192), fieldmap_hz=field_hz, mask=mask
+    )
+    return make, np.stack([readout.data for readout in readouts], 1)

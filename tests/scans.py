@@ -95,6 +95,23 @@ def true_map(scanner, folder):
     return save(folder / "map.nii.gz", scanner.fieldmap_hz(), scanner.affine)
 
 
+def sphere(count=16, radius_m=0.1):
+    """Probes on a spherical spiral."""
+    height, angle = 1 - (2 * np.arange(count) + 1) / count, 2.39996 * np.arange(count)
+    across = np.sqrt(1 - height**2)
+    return radius_m * np.column_stack([across * np.cos(angle), across * np.sin(angle), height])
+
+
+def probe_file(folder, scanner, positions_m=None, **changes):
+    """A scanner's probe data, with each array that is named put through a function."""
+    positions_m = sphere() if positions_m is None else positions_m
+    times_s, phase_rad = scanner.probes(positions_m)
+    arrays = {"positions_m": positions_m, "times_s": times_s, "phase_rad": phase_rad[None]}
+    arrays |= {name: change(arrays.get(name)) for name, change in changes.items()}
+    np.savez(folder / "probes.npz", **{name: values for name, values in arrays.items() if values is not None})
+    return folder / "probes.npz"
+
+
 def load(path):
     return np.asarray(nibabel.load(path, mmap=False).dataobj)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 import rtcorr
 from rtcorr.cli.simulate import write_scan
@@ -49,8 +50,9 @@ def test_the_dataset_is_valid_and_its_activation_lies_in_the_true_place(tmp_path
             model.fit(
                 nibabel.Nifti1Image(data, TASK.affine), pandas.read_csv(tmp_path / "events.tsv", sep="\t")
             )
-            significant, true = model.compute_contrast("task").get_fdata() > 4.5, TASK.active()
-        shift = np.argwhere(significant).mean(axis=0) - np.argwhere(true).mean(axis=0)
+            z = model.compute_contrast("task").get_fdata()
+        significant, true = z > 4.5, TASK.active()
+        shift = np.subtract(center_of_mass(z * significant), center_of_mass(true))
         return 2 * (significant & true).sum() / (significant.sum() + true.sum()), np.linalg.norm(shift)
 
     before, after = found(correct(tmp_path / "raw.h5")), found(load(bold))

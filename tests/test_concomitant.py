@@ -39,8 +39,12 @@ def test_an_axial_slice_gets_a_uniform_field_of_the_right_sign(method):
 @pytest.fixture(scope="module")
 def low_field():
     """0.55 T, 96², 10 ms, oblique, 10 cm off centre, with the four terms summed here."""
-    (x, y), (k, _), times_s = physics.grid((96, 96), 1.5), physics.spiral(96, 4, 2500), np.arange(2500) * 4e-6
-    position_m, fov_m, values = np.array([0.03, -0.04, 0.087]), 0.2, physics.phantom(x, y) / 1.5**2
+    (x, y), (k, _), times_s = (
+        physics.grid((96, 96), 1.25),
+        physics.spiral(96, 4, 2500),
+        np.arange(2500) * 4e-6,
+    )
+    position_m, fov_m, values = np.array([0.03, -0.04, 0.087]), 0.2, physics.phantom(x, y) / 1.25**2
     inside = values != 0
     px, py, pz = (position_m + fov_m * np.column_stack([x[inside], y[inside]]) @ OBLIQUE[:2]).T
     gx, gy, gz = np.moveaxis(np.gradient(k, 4e-6, axis=1) @ OBLIQUE[:2] / (fov_m * GAMMA_HZ_PER_T), -1, 0)
@@ -57,18 +61,13 @@ def low_field():
             -py * pz,
         ]
     )
-    data, ideal = (
-        np.array(
-            [
-                [
-                    np.exp(np.complex64(-2j * np.pi) * (shot[:, :n] @ maps[:n]).astype("f"))
-                    @ values[inside].astype("f")
-                    for shot in clocks
-                ]
-            ]
-        )
-        for n in (7, 2)
-    )
+
+    def summed(terms):
+        angles = ((2 * np.pi * shot[:, :terms]).astype("f") @ maps[:terms].astype("f") for shot in clocks)
+        weights = values[inside].astype("f")
+        return np.array([[np.cos(angle) @ weights - 1j * (np.sin(angle) @ weights) for angle in angles]])
+
+    data, ideal = summed(7), summed(2)
     coarse = physics.grid((96, 96))
     known = {"matrix": (96, 96), "mask": physics.phantom(*coarse) > 0}
     truth = rtcorr.plan(k, times_s, **known)(ideal)
@@ -90,7 +89,7 @@ def test_low_field_meets_its_target(low_field, method):
 
 
 def test_b0_alone_is_not_enough_and_every_form_helps(low_field):
-    assert low_field(None) > 0.1
+    assert low_field(None) > 5 * low_field("full")
     assert low_field("full") <= low_field("king") + 0.001 < 0.03
 
 
@@ -129,7 +128,7 @@ def test_what_the_header_lacks_is_named(tmp_path):
 
 def test_precorrection_halves_the_terms_on_the_measured_spiral(measured, tmp_path):
     folder, terms, images = measured / "spiral-phantom", [], []
-    for kind in ("centre", "linear"):
+    for kind in ("none", "linear"):
         options = ("--fieldmap", folder / "fieldmap.nii.gz", "--method", "chebyshev", "--precorrection", kind)
         text = run("correct", folder / "raw.h5", *options, "-o", tmp_path / "out.nii")
         terms.append(int(text.split("chebyshev, ")[1].split()[0]))
@@ -151,6 +150,15 @@ def test_semi_auto_mends_a_stale_map_and_spares_a_good_one(tmp_path):
     assert error(good, "--semi-auto") < 1.05 * floor
     assert error(saved) == pytest.approx(after, rel=0.05)
     assert np.abs(load(saved) - SPIRAL.fieldmap_hz())[mask].mean() < 5
+
+
+@pytest.mark.parametrize("offset_hz", [0, -150])
+def test_semi_auto_on_the_measured_spiral(measured, tmp_path, offset_hz):
+    folder = measured / "spiral-phantom"
+    options = ("--fieldmap", folder / "fieldmap.nii.gz", "--fieldmap-offset", offset_hz, "--semi-auto")
+    run("correct", folder / "raw.h5", *options, "-o", tmp_path / "out.nii")
+    image, reference = (load(path).squeeze() for path in (tmp_path / "out.nii", folder / "reference.nii.gz"))
+    assert physics.edge_r(image, reference, np.s_[36:156, 36:156]) > 0.885
 
 
 def test_two_single_shot_spirals_are_a_valid_start(tmp_path):

@@ -196,10 +196,6 @@ def without(scan, *indices):
     return scan
 
 
-ACCELERATED = (
-    "<parallelImaging><accelerationFactor><kspace_encoding_step_1>2</kspace_encoding_step_1>"
-    "</accelerationFactor></parallelImaging></encoding>"
-)
 MULTIBAND = (
     "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband>"
     "</parallelImaging></encoding>"
@@ -223,8 +219,7 @@ REFUSED = {
     "fits no known unit": lambda s: s.map(lambda a: changed(a, trajectory=a.traj * 1e5)),
     "perpendicular unit": lambda s: s.map(lambda a: changed(a, read_dir=(0, 1, 0))),
     "no image readouts": lambda s: s.map(lambda a: changed(a, flags=1 << 18)),
-    "parallel imaging": lambda s: s.edit("</encoding>", ACCELERATED),
-    "multi-slice": lambda s: s.edit("</encoding>", MULTIBAND),
+    "single-band calibration": lambda s: s.edit("</encoding>", MULTIBAND),
     "well-formed XML": lambda s: s.edit("</encoding>", ""),
     "over the limit": lambda s: s.edit("<x>32<", "<x>60000<"),
 }

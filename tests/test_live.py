@@ -1,5 +1,6 @@
 """The service, with real processes and sockets."""
 
+import json
 import time
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import rtcorr
+from rtcorr.simulate.scanner import Scanner
 from scans import (
     ECHOES,
     EPI,
@@ -19,12 +21,13 @@ from scans import (
     difference,
     finish,
     load,
+    probe_file,
     run,
     save,
     start,
     true_map,
 )
-from service import RawSender, mrd_exchange, until
+from service import RawSender, mrd_exchange, scrape, until
 
 
 def stream(service, scan, by="volume"):
@@ -78,6 +81,64 @@ def test_live_equals_offline_through_both_protocols(serve, tmp_path, scanner):
             assert file["dataset"].header.sequenceParameters.TR == [2000]
             assert file["dataset"].acquisitions[:] == scan.acquisitions
     assert run("runs", "--data", service.data).count("complete") == 2
+
+
+MODES = {
+    "multiband": (
+        Scanner(
+            "epi", (32, 32), 4, 3, 8, thickness_m=0.02, helmet=True, noise_scan=True, multiband=2, drift_hz=6
+        ),
+        ("--multiband", 2, "--track-drift", "--concomitant"),
+    ),
+    "accelerated": (
+        replace(SPIRAL, coils=8, acceleration=2),
+        ("--iterations", 6, "--through-plane", "gaussian"),
+    ),
+    "spiral-in/out": (replace(SPIRAL, trajectory="spiral-in-out"), ("--semi-auto", "--method", "chebyshev")),
+    "lines": (
+        Scanner("cartesian", (32, 48), 2, 2, 2, fov_m=(0.22, 0.33), echo_times_s=(0.005,)),
+        ("--line-phase",),
+    ),
+    "probes": (replace(SPIRAL, eddy_hz=20), ("--probes",)),
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_live_equals_offline_and_refinement_in_every_mode(tmp_path, serve, mode):
+    scanner, options = MODES[mode]
+    scan, random = Scan.of(scanner), np.random.default_rng(0)
+    if mode == "lines":
+        scan.map(lambda a: changed(a, a.data * np.exp(0.5j * random.standard_normal())))
+    if mode == "probes":
+        options += (probe_file(tmp_path, scanner),)
+    raw, options = scan.write(tmp_path / "raw.h5"), (*options, "--fieldmap", true_map(scanner, tmp_path))
+    offline, service = correct(raw, *options), serve(*options)
+    with rtcorr.Subscriber(service.publish, by="volume", timeout_s=100) as subscriber:
+        run("send", raw, "--to", service.ingest, "--rate", 20)
+        volumes = [volume for volume in subscriber.next_run() if volume.echo == 0]
+    assert difference(np.abs(np.stack([volume.data for volume in volumes], -1)), offline) < 1e-4
+    if mode == "multiband":
+        assert [volume.drift_hz for volume in volumes] == pytest.approx([0, 3, 6], abs=0.1)
+        assert scrape(service.http, "rtcorr_drift_hertz") == pytest.approx(6, abs=0.1)
+    if mode == "lines":
+        assert scrape(service.http, "rtcorr_line_phase_rms_radians") == pytest.approx(0.5, abs=0.15)
+    (tmp_path / "probes.npz").unlink(missing_ok=True)  # The recording has its own copy.
+    method = "chebyshev" if "chebyshev" in options else "auto"
+    run(
+        "refine",
+        service.runs[0],
+        "--method",
+        method,
+        "--every-stage",
+        "--workers",
+        1,
+        "-o",
+        tmp_path / "r.nii",
+    )
+    assert difference(load(tmp_path / "r.nii"), offline) < 1e-4
+    if mode == "multiband":
+        timing = json.loads((tmp_path / "r.json").read_text())["SliceTiming"]
+        assert timing == pytest.approx([0, 1, 0, 1], abs=0.003)
 
 
 def test_images_come_in_order_with_their_facts(serve, tmp_path):

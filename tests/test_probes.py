@@ -12,20 +12,13 @@ import physics
 import rtcorr
 from rtcorr import InputError
 from rtcorr.simulate.scanner import Scanner
-from scans import Scan, changed, correct, difference, run, true_map
+from scans import Scan, changed, correct, difference, probe_file, run, sphere, true_map
 
 TILTED = tuple(map(tuple, Rotation.from_euler("xz", (15, 20), degrees=True).as_matrix().T))
 SPIRAL = Scanner(
     "spiral", (32, 32), 1, 1, 4, shots=2, centre_m=(0.008, -0.012, 0.02), directions=TILTED, readout_s=0.012,
-    eddy_hz=60, field_scale=0.5, noise=0,
+    eddy_hz=20, field_scale=0.5, noise=0,
 )  # fmt: skip
-
-
-def sphere(count=16, radius_m=0.1):
-    """Probes on a spherical spiral."""
-    height, angle = 1 - (2 * np.arange(count) + 1) / count, 2.39996 * np.arange(count)
-    across = np.sqrt(1 - height**2)
-    return radius_m * np.column_stack([across * np.cos(angle), across * np.sin(angle), height])
 
 
 def terms(points_m):
@@ -38,15 +31,6 @@ def terms(points_m):
     ])  # fmt: skip
 
 
-def probe_file(folder, scanner=SPIRAL, positions_m=None, **changes):
-    positions_m = sphere() if positions_m is None else positions_m
-    times_s, phase_rad = scanner.probes(positions_m)
-    arrays = {"positions_m": positions_m, "times_s": times_s, "phase_rad": phase_rad[None]}
-    arrays |= {name: change(arrays.get(name)) for name, change in changes.items()}
-    np.savez(folder / "probes.npz", **{name: values for name, values in arrays.items() if values is not None})
-    return folder / "probes.npz"
-
-
 def in_device_frame(scanner):
     """Coefficients [shot, time, 16] for a subject who lies head first and supine."""
     times_s, phase_rad = scanner.probes(positions_m := sphere(30))
@@ -57,13 +41,15 @@ def in_device_frame(scanner):
 def case(tmp_path_factory):
     folder = tmp_path_factory.mktemp("probes")
     raw, fieldmap = Scan.of(SPIRAL).write(folder / "raw.h5"), ("--fieldmap", true_map(SPIRAL, folder))
-    return raw, fieldmap, correct(raw, *fieldmap, "--probes", probe_file(folder))
+    return raw, fieldmap, correct(raw, *fieldmap, "--probes", probe_file(folder, SPIRAL))
 
 
 def test_each_order_comes_nearer_to_the_image_without_eddy_currents(case, tmp_path):
     raw, fieldmap, third = case
     clean = correct((Scan.of(replace(SPIRAL, eddy_hz=0)), tmp_path), *fieldmap, "--method", "iterative")
-    lower = [correct(raw, *fieldmap, "--probes", probe_file(tmp_path), "--probe-order", n) for n in (1, 2)]
+    lower = [
+        correct(raw, *fieldmap, "--probes", probe_file(tmp_path, SPIRAL), "--probe-order", n) for n in (1, 2)
+    ]
     errors = [
         physics.error(image, clean, SPIRAL.mask()) for image in (correct(raw, *fieldmap), *lower, third)
     ]
@@ -75,7 +61,7 @@ def test_epi_with_fields_per_diffusion_direction(tmp_path):
     b0 = Scanner(
         "epi", (40, 40), 1, 1, 4, centre_m=(0.01, 0.005, 0.02), spin_echo=True, field_scale=0.5, noise=0
     )
-    volumes = [b0, *(replace(b0, eddy_hz=15, seed=seed) for seed in (1, 2))]
+    volumes = [b0, *(replace(b0, eddy_hz=35, seed=seed) for seed in (1, 2))]
     scan = Scan(
         replace(b0, repetitions=3).xml,
         [changed(a, repetition=n) for n, one in enumerate(volumes) for a in Scan.of(one).acquisitions],
@@ -104,7 +90,7 @@ def test_wrapped_delayed_phases_with_static_frequencies(case, tmp_path):
         return np.angle(np.exp(1j * (resampled - 2 * np.pi * np.outer(static_hz, later_s + 5e-5))))
 
     path = probe_file(
-        tmp_path, phase_rad=measure, times_s=lambda _: later_s + 5e-5, static_hz=lambda _: static_hz
+        tmp_path, SPIRAL, phase_rad=measure, times_s=lambda _: later_s + 5e-5, static_hz=lambda _: static_hz
     )
     assert difference(correct(case[0], *case[1], "--probes", path, "--probe-delay-us", 50), case[2]) < 0.003
 
@@ -156,14 +142,14 @@ def test_a_dead_probe_is_named_and_left_out(case, tmp_path, fault):
         phase_rad[..., 5, :] = fault(phase_rad.shape[-1])
         return phase_rad
 
-    path = probe_file(tmp_path, positions_m=sphere(20), phase_rad=kill)
+    path = probe_file(tmp_path, SPIRAL, positions_m=sphere(20), phase_rad=kill)
     assert "probe 5 (counting from 0) is dead" in run("check", case[0], "--probes", path)
     assert difference(correct(case[0], *case[1], "--probes", path), case[2]) < 0.003
 
 
 def test_a_poor_layout_is_reported(case, tmp_path):
     assert "badly conditioned" in run(
-        "check", case[0], "--probes", probe_file(tmp_path, positions_m=sphere(60)[:16])
+        "check", case[0], "--probes", probe_file(tmp_path, SPIRAL, positions_m=sphere(60)[:16])
     )
 
 
@@ -181,7 +167,7 @@ def test_a_poor_layout_is_reported(case, tmp_path):
 )
 def test_unusable_probe_data_is_refused_by_name(case, tmp_path, changes, options, words):
     with pytest.raises(InputError, match=words):
-        correct(case[0], "--probes", probe_file(tmp_path, **changes), *options)
+        correct(case[0], "--probes", probe_file(tmp_path, SPIRAL, **changes), *options)
 
 
 def test_a_field_camera_drives_a_simulation(measured):

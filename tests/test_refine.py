@@ -91,14 +91,19 @@ def test_several_runs_of_every_form(tmp_path, serve):
     assert json.loads((out / "echoes_echo-2.json").read_text())["EchoTime"] == 0.04
 
 
-def test_the_default_ladder_ends_far_below_the_live_error(tmp_path, long, serve):
+def test_the_default_ladder_passes_the_direct_sum(tmp_path, long, serve):
     raw, fieldmap, _, exact = long
     recorded = record(serve(*fieldmap), raw)
     refine(recorded, output := tmp_path / "out.nii")
     assert outcomes(output)[:2] == [("live images", "found"), ("raw data", "skipped")]
-    assert facts(output)["Settings"]["coil_shortcuts"] is False
+    assert np.array_equal(load(output), correct(raw, *fieldmap, "--method", "iterative"))
     live_error = physics.error(correct(recorded), exact, LONG.mask())
-    assert physics.error(load(output), exact, LONG.mask()) < min(live_error / 4, 5e-4)
+    one_pass, solved = facts(output)["Stages"][-2:]
+    assert (one_pass["coil_shortcuts"], one_pass["outcome"]) == (False, "written")
+    assert one_pass["error"] < min(live_error / 4, 5e-4)
+    assert solved["error"] < 0.005
+    errors = [physics.error(image[..., 0], LONG.truth(), LONG.mask()) for image in (load(output), exact)]
+    assert errors[0] < errors[1]
 
     written = output.stat().st_mtime_ns
     assert "up to date" in refine(recorded, output)
@@ -157,7 +162,8 @@ def test_from_images_needs_no_raw_data(tmp_path, serve, scanner):
     [
         (SPIRAL, ("--coil-combination", "rss"), "no phase"),
         (SPIRAL, ("--method", "none"), "no field map"),
-        (replace(SPIRAL, trajectory="spiral-in-out"), (), "same k at different times"),
+        (replace(SPIRAL, trajectory="spiral-in-out"), ("--no-spiral-halves",), "same k at different times"),
+        (replace(SPIRAL, trajectory="spiral-in-out"), (), "blended or iterative"),
     ],
 )
 def test_images_that_cannot_be_refined_are_refused(tmp_path, serve, scanner, options, message):
@@ -268,7 +274,7 @@ def test_follow_refines_finished_runs_and_waits_for_live_ones(tmp_path, long, se
         try:
             address = re.search(r"http://(.*)/metrics", follower.stdout.readline())[1]
             until(lambda: scrape(address, "rtcorr_refine_runs_waiting") == 1)
-            assert scrape(address, "rtcorr_refine_paused") == 1
+            until(lambda: scrape(address, "rtcorr_refine_paused") == 1)
             assert {process.nice() for process in until(lambda: workers_of(follower))} == {19}
             time.sleep(4)
             assert not list(refined.glob(".*.refine/*.npz"))

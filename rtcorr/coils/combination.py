@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import dctn, idctn
 
 from rtcorr.runtime.arrays import Complex, Real
-from rtcorr.scan.smoothing import extend
+from rtcorr.scan.smoothing import extend, integrate
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
 _ABSENT = 1e-6
@@ -74,7 +73,7 @@ def common_phase(unit: Complex) -> Complex:
     )
     candidates = []
     for turn in starts:
-        turn = turn * np.exp(1j * _integrate(*map(np.angle, _steps(along_x, along_y, turn))))
+        turn = turn * np.exp(1j * integrate(*map(np.angle, _steps(along_x, along_y, turn))))
         candidates.append((sum(step.real.sum() for step in _steps(along_x, along_y, turn)), turn))
     return np.asarray(max(candidates, key=lambda candidate: candidate[0])[1], np.complex64)
 
@@ -83,11 +82,3 @@ def _steps(along_x: Complex, along_y: Complex, turn: Complex) -> tuple[Complex, 
     """Return the neighbours' inner products once `turn` is removed; zero where there is no signal."""
     x, y = along_x * turn[1:].conj() * turn[:-1], along_y * turn[:, 1:].conj() * turn[:, :-1]
     return np.where(along_x == 0, 0, x), np.where(along_y == 0, 0, y)
-
-
-def _integrate(along_x: Real, along_y: Real) -> Real:
-    divergence = np.diff(along_x, axis=0, prepend=0, append=0) + np.diff(along_y, axis=1, prepend=0, append=0)
-    x, y = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in divergence.shape)
-    laplacian = x[:, None] + y
-    laplacian[0, 0] = np.inf
-    return np.asarray(idctn(dctn(divergence) / laplacian))

@@ -94,7 +94,9 @@ class Blender:
             )
             return replace(images[-1], data=data, echo=echo, problem=problem, doubt=doubt)
 
-        return frame, Job(run, any(job.builds_plan for job in jobs), jobs[-1].corrector if whole else None)
+        return frame, Job(
+            run, any(job.builds_plan for job in jobs), jobs[-1].corrector if whole else None, blends=True
+        )
 
 
 def _shared(work: Work) -> Work:

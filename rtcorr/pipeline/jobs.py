@@ -17,6 +17,7 @@ class Job:
     builds_plan: bool = False
     corrector: Callable[[], SliceCorrector] | None = None
     """Returns what `run` uses, for a frame that is whole. Of a blend, it is that of its last part."""
+    blends: bool = False
 
 
 Work = tuple[Frame, Job]

@@ -39,8 +39,9 @@ def choose_iterative(problem: Problem, request: Request, magnitude: Real) -> Cho
 
 def unfolding(request: Request) -> Request:
     """Return the request for accelerated data, where only a solver will do: the method names its basis."""
+    levels = None if request.method == "auto" else request.levels
     basis = request.basis if request.method in ("auto", "iterative", "none") else request.method
-    return replace(request, method="iterative", basis=basis)
+    return replace(request, method="iterative", basis=basis, levels=levels)
 
 
 def make_operator(problem: Problem, request: Request) -> tuple[Operator, Problem, Basis | None, float]:

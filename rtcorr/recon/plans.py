@@ -53,7 +53,7 @@ class Plan:
         # One pass undoes decay only as it is at the echo, and misses how measured fields crowd the samples.
         effects = problem.effects
         iterative = request.method == "iterative" or (
-            request.method == "auto" and (effects.decay or effects.measured)
+            request.method == "auto" and not request.levels and (effects.decay or effects.measured)
         )
         choice = (choose_iterative if iterative else choose)(problem, request, magnitude)
         self.method: str = choice.method

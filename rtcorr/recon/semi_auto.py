@@ -11,12 +11,13 @@ from rtcorr.bases.chebyshev import Clocks, node_count
 from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.problem import Problem
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor
+from rtcorr.scan.smoothing import integrate
 
 # The offsets that are tried, in turns over the readout.
 _WIDE = np.linspace(-1.2, 1.2, 25)
 _NARROW = np.linspace(-0.6, 0.6, 13)
-# The smooth phase, in pixels, and a region, in FOVs, are Gaussians of these standard deviations.
-_PHASE_PIXELS = 1.4
+# The smooth phase and its slope, in pixels, and a region, in FOVs, are Gaussians of these standard deviations.
+_PHASE_PIXELS, _SLOPE_PIXELS = 1.4, 4.0
 _REGION = 1 / 20
 # An offset is taken in full if it lowers the imaginary part by twice this share, and not at all below it.
 _CLEAR = 0.05
@@ -74,6 +75,12 @@ def refine_map(problem: Problem, data: Complex, inside: Bool) -> Real:
 
 
 def _imaginary(images: Complex) -> Real:
+    # Smoothing misjudges a sloping phase at the object's edge, so the slope goes first.
+    middle = images[len(images) // 2]
+    steps = (middle[1:] * middle[:-1].conj(), middle[:, 1:] * middle[:, :-1].conj())
+    images = images * phasor(
+        integrate(*(np.angle(gaussian_filter(s, _SLOPE_PIXELS)) for s in steps)) / (-2 * np.pi)
+    )
     smooth = gaussian_filter(images, _PHASE_PIXELS, axes=(1, 2))
     return np.asarray(np.abs((images * smooth.conj()).imag) / np.maximum(np.abs(smooth), 1e-20))
 

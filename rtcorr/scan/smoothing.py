@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.fft import dctn, idctn
 
 from rtcorr.runtime.arrays import Array, Bool, Real, pixel_offsets
 
@@ -53,3 +54,12 @@ def extend(values: Array, known: Bool, spacing: Real | None = None) -> Array:
     for _ in range(_RELAXATIONS):
         filled = np.where(known, values, ndimage.uniform_filter(filled, 3, mode="nearest", axes=axes))
     return np.asarray(filled)
+
+
+def integrate(along_x: Real, along_y: Real) -> Real:
+    """Return the image whose steps between neighbours come nearest to these, by cosine transforms."""
+    divergence = np.diff(along_x, axis=0, prepend=0, append=0) + np.diff(along_y, axis=1, prepend=0, append=0)
+    x, y = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in divergence.shape)
+    laplacian = x[:, None] + y
+    laplacian[0, 0] = np.inf
+    return np.asarray(idctn(dctn(divergence) / laplacian))

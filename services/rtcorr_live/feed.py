@@ -151,7 +151,7 @@ class Feed:
 
     def _new_rendering(self, image: Image, job: Job) -> bytes:
         """Return the image's rendering, packed, unless the slice's last image had the same."""
-        if not (self._mapped and job.corrector) or image.problem:
+        if not (self._mapped and job.corrector) or image.problem or job.blends:
             return b""
         rendering, key = job.corrector().rendering, (image.slice, image.echo)
         known, self._renderings[key] = self._renderings.get(key), rendering

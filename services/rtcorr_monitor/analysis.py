@@ -15,7 +15,20 @@ from rtcorr.stream.numbering import Numbering
 from rtcorr_monitor.display import upright
 from rtcorr_monitor.regression import RunningFit, Task
 
-COLUMNS = ("volume", "latency_ms", "x", "y", "z", "pitch", "roll", "yaw", "fd_mm", "signal", "dvars")
+COLUMNS = (
+    "volume",
+    "latency_ms",
+    "x",
+    "y",
+    "z",
+    "pitch",
+    "roll",
+    "yaw",
+    "fd_mm",
+    "signal",
+    "dvars",
+    "drift_hz",
+)
 
 _KEPT_BYTES = 256 * MIB
 _KEPT_ROWS = 3000
@@ -82,7 +95,7 @@ class Analysis:
             return None
         volume, affine = upright(np.abs(image.data), image.affine)
         self._seen += 1
-        row: tuple[float, ...] = (np.nan,) * (len(COLUMNS) - 2)
+        row: tuple[float, ...] = (np.nan,) * (len(COLUMNS) - 3)
         if self._reference and self._reference.shape != volume.shape:
             self._reference = None
             self._kept.clear()
@@ -91,7 +104,8 @@ class Analysis:
         elif self._reference or volume_mask(volume).any():
             self._reference = self._reference or _Reference(volume, affine)
             row = self._measure(self._reference, volume, index)
-        self._rows.append((index + 1, 1e3 * (image.corrected_s - image.received_s), *row))
+        drift_hz = np.nan if image.drift_hz is None else image.drift_hz
+        self._rows.append((index + 1, 1e3 * (image.corrected_s - image.received_s), *row, drift_hz))
 
         reference, tsnr, t = self._reference, None, None
         if reference:

@@ -93,7 +93,7 @@ class Page:
         self._course = ColumnDataSource({"volume": [], "percent": []})
         self._volumes = Range1d(start=1, end=2)
         self._ranges = {
-            name: Range1d(start=0, end=1) for name in ("latency", "motion", "fd", "signal", "region")
+            name: Range1d(start=0, end=1) for name in ("latency", "motion", "fd", "signal", "region", "drift")
         }
         self._ranges["latency"].update(start=1, end=1e4)
 
@@ -111,6 +111,7 @@ class Page:
         signal = chart(
             "signal", "Global signal and DVARS (%)", ("signal", "signal", BLUE), ("dvars", "DVARS", VIOLET)
         )
+        self._drift = chart("drift", "Frequency drift (Hz)", ("drift_hz", "", YELLOW))
         self._region = chart("region", "", ("percent", "", GREEN))
         self._deadline, limit = (
             Span(dimension="width", line_color=RED, line_dash="dashed") for _ in range(2)
@@ -121,7 +122,7 @@ class Page:
         for plot in (self._latency, motion, fd):
             plot.xaxis.visible = False
         self._draw_region(None)
-        return [self._latency, motion, fd, signal, self._region]
+        return [self._latency, motion, fd, signal, self._drift, self._region]
 
     def refresh(self) -> None:
         """Show what has changed."""
@@ -197,7 +198,7 @@ class Page:
         (x, y), (dx, dy) = self._sheet.point(voxel), self._sheet.spacing_mm
         self._box.data = {"x": [x], "y": [y], "width": [3 * dx], "height": [3 * dy]}
         place = ", ".join(f"{mm:.0f}" for mm in apply_affine(measures.affine, voxel))
-        self._region.title.text = f"{kind} at RAS ({place}) mm: signal change (%) by volume"
+        self._region.title.text = f"{kind} at RAS ({place}) mm: change (%)"
 
     def _draw_series(self, view: View) -> None:
         if not (view.measures and view.run):
@@ -213,6 +214,9 @@ class Page:
         self._ranges["latency"].update(start=min(1, fastest / 2), end=3 * max(period_ms, slowest))
         self._fit("motion", np.concatenate([series[name] for name in COLUMNS[2:8]]), 0.3, legend=True)
         self._fit("signal", np.concatenate([series["signal"], series["dvars"]]), 0.5, legend=True)
+        self._fit("drift", series["drift_hz"], 1)
+        tracked = np.isfinite(series["drift_hz"]).any()
+        self._drift.title.text = "Frequency drift (Hz)" if tracked else "Frequency drift: not tracked"
         self._ranges["fd"].end = 1.3 * np.nanmax([*series["fd_mm"], self._board.options.motion_limit_mm])
 
     def _fit(self, name: str, values: Real, least: float, *, legend: bool = False) -> None:

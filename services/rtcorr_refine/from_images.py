@@ -49,7 +49,7 @@ def _jobs(
         if not image.data.any() or (image.problem and old is None):
             yield partial(replace, image), None
             continue
-        if image.echo >= INWARD or image.method == "iterative":
+        if image.echo >= INWARD or (old is None and image.method != "none") or image.method == "iterative":
             raise InputError(
                 "blended or iterative images cannot be refined as images; leave out --from-images"
             )

@@ -64,8 +64,10 @@ def is_better(stage: Grade, rival: Grade, *, last: bool) -> bool:
     """Return whether a stage is worth running, when a result with the same aim exists.
 
     A gain within the sampling error is not worth a stage, except at the top of the ladder: that is the
-    result that the user asked for.
+    result that the user asked for. A solver beats one pass, since it is held to a better yardstick.
     """
+    if (solved := stage.method == "iterative") != (rival.method == "iterative"):
+        return solved
     if stage.error is None:
         new, old = stage.map_error_hz, rival.map_error_hz
     elif rival.error is None:

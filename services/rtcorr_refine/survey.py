@@ -151,7 +151,6 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
         identity,
         inputs,
         setup.corrects,
-        setup.settings.method == "iterative",
         source.keep_phase,
         {key: value for key, value in values.items() if key not in _EFFORT},
     )

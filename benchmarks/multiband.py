@@ -1,0 +1,131 @@
+"""Multiband streams through the service at the scanner's pace, with the journal on.
+
+A noise scan and a single-band calibration come first, and the first volume follows with no pause. Lines are
+sent as they would be read, a few at a time. Latency runs from a frame's last line to the last of its slices
+in a subscriber's process. Five minutes record about 20 GB.
+"""
+
+import measure  # isort: skip
+
+import argparse
+import multiprocessing
+import pickle
+import struct
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import rtcorr
+from rtcorr.formats.nifti import write_volume
+from rtcorr.scan.quality import image_error
+from rtcorr.scan.readout import Batch
+from rtcorr.simulate.scanner import Scanner
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from service import Service, scrape
+
+SHARED = {"coils": 32, "helmet": True, "noise_scan": True, "centre_m": (0, 0, 0.015), "field_scale": 0.6}
+PROTOCOLS = {
+    "90² × 60, multiband 6, TR 0.8 s": Scanner(
+        "epi", (90, 90), 60, 1, fov_m=(0.216, 0.216), thickness_m=0.0024, repetition_time_s=0.8,
+        echo_spacing_us=510, multiband=6, **SHARED,
+    ),
+    "104 × 90 × 72, multiband 8, TR 0.72 s": Scanner(
+        "epi", (104, 90), 72, 1, fov_m=(0.208, 0.18), thickness_m=0.002, repetition_time_s=0.72,
+        echo_spacing_us=580, echo_times_s=(0.033,), multiband=8, **SHARED,
+    ),
+}  # fmt: skip
+PIECES = 4
+
+
+def simulated(scanner):
+    """Return the scan's blocks. The direct sums take minutes, so they are kept."""
+    path = measure.RESULTS / f"multiband-{scanner.multiband}.pickle"
+    if path.exists() and (stored := pickle.loads(path.read_bytes()))[0] == repr(scanner):
+        return [batch.unpack() for batch in stored[1]]
+    path.write_bytes(pickle.dumps((repr(scanner), [Batch.pack(block) for block in scanner.blocks()])))
+    return simulated(scanner)
+
+
+def repeated(block, repetition):
+    for readout in block:
+        struct.pack_into("<H", head := bytearray(readout.head), 254, repetition)
+        yield readout._replace(head=head, repetition=repetition)
+
+
+def subscribe(address, pipe):
+    with rtcorr.Subscriber(address, timeout_s=120) as subscriber:
+        pipe.send(None)
+        times, first = [], {}
+        for image in subscriber.next_run():
+            times.append(time.time())
+            first.setdefault(image.slice, (image.affine[2, 3], image.data))
+        pipe.send(
+            (times, np.stack([data for _, data in sorted(first.values(), key=lambda pair: pair[0])], -1))
+        )
+
+
+def stream(service, scanner, blocks, volumes):
+    groups = scanner.slices // scanner.multiband
+    step_s, sent = scanner.repetition_time_s / groups, []
+    ours, theirs = multiprocessing.Pipe()
+    consumer = multiprocessing.get_context("spawn").Process(target=subscribe, args=(service.publish, theirs))
+    consumer.start()
+    ours.recv()
+    with rtcorr.Sender(service.ingest) as sender:
+        sender.start(scanner.xml)
+        start, opening = time.time(), len(blocks) - groups
+        for index in range(opening + volumes * groups):
+            volume, group = divmod(index - opening, groups)
+            block = blocks[index] if volume < 0 else list(repeated(blocks[opening + group], volume))
+            for piece in range(PIECES):
+                due = start + (index + (piece + 1) / PIECES) * step_s
+                sender.wait(due - time.time())
+                sender.send(block[piece * len(block) // PIECES : (piece + 1) * len(block) // PIECES])
+            sent += [due] * (volume >= 0)
+    came, first = ours.recv()
+    consumer.join()
+    return np.reshape(came, (len(sent), -1))[:, -1] - sent, first
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--only", type=int, choices=(6, 8))
+    arguments = parser.parse_args()
+    measure.RESULTS.mkdir(exist_ok=True)
+    for name, scanner in PROTOCOLS.items():
+        if arguments.only not in (None, scanner.multiband):
+            continue
+        blocks, period_s = simulated(scanner), scanner.repetition_time_s
+        with tempfile.TemporaryDirectory(dir=measure.RESULTS) as folder:
+            write_volume(fieldmap := Path(folder) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
+            options = ("--fieldmap", fieldmap, "--multiband", scanner.multiband, "--track-drift")
+            service = Service(Path(folder) / "service", *options).start()
+            try:
+                process, start = psutil.Process(service.process.pid), time.time()
+                before = sum(process.cpu_times()[:2])
+                late_s, first = stream(service, scanner, blocks, round(arguments.seconds / period_s))
+                load = (sum(process.cpu_times()[:2]) - before) / (time.time() - start)
+                missed, megabytes = (
+                    scrape(service.http, "rtcorr_deadline_misses_total"),
+                    process.memory_info().rss / 1e6,
+                )
+            finally:
+                service.stop()
+        median, p99, most = np.percentile(1e3 * late_s, [50, 99, 100])
+        print(
+            f"{name}: latency median {median:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms "
+            f"({most / 1e3 / period_s:.2f} TR, in frame {late_s.argmax()} of {late_s.size}); "
+            f"deadlines missed: {np.sum(late_s > period_s)} frames here, {missed:.0f} slices by the service; "
+            f"{load:.2f} cores, {megabytes:.0f} MB; error {image_error(first, scanner.truth(), scanner.mask()):.1%}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
