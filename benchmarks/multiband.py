@@ -122,7 +122,8 @@ def main():
             f"{name}: latency median {median:.0f} ms, p99 {p99:.0f} ms, most {most:.0f} ms "
             f"({most / 1e3 / period_s:.2f} TR, in frame {late_s.argmax()} of {late_s.size}); "
             f"deadlines missed: {np.sum(late_s > period_s)} frames here, {missed:.0f} slices by the service; "
-            f"{load:.2f} cores, {megabytes:.0f} MB; error {image_error(first, scanner.truth(), scanner.mask()):.1%}",
+            f"{load:.2f} cores, {megabytes:.0f} MB; "
+            f"error {image_error(first, scanner.truth(), scanner.mask()):.1%}",
             flush=True,
         )
 

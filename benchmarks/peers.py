@@ -65,6 +65,38 @@ class MriNufftOperator:
         return self.adjoint(self.forward(image) * weights)
 
 
+def mri_nufft_cg(k, weights, sensitivities, spatial, temporal):
+    """Return (data, steps) → image by its own solver, preconditioned by a density inside the basis."""
+    from mrinufft.extras.optim import cg
+
+    root = np.sqrt(weights / weights.max()).astype(np.float32)
+    operator = mri_nufft_with(k, None, sensitivities, spatial, temporal * root)
+    vector = np.ones(spatial.shape[1:], np.complex64)
+    for _ in range(20):  # Its own estimate fails when coils are transformed together.
+        vector = operator.adj_op(operator.op(vector / np.linalg.norm(vector)))
+    lipschitz = float(np.linalg.norm(vector))
+    operator.get_lipschitz_cst = lambda: lipschitz  # It belongs to the plan, not to the frame.
+    return lambda data, steps: cg(operator, data * root, max_iter=steps, tol=0, progressbar=False).reshape(
+        spatial.shape[1:]
+    )
+
+
+def sigpy_cg(k, weights, sensitivities, spatial, temporal):
+    """The same for SigPy."""
+    from sigpy.alg import ConjugateGradient
+
+    operator, weights = SigpyOperator(k, sensitivities, spatial, temporal), weights.astype(np.float32)
+
+    def solve(data, steps):
+        side = operator.adjoint(data * weights)
+        solver = ConjugateGradient(lambda x: operator.normal(x, weights), side, 0 * side, max_iter=steps)
+        while not solver.done():
+            solver.update()
+        return solver.x
+
+    return solve
+
+
 class SigpyOperator(MriNufftOperator):
     """The same from SigPy's NUFFT, with the kernel width and oversampling that are its defaults."""
 

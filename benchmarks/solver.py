@@ -1,7 +1,7 @@
 """The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator; then live.
 
-The peers' operators run inside rtcorr's preconditioned solver with the same basis, so that all take the same
-steps to the same error.
+The peers get rtcorr's basis and density weights, and the fewest steps that come within a twentieth of its
+error, or else their best. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
 """
 
 import measure  # isort: skip
@@ -68,7 +68,7 @@ class Toeplitz:
 def report(times, notes):
     for who, seconds in times.items():
         print(
-            f"  {who:<12}{1e3 * seconds:9.1f} ms {seconds / times['rtcorr']:7.1f}×  {notes.get(who, '')}",
+            f"  {who:<26}{1e3 * seconds:9.1f} ms {seconds / times['rtcorr']:7.1f}×  {notes.get(who, '')}",
             flush=True,
         )
 
@@ -82,9 +82,24 @@ def against_peers(frame):
         basis.temporal(split.rest.clocks) * phasor(split.demodulation),
     )
     contenders = {"rtcorr": partial(frame.plan(method="iterative", iterations=ITERATIONS), frame.kspace)}
-    for name, kind in {"mri-nufft": peers.MriNufftOperator, "SigPy": peers.SigpyOperator}.items():
-        operator = kind(problem.sampling.k, problem.combination.smooth, *terms)
-        contenders[name] = partial(ConjugateGradients(problem, operator, ITERATIONS, REGULARISATION), data)
+    k, coils = problem.sampling.k, problem.combination.smooth
+
+    def error(image):
+        return image_error(image, frame.truth, frame.mask)
+
+    goal = 1.05 * error(contenders["rtcorr"]())
+    for name, make in {"mri-nufft": peers.mri_nufft_cg, "SigPy": peers.sigpy_cg}.items():
+        solve, errors = make(k, np.abs(problem.sampling.weights), coils, *terms), {}
+        for steps in (*range(2, 12), *range(12, 40, 3)):
+            errors[steps] = error(solve(data, steps))
+            if errors[steps] <= goal:
+                break
+        steps = min(errors, key=errors.get)
+        contenders[f"{name}, {steps} steps"] = partial(solve, data, steps)
+    operator = peers.MriNufftOperator(k, coils, *terms)
+    contenders["mri-nufft in our solver"] = partial(
+        ConjugateGradients(problem, operator, ITERATIONS, REGULARISATION), data
+    )
     print(f"{frame.name}; {ours}")
     errors = {
         who: f"{image_error(solve(), frame.truth, frame.mask):.2%} error" for who, solve in contenders.items()
@@ -92,32 +107,31 @@ def against_peers(frame):
     report(measure.race(contenders, 5), errors)
     print(f"  one pass leaves {image_error(frame.plan()(frame.kspace), frame.truth, frame.mask):.2%}")
 
+
+def against_toeplitz(frame):
+    ours = frame.plan(method="iterative", precorrection="centre")
+    problem = ours._problem.with_coils(ours._combination)
     image, weights = frame.truth.astype(np.complex64), np.abs(problem.sampling.weights).astype(np.float32)
     exact, gridded = (
         frame.plan(method="iterative", basis=b, sensitivities=problem.combination.smooth)._route._operator
         for b in ("exact", "svd")
     )
-    if gridded.coils == frame.coils:
-        reference = exact.normal(image, weights)
+    reference = exact.normal(image, weights)
 
-        def error(operator):
-            return np.linalg.norm((operator.normal(image, weights) - reference)[frame.mask]) / np.linalg.norm(
-                reference[frame.mask]
-            )
+    def error(operator):
+        return np.linalg.norm((operator.normal(image, weights) - reference)[frame.mask]) / np.linalg.norm(
+            reference[frame.mask]
+        )
 
-        toeplitz, count, found = peers.fewest_terms(
-            partial(Toeplitz, problem), error, max(error(gridded), 0.005)
-        )
-        print("  one product with AᴴwA:")
-        times = measure.race(
-            {
-                "rtcorr": partial(gridded.normal, image, weights),
-                "Toeplitz": partial(toeplitz.normal, image, weights),
-            }
-        )
-        report(
-            times, {"rtcorr": f"{error(gridded):.2%} error", "Toeplitz": f"{found:.2%} error; {count} terms"}
-        )
+    toeplitz, count, found = peers.fewest_terms(partial(Toeplitz, problem), error, max(error(gridded), 0.005))
+    print("One product with AᴴwA:")
+    times = measure.race(
+        {
+            "rtcorr": partial(gridded.normal, image, weights),
+            "Toeplitz": partial(toeplitz.normal, image, weights),
+        }
+    )
+    report(times, {"rtcorr": f"{error(gridded):.2%} error", "Toeplitz": f"{found:.2%} error; {count} terms"})
 
 
 def against_the_matrix():
@@ -167,5 +181,6 @@ if __name__ == "__main__":
         against_peers(
             replace(protocols.single_shot(), coils=coils, name=f"single-shot spiral, 64², {coils} coils")
         )
+    against_toeplitz(replace(protocols.single_shot(), coils=8))
     against_the_matrix()
     live_feed()

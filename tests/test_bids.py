@@ -10,10 +10,10 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from scipy.ndimage import center_of_mass
 
 import rtcorr
 from rtcorr.cli.simulate import write_scan
+from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
 from scans import SPIRAL, Scan, correct, load, run, true_map
 
@@ -42,6 +42,10 @@ def test_the_dataset_is_valid_and_its_activation_lies_in_the_true_place(tmp_path
     assert sidecar["RTCorr"]["Version"] == rtcorr.__version__
     assert len(sidecar["RTCorr"]["FieldMapSHA256"]) == 64
 
+    # The voxels that are active at their own centres lie 0.2 of a voxel off the patch's centre.
+    fine = np.stack([head.active(TASK.points_m(index, 8)) for index in range(3)], -1)
+    centre = np.argwhere(fine).mean(axis=0) / (8, 8, 1)
+
     def found(data):
         """The overlap of the significant voxels with the truth, and their centre's distance in voxels."""
         mask = nibabel.Nifti1Image(TASK.mask().astype(np.uint8), TASK.affine)
@@ -50,9 +54,8 @@ def test_the_dataset_is_valid_and_its_activation_lies_in_the_true_place(tmp_path
             model.fit(
                 nibabel.Nifti1Image(data, TASK.affine), pandas.read_csv(tmp_path / "events.tsv", sep="\t")
             )
-            z = model.compute_contrast("task").get_fdata()
-        significant, true = z > 4.5, TASK.active()
-        shift = np.subtract(center_of_mass(z * significant), center_of_mass(true))
+            significant, true = model.compute_contrast("task").get_fdata() > 4.5, TASK.active()
+        shift = np.argwhere(significant).mean(axis=0) - centre
         return 2 * (significant & true).sum() / (significant.sum() + true.sum()), np.linalg.norm(shift)
 
     before, after = found(correct(tmp_path / "raw.h5")), found(load(bold))

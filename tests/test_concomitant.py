@@ -115,13 +115,14 @@ def test_the_flag_takes_strength_and_geometry_from_the_scan(tmp_path, trajectory
 def test_what_the_header_lacks_is_named(tmp_path):
     small = replace(LOW_FIELD, matrix=(32, 32))
     weak = Scan.of(small).edit("<experimentalConditions>.*</experimentalConditions>", "")
-    with pytest.raises(InputError, match="needs the field strength .the header's H1resonanceFrequency_Hz"):
+    with pytest.raises(InputError, match=r"needs the field strength \(the header's H1resonanceFrequency_Hz"):
         correct((weak, tmp_path), "--concomitant")
     zero = (0.0, 0.0, 0.0)
     lost = Scan.of(small).map(lambda a: changed(a, read_dir=zero, phase_dir=zero, slice_dir=zero))
     with pytest.raises(InputError, match="needs the slice's geometry"):
         correct((lost, tmp_path), "--concomitant")
-    stated = "<acquisitionSystemInformation><systemFieldStrength_T>0.2</systemFieldStrength_T></acquisitionSystemInformation>"
+    stated = "<systemFieldStrength_T>0.2</systemFieldStrength_T>"
+    stated = f"<acquisitionSystemInformation>{stated}</acquisitionSystemInformation>"
     image = correct((weak.edit("<encoding>", stated + "<encoding>"), tmp_path), "--concomitant")
     assert difference(image, correct((Scan.of(small), tmp_path), "--concomitant")) < 1e-3
 

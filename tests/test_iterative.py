@@ -54,8 +54,8 @@ def test_operators_are_adjoint_and_match_the_matrix(coils, basis, effects):
         "probed", 0
     )
     operator = rtcorr.plan(
-        K, TIMES_S, matrix=MATRIX, fieldmap_hz=FIELD_HZ, sensitivities=maps, fields=fields, method="iterative",
-        basis=basis, pixel_basis="rect" if effects.get("rect") else "point",
+        K, TIMES_S, matrix=MATRIX, fieldmap_hz=FIELD_HZ, sensitivities=maps, fields=fields,
+        method="iterative", basis=basis, pixel_basis="rect" if effects.get("rect") else "point",
     ).operator  # fmt: skip
     exact, random = (
         model(np.ones((1, *MATRIX)) if maps is None else maps, **effects),

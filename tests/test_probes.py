@@ -27,7 +27,8 @@ def terms(points_m):
     r2 = x * x + y * y + z * z
     return np.array([
         x**0, x, y, z, x * y, z * y, 3 * z * z - r2, x * z, x * x - y * y, 3 * y * x * x - y**3, x * y * z,
-        (5 * z * z - r2) * y, 5 * z**3 - 3 * z * r2, (5 * z * z - r2) * x, (x * x - y * y) * z, x**3 - 3 * x * y * y,
+        (5 * z * z - r2) * y, 5 * z**3 - 3 * z * r2, (5 * z * z - r2) * x,
+        (x * x - y * y) * z, x**3 - 3 * x * y * y,
     ])  # fmt: skip
 
 

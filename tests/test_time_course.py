@@ -3,14 +3,17 @@
 import csv
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import physics
+import scans
 from rtcorr import InputError
 from rtcorr.simulate.scanner import Scanner
 from scans import Scan, changed, correct, difference, load, run, true_map
+from service import until
 
 RUN = Scanner("epi", (32, 32), 2, 12, 4, thickness_m=0.006, noise=0, block_s=100)
 LINES = Scanner("cartesian", (64, 64), 1, 2, 4, fov_m=(0.22, 0.28), echo_times_s=(0.005,), block_s=100)
@@ -162,5 +165,19 @@ def test_echoes_are_combined_by_t2_star_and_saved_as_bids(tmp_path):
     start = str(tmp_path / "bids/sub-1/func/sub-1_task-rest")
     assert np.allclose(load(start + "_desc-rtcorrCombined_bold.nii.gz"), combined, atol=1e-5)
     for number, time_s in enumerate(times_s, 1):
-        with open(f"{start}_echo-{number}_desc-rtcorr_bold.json") as file:
-            assert json.load(file)["EchoTime"] == pytest.approx(time_s)
+        sidecar = Path(f"{start}_echo-{number}_desc-rtcorr_bold.json")
+        assert json.loads(sidecar.read_text())["EchoTime"] == pytest.approx(time_s)
+
+
+def test_a_consumer_can_have_the_combined_echo(tmp_path, serve):
+    scanner = replace(RUN, repetitions=3, echo_times_s=(0.014, 0.034), t2_star_s=0.04)
+    raw, service = Scan.of(scanner).write(tmp_path / "raw.h5"), serve("--combine-echoes")
+    options = ("watch", "--from", service.publish, "--to", f"folder:{tmp_path / 'fed'}", "--echo")
+    watchers = [scans.start(*options, echo) for echo in (3000, 7)]
+    until(lambda: service.metric("rtcorr_subscribers") == 2)
+    run("send", raw, "--to", service.ingest, "--rate", "max")
+    scans.finish(watchers[0])
+    assert "no echo 7" in scans.finish(watchers[1], 1)
+    run("correct", raw, "--combine-echoes", "-o", tmp_path / "o.nii")
+    fed = np.stack([load(path) for path in sorted((tmp_path / "fed").glob("*.nii"))], -1)
+    assert difference(fed, load(tmp_path / "o_combined.nii")) < 1e-5

@@ -23,6 +23,9 @@ def simulate(
     shots: Annotated[int, typer.Option(min=1, max=64)] = 1,
     tr: Annotated[float, typer.Option(min=0.05, max=30, help="Seconds per volume.")] = 2.0,
     noise: Annotated[float, typer.Option(min=0, max=10, help="In the image; white matter is 0.55.")] = 0.005,
+    acceleration: Annotated[int, typer.Option(min=1, max=4, help="In plane, with a calibration first.")] = 1,
+    multiband: Annotated[int, typer.Option(min=1, max=8, help="For EPI.")] = 1,
+    drift_hz: Annotated[float, typer.Option(min=-500, max=500, help="Over the whole run.")] = 0,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Simulate a head scan with a block-design task, a field-mapping scan, and the truth of both."""
@@ -31,15 +34,24 @@ def simulate(
     halves = 2 if trajectory == "spiral-in-out" else 1
     if 1.22 * halves * matrix**2 / shots > 65000 or 2 * shots > matrix:
         raise InputError(f"a {matrix}² scan cannot be read in {shots} shots; change --shots")
+    if multiband > 1 and (trajectory != "epi" or slices % multiband):
+        raise InputError("--multiband needs --trajectory epi, and must divide --slices")
+    if trajectory != "epi" and shots % acceleration:
+        raise InputError(
+            "a spiral is accelerated by leaving out shots, so --acceleration must divide --shots"
+        )
     scanner = Scanner(
         trajectory, (matrix, matrix), slices, repetitions, coils, shots,
+        acceleration=acceleration, multiband=multiband, helmet=multiband > 1, drift_hz=drift_hz,
+        thickness_m=max(0.004, 0.1 / slices) if multiband > 1 else 0.004,
         repetition_time_s=tr, readout_s=0.02 * halves, noise=noise, seed=seed,
     )  # fmt: skip
     write_scan(output, scanner, mapping_scan=True)
     print(
         printable(
             f"Wrote {output}. Try: rtcorr correct {output}/raw.h5 --fieldmap {output}/fieldmap.nii.gz "
-            "-o out.nii.gz"
+            + f"--multiband {multiband} " * (multiband > 1)
+            + "-o out.nii.gz"
         )
     )
 
@@ -58,8 +70,9 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     scans = {"raw.h5": scanner}
     if mapping_scan:
         scans["echoes.h5"] = replace(
-            scanner, trajectory="cartesian", repetitions=1, echo_times_s=(4.92e-3, 7.38e-3)
-        )
+            scanner, trajectory="cartesian", repetitions=1, echo_times_s=(4.92e-3, 7.38e-3),
+            acceleration=1, multiband=1,
+        )  # fmt: skip
     for name, scan in scans.items():
         with replacing(folder / name) as draft:
             write_hdf5(draft, scan.xml, scan.blocks())

@@ -28,6 +28,9 @@ def watch(
     ] = None,
     source: Annotated[str, typer.Option("--from", help="The service's --publish.")] = PUBLISH,
     every_run: Annotated[bool, typer.Option("--every-run", help="With --to: go on until stopped.")] = False,
+    echo: Annotated[
+        int | None, typer.Option(min=0, help="With --to: the echo to pass on; 3000 is the combined one.")
+    ] = None,
     retry: Annotated[float, typer.Option(min=0.1, help="Seconds for which the service may be silent.")] = 120,
     key: Key = None,
     keep_phase: KeepPhase = False,
@@ -57,7 +60,7 @@ def watch(
     for text, subscriber in zip(to or (), subscribers, strict=True):
         from rtcorr.consumers.targets import parse_target
 
-        jobs.append((text, partial(_pass_on, subscriber, text, parse_target(text), every_run)))
+        jobs.append((text, partial(_pass_on, subscriber, text, parse_target(text), echo, every_run)))
     if len(jobs) == 1:
         return jobs[0][1]()
 
@@ -83,14 +86,17 @@ def _tell(name: str, error: BaseException) -> None:
     sys.stderr.write(f"rtcorr: error: {printable(f'{name}: {explain(error)}', 1000)}\n")
 
 
-def _pass_on(subscriber: "Subscriber", name: str, make: Callable[[], "Outlet"], every_run: bool) -> None:
-    from rtcorr.consumers.outlet import Relay
+def _pass_on(
+    subscriber: "Subscriber", name: str, make: Callable[[], "Outlet"], echo: int | None, every_run: bool
+) -> None:
+    from rtcorr.consumers.outlet import Relay, only_echo
 
     with subscriber:
         relay = Relay(make, lambda text: warn(f"{name}: {text}"))
         while True:
             try:
-                run, volumes = relay.next_run(subscriber.events())
+                events = subscriber.events()
+                run, volumes = relay.next_run(events if echo is None else only_echo(events, echo))
                 print(printable(f"Sent {volumes} volumes of run {run} to {name}") + "\n", end="", flush=True)
             except EXPECTED as error:
                 if not every_run:

@@ -29,12 +29,25 @@ def whitening(products: Complex, samples: int) -> Complex | None:
     return np.asarray((modes * gains) @ modes.conj().T, np.complex64)
 
 
-def strongest(signal: Complex, energy: float) -> Complex:
-    """Return the fewest orthonormal mixes [mode, coil] that keep this share of signal[coil, sample]."""
+def principal(signal: Complex) -> tuple[Real, Complex]:
+    """Return the energies of signal[coil, ...] in orthonormal mixes [mode, coil], the strongest first."""
+    signal = signal.reshape(len(signal), -1)
     signal = signal / (np.abs(signal).max() or 1)
     energies, modes = np.linalg.eigh((signal @ signal.conj().T).astype(np.complex128))
-    count = np.searchsorted(np.cumsum(energies[::-1]), energy * energies.sum()) + 1
-    return np.asarray(modes.T[::-1][:count].conj(), np.complex64)
+    return energies[::-1], np.asarray(modes.T[::-1].conj(), np.complex64)
+
+
+def strongest(signal: Complex, energy: float) -> Complex:
+    """Return the fewest of those mixes that keep this share of the energy."""
+    energies, modes = principal(signal)
+    return modes[: np.searchsorted(np.cumsum(energies), energy * energies.sum()) + 1]
+
+
+def few_coils(signal: Complex, count: int) -> Complex:
+    """Return signal[coil, ...] in at most `count` virtual coils, for estimates that need no more."""
+    if len(signal) <= count:
+        return signal
+    return np.tensordot(principal(signal.reshape(len(signal), -1)[:, ::7])[1][:count], signal, 1)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,16 +1,23 @@
 """Coil sensitivities from one frame's own images."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from rtcorr.coils.combination import common_phase, normalise, root_sum_of_squares
-from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.coils.mixing import few_coils
+from rtcorr.runtime.arrays import Array, Bool, Complex, Real
+from rtcorr.runtime.jit import inline, kernel
 
 # The Gaussians' standard deviations, as fractions of the FOV, and the weight of the wide one.
 _NARROW = 1 / 40
 _WIDE = 1 / 10
 _WIDE_WEIGHT = 0.02
+_WIDE_RANK = 20
 # What lies outside the object is mostly ringing and aliases, which would make S rough.
 _OUTSIDE_WEIGHT = 0.01
+# The first step of the iteration needs no more.
+_FEW_COILS = 8
 
 
 def estimate_sensitivities(images: Complex, inside: Bool, detail: float = 1.0) -> Complex:
@@ -21,27 +28,61 @@ def estimate_sensitivities(images: Complex, inside: Bool, detail: float = 1.0) -
     Where there is no signal, a wide kernel carries S outward, since blur reaches there. Unfolding
     needs S more exactly than combining does, and `detail` narrows the other kernel by that factor.
     """
-    along_x, along_y = (_gaussians(pixels, detail) for pixels in images.shape[1:])
-    images = images * np.where(inside, 1, _OUTSIDE_WEIGHT).astype(np.float32) / (np.abs(images).max() or 1)
-    reference = root_sum_of_squares(images).astype(np.complex64)
-    for _ in range(2):
-        products = images * reference.conj()
-        narrow, wide = (_smooth(products, x, y) for x, y in zip(along_x, along_y, strict=True))
-        unit = normalise(narrow + np.float32(_WIDE_WEIGHT) * wide)
-        unit *= common_phase(unit).conj()
-        reference = np.einsum("cxy,cxy->xy", unit.conj(), images)
+    taps = [_taps(pixels * _NARROW / detail, _NARROW / detail) for pixels in images.shape[1:]]
+    (x_out, x_in), (y_out, y_in) = map(_wide, images.shape[1:])
+    images = images * (np.where(inside, 1, _OUTSIDE_WEIGHT) / (np.abs(images.real).max() or 1)).astype(
+        np.float32
+    )
+
+    def correlate(coils: Complex, reference: Array) -> Complex:
+        products = np.ascontiguousarray(coils * reference.conj(), np.complex64)
+        coarse = (x_in @ products.view(np.float32)).view(np.complex64) @ y_in.T
+        smooth = (x_out @ (coarse @ y_out.T).view(np.float32)).view(np.complex64)
+        _add_filtered(products.view(np.float32), taps[0], taps[1], smooth.view(np.float32))
+        return normalise(smooth)
+
+    few = few_coils(images, _FEW_COILS)
+    unit = correlate(few, root_sum_of_squares(few))
+    reference = np.einsum("cxy,cxy->xy", unit.conj(), few) * common_phase(unit)
+    unit = correlate(images, reference)
+    reference = np.einsum("cxy,cxy->xy", unit.conj(), images)
     # Any constant phase would do. This one makes the image's mean phase zero, so that results repeat.
     return np.asarray(unit * np.exp(1j * np.angle(np.sum(reference * np.abs(reference)))), np.complex64)
 
 
-def _gaussians(pixels: int, detail: float) -> list[Real]:
+def _taps(pixels: float, fovs: float) -> Real:
+    """Return the narrow Gaussian, whose standard deviation is given both ways."""
+    reach = int(np.ceil(3 * pixels))
+    return np.asarray(np.exp(-0.5 * (np.arange(-reach, reach + 1) / pixels) ** 2) / fovs, np.float32)
+
+
+@lru_cache(8)
+def _wide(pixels: int) -> tuple[Real, Real]:
+    """Return the wide Gaussian as a product of two thin matrices."""
     distance = (np.arange(pixels)[:, None] - np.arange(pixels)) / pixels
-    # The floor keeps denormal numbers, which are slow, out of the products.
-    sigmas = (_NARROW / detail, _WIDE)
-    kernels = (np.maximum(np.exp(-0.5 * (distance / sigma) ** 2), 1e-9) / sigma for sigma in sigmas)
-    return [kernel.astype(np.float32) for kernel in kernels]
+    left, values, right = np.linalg.svd(np.exp(-0.5 * (distance / _WIDE) ** 2) * _WIDE_WEIGHT**0.5 / _WIDE)
+    return (left * values)[:, :_WIDE_RANK].astype(np.float32), right[:_WIDE_RANK].astype(np.float32)
 
 
-def _smooth(images: Complex, along_x: Real, along_y: Real) -> Complex:
-    first = (along_x @ images.view(np.float32)).view(np.complex64)
-    return np.asarray(first.reshape(-1, len(along_y)) @ along_y.astype(np.complex64)).reshape(images.shape)
+@kernel
+def _add_filtered(floats: Real, along_x: Real, along_y: Real, out: Real) -> None:
+    """Add a separable filter of floats[coil, x, 2 y + part] to `out`."""
+    coils, height, width = floats.shape
+    margin = len(along_y) - 1
+    padded = np.zeros(width + 2 * margin, np.float32)
+    line = padded[margin : margin + width]
+    for coil in range(coils):
+        for x in range(height):
+            line[:] = 0
+            for tap in range(len(along_x)):
+                row = x + tap - len(along_x) // 2
+                if 0 <= row < height:
+                    _add_multiple(floats[coil, row], along_x[tap], line)
+            for tap in range(len(along_y)):
+                _add_multiple(padded[2 * tap : 2 * tap + width], along_y[tap], out[coil, x])
+
+
+@inline
+def _add_multiple(source: Real, factor: np.float32, target: Real) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]

@@ -5,6 +5,7 @@ from scipy import fft
 
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.runtime.arrays import Complex, Real, phasor
+from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.runtime.jit import kernel
 
 # The weight of |f|² against the data, inside a slice's mask and outside it.
@@ -19,36 +20,68 @@ def shifted(images: Complex, fovs: float) -> Complex:
     return np.asarray(fft.ifft(fft.fft(images) * phasor(-fovs * grid_frequencies(images.shape[-1]))))
 
 
-def unmixing(sensitivities: list[Complex], masks: list[Real], shift: float, acceleration: int) -> Complex:
-    """Return weights[slice, coil, x, y] that take each slice out of the coils' images, still shifted.
+class Unmixing:
+    """Takes each slice out of the coils' images, still shifted.
 
     The images are ``Σ_s Σ_j (S_s f_s)(y − s·shift − j/R)``, up to a phase for each of the R aliases j.
     Each pixel is a small least-squares problem, of which the rows for j = 0 are kept.
+
+    Parameters
+    ----------
+    sensitivities, masks, gains
+        For each slice. The gains multiply its image.
     """
-    offsets = [(s, s * shift + j / acceleration) for j in range(acceleration) for s in range(len(masks))]
-    coils, *matrix = sensitivities[0].shape
-    model = np.stack([shifted(sensitivities[s], fovs) for s, fovs in offsets]).reshape(
-        len(offsets), coils, -1
-    )
-    inside = np.stack([np.roll(masks[s], round(fovs * matrix[1]), -1).ravel() for s, fovs in offsets])
-    model = np.ascontiguousarray(model.transpose(2, 0, 1)).conj()
-    normal = model @ model.conj().swapaxes(1, 2)
-    np.einsum("pii->pi", normal)[:] += (_OUTSIDE * (_INSIDE / _OUTSIDE) ** inside).T
-    weights = np.linalg.inv(normal)[:, : len(masks)] @ model
-    return np.ascontiguousarray(weights.transpose(1, 2, 0)).reshape(len(masks), coils, *matrix)
+
+    def __init__(
+        self,
+        sensitivities: list[Complex],
+        masks: list[Real],
+        gains: list[Real],
+        shift: float,
+        acceleration: int,
+    ) -> None:
+        offsets = [(s, s * shift + j / acceleration) for j in range(acceleration) for s in range(len(masks))]
+        self._model = np.empty((len(offsets), *sensitivities[0].shape), np.complex64)
+        normal = np.empty((len(offsets), len(offsets), *masks[0].shape), np.complex64)
+        for n, (s, fovs) in enumerate(offsets):
+            own = shifted(sensitivities[s], fovs)
+            np.conjugate(own, out=self._model[n])
+            normal[: n + 1, n] = _product(self._model[: n + 1], own)
+            normal[n, :n] = normal[:n, n].conj()
+            normal[n, n] += _OUTSIDE * (_INSIDE / _OUTSIDE) ** _rolled(masks[s], fovs)
+        inverse = _inverted(normal)
+        self._inverse = np.array([inverse[s] * _rolled(gain, s * shift) for s, gain in enumerate(gains)], "F")
+
+    def __call__(self, images: Complex) -> Complex:
+        """Return images[slice, x, y] from images[coil, x, y]."""
+        return _product(self._inverse, _product(self._model, images))
 
 
-def unmix(weights: Complex, images: Complex) -> Complex:
-    """Return ``Σ_coil weights[slice, coil] images[coil]``."""
-    out = np.zeros((len(weights), images[0].size), np.complex64)
-    _unmix(weights.reshape(*weights.shape[:2], -1), images.reshape(len(images), -1), out)
-    return out.reshape(-1, *images.shape[1:])
+def _inverted(matrices: Complex) -> Complex:
+    """Invert positive definite matrices[i, j, ...] in place by Gauss-Jordan steps, all pixels at once."""
+    for k, row in enumerate(matrices):
+        pivot = 1 / row[k].real
+        row[k] = 1
+        row *= pivot
+        for other in (*matrices[:k], *matrices[k + 1 :]):
+            factor, other[k] = other[k].copy(), 0
+            other -= factor * row
+    return matrices
+
+
+def _rolled(smooth: Real, fovs: float) -> Real:
+    return np.roll(smooth, round(fovs * smooth.shape[-1]), -1)
+
+
+def _product(matrices: Complex, vectors: Complex) -> Complex:
+    """Return ``Σ_j matrices[i, j] vectors[j]`` at each pixel."""
+    out = np.zeros((len(matrices), *vectors.shape[1:]), np.complex64)
+    _accumulate(np.ascontiguousarray(matrices), np.ascontiguousarray(vectors), out)
+    return out
 
 
 @kernel
-def _unmix(weights: Complex, images: Complex, out: Complex) -> None:
-    for coil in range(len(images)):
-        for band in range(len(out)):
-            own, image, total = weights[band, coil], images[coil], out[band]
-            for i in range(len(image)):
-                total[i] += own[i] * image[i]
+def _accumulate(matrices: Complex, vectors: Complex, out: Complex) -> None:
+    for j in range(len(vectors)):
+        for i in range(len(out)):
+            multiply_add(matrices[i, j], vectors[j], out[i])

@@ -101,6 +101,20 @@ class Relay:
                 return
 
 
+def only_echo(events: Iterator[Image | Run], echo: int) -> Iterator[Image | Run]:
+    """Yield events as if their runs had this echo alone. A run that ends without it gets an error."""
+    missed, seen = Counter[str](), set[str]()
+    for event in events:
+        if isinstance(event, Run):
+            lacking = event.state == "ended" and event.id not in seen and not event.error
+            yield replace(event, error=f"it has no echo {echo}; check --echo") if lacking else event
+        elif event.echo == echo:
+            seen.add(event.run)
+            yield replace(event, echo=0, missed=event.missed + missed.pop(event.run, 0))
+        else:
+            missed[event.run] += event.missed
+
+
 def without_gaps(
     images: Iterator[Image], period_s: float | None, warn: Callable[[str], None]
 ) -> Iterator[Volume]:

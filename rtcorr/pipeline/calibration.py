@@ -11,7 +11,7 @@ from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
 from rtcorr.fields.fieldmap import SliceField
 from rtcorr.fourier.sampling import Sampling
-from rtcorr.pipeline.encoding import Encoding, arrange
+from rtcorr.pipeline.encoding import Encoding, arrange, signature
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Context
 from rtcorr.pipeline.unpacking import Unpacker
@@ -19,6 +19,7 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.semi_auto import refine_map
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.smoothing import object_mask, without_corners
 
@@ -57,7 +58,7 @@ def compressing(mixing: Mixing, signal: Complex, settings: Settings) -> Mixing:
     """Return `mixing` with as few virtual coils as the settings allow, for its signal[coil, ...]."""
     if (settings.coil_energy or 1) == 1 or len(signal) == 1:
         return mixing
-    return replace(mixing, modes=strongest(signal.reshape(len(signal), -1), settings.coil_energy or 1))
+    return replace(mixing, modes=strongest(signal, settings.coil_energy or 1))
 
 
 def from_images(
@@ -112,7 +113,9 @@ def unpack_reference(frame: Frame, context: Context, mixing: Mixing) -> Unpacker
     context = context.of_reference(replace(own, recon=protocol.recon))
     if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
         raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
-    encoding = Encoding.of(arrange(frame, context.protocol), context)
+    readouts = arrange(frame, context.protocol)
+    made = Lazy(lambda: Encoding.of(readouts, context))
+    encoding = context.references.setdefault((space, signature(readouts)), made).get()
     if encoding.aliased:
         raise InputError(
             f"the calibration of slice {frame.key.slice} has gaps itself; flag all of its lines or "

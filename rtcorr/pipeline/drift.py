@@ -65,7 +65,7 @@ class DriftTracker:
                 if sampling.lines
                 else sampling.central
             )
-            values = encoding.samples(frame, None)[:, near].astype(np.complex128)
+            values = encoding.some_samples(frame, near).astype(np.complex128)
             return values, sampling.times_s[near] + sampling.centre_s
         navigators, parts = encoding.navigators(frame)
         spacing_s = echo_spacing_s(self._context.protocol, self._context.settings)

@@ -13,7 +13,7 @@ from rtcorr.pipeline import described, measured
 from rtcorr.pipeline.setup import Context
 from rtcorr.pipeline.shots import Shots, find_shots, is_epi
 from rtcorr.recon.arguments import make_sampling
-from rtcorr.runtime.arrays import Complex, Real, phasor
+from rtcorr.runtime.arrays import Complex, Int, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.threads import per_thread
 from rtcorr.scan import limits
@@ -160,21 +160,27 @@ class Encoding:
             turns = turns - k0_rad / (2 * np.pi)
         return phasor(turns) if np.abs(turns).max() > 1e-6 else None
 
+    def _pieces(self, frame: Frame, which: slice) -> list[Complex]:
+        found: dict[tuple[int, int], list[Readout]] = {}
+        for (_, step, segment), readout in frame.readouts.items():
+            found.setdefault((step, segment), []).append(readout)
+        pieces = []
+        for place, samples, span in zip(
+            self._places[which], self._shapes[which], self._spans[which], strict=True
+        ):
+            repeats = found.get(place, [])
+            if len(repeats) == 1 and repeats[0].samples == samples:
+                pieces.append(repeats[0].data[:, span])
+            else:
+                pieces.append(_average(repeats, (frame.first.coils, samples))[:, span])
+        return pieces
+
     def samples(self, frame: Frame, factors: Complex | None) -> Complex:
         """Return data[coil, sample], with averages averaged, and zeros for readouts that are missing.
 
         It is the readout's own array, or a buffer that this thread's next call reuses.
         """
-        found: dict[tuple[int, int], list[Readout]] = {}
-        for (_, step, segment), readout in frame.readouts.items():
-            found.setdefault((step, segment), []).append(readout)
-        coils, pieces = frame.first.coils, []
-        for place, samples, span in zip(self._places, self._shapes, self._spans, strict=True):
-            repeats = found.get(place, [])
-            if len(repeats) == 1 and repeats[0].samples == samples:
-                pieces.append(repeats[0].data[:, span])
-            else:
-                pieces.append(_average(repeats, (coils, samples))[:, span])
+        coils, pieces = frame.first.coils, self._pieces(frame, slice(None))
         if len(pieces) == 1 and pieces[0].flags.c_contiguous and factors is None and not self._conjugate:
             return pieces[0]
         shape = (coils, len(self.sampling.k))
@@ -186,6 +192,14 @@ class Encoding:
         if factors is not None:
             data *= factors
         return data
+
+    def some_samples(self, frame: Frame, chosen: Int) -> Complex:
+        """Return ``samples(frame, None)[:, chosen]`` of a whole frame, reading little else."""
+        ends = np.cumsum([span.stop - span.start for span in self._spans])
+        first, last = np.searchsorted(ends, [chosen.min(), chosen.max()], "right")
+        data = np.concatenate(self._pieces(frame, slice(first, last + 1)), axis=1)
+        data = data[:, chosen - (ends[first - 1] if first else 0)]
+        return data.conj() if self._conjugate else data
 
     def navigators(self, frame: Frame) -> tuple[list[Complex], list[int]]:
         """Return the kept samples of the navigators that are read like the lines, and each one's part."""

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.coils.mixing import Mixing
 from rtcorr.coils.sensitivities import estimate_sensitivities
-from rtcorr.coils.unmixing import unmix, unmixing
+from rtcorr.coils.unmixing import Unmixing
 from rtcorr.fields.fieldmap import SliceField
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline import calibration, effects
@@ -21,7 +21,7 @@ from rtcorr.pipeline.encoding import Encoding, echo_time_s
 from rtcorr.pipeline.setup import Context
 from rtcorr.pipeline.slices import SlicePlan
 from rtcorr.pipeline.unpacking import Samples, Source, Unpacker
-from rtcorr.recon.caipi import fit_blips
+from rtcorr.recon.caipi import central_lines, fit_blips
 from rtcorr.recon.choice import rough_route
 from rtcorr.recon.problem import Effects, Problem
 from rtcorr.runtime.arrays import Complex, Real, phasor
@@ -66,9 +66,11 @@ class SingleBand:
         sampling, self._context = self.unpacker.sampling, context
         if self.unpacker.encoding.kind != "EPI" or not sampling.lines:
             raise InputError("multiband needs an EPI, and a calibration with the same echo train; send that")
-        self.images = self.unpacker.coil_images(frame, None)
-        inside = object_mask(root_sum_of_squares(self.images / (np.abs(self.images).max() or 1)))
-        self.sensitivities = estimate_sensitivities(self.images, inside, calibration.UNFOLDING_DETAIL)
+        images = self.unpacker.coil_images(frame, None)
+        inside = object_mask(root_sum_of_squares(images * (1 / (np.abs(images.real).max() or 1))))
+        self.sensitivities = estimate_sensitivities(images, inside, calibration.UNFOLDING_DETAIL)
+        self.lines = central_lines(images)
+        self.shading = mixing.shading(self.sensitivities)
         self.support: Real = gaussian_filter(calibration.widened(inside).astype(np.float32), 1, mode="wrap")
 
         if context.settings.concomitant and context.settings.method != "none":
@@ -83,7 +85,7 @@ class SingleBand:
         self._kx = np.arange(columns) - columns // 2
 
         lattice = self.lattice(frame.key.echo)
-        data = self.to_lattice(np.einsum("cxy,cxy->xy", self.sensitivities.conj(), self.images))
+        data = self.to_lattice(np.einsum("cxy,cxy->xy", self.sensitivities.conj(), images))
         route = rough_route(Problem(lattice, field.field_hz if field else 0.0 * inside, inside | True, None))
         self.calibration = calibration.from_images(
             route.coil_images(data), lattice, field, Mixing(), context.settings
@@ -114,7 +116,7 @@ class Group:
 
     def __init__(self, singles: list[SingleBand], encoding: Encoding, first: Frame, context: Context) -> None:
         self.singles, settings = singles, context.settings
-        self.like = max(singles, key=lambda single: np.linalg.norm(single.images[:, ::4, ::4])).unpacker
+        self.like = max(singles, key=lambda single: float(np.abs(single.lines).max())).unpacker
         sampling, own = encoding.sampling, self.like.sampling
         if not (sampling.lines and own.lines):
             raise InputError("multiband needs an EPI; scan with multiband off")
@@ -129,17 +131,20 @@ class Group:
                 "multiband needs a calibration with the images' own lines and echo spacing, and no phase "
                 "oversampling; scan it so"
             )
-        if first.first.coils != len(singles[0].images):
+        if first.first.coils != len(singles[0].sensitivities):
             raise InputError(
                 "the calibration and the images differ in their number of coils; scan both alike"
             )
         mixed = Unpacker(encoding, first, context, self.like.mixing, like=self.like).coil_images(first, None)
-        images = [single.images for single in singles]
-        self.blips = fit_blips(mixed, images, sampling.lines.ky, acceleration, settings.caipi_shift)
+        lines = [single.lines for single in singles]
+        self.blips = fit_blips(
+            central_lines(mixed), lines, sampling.lines.ky, acceleration, settings.caipi_shift
+        )
         if self.blips.explained < _EXPLAINED:
             raise InputError(
-                f"the single-band calibrations account for only {self.blips.explained:.0%} of {first.key}, "
-                "so its slices cannot be separated; check --multiband, --caipi-shift and the slices' positions"
+                f"the single-band calibrations account for only {self.blips.explained:.0%} of "
+                f"{first.key}, so its slices cannot be separated; check --multiband, --caipi-shift "
+                "and the slices' positions"
             )
         if not self.blips.cycle and settings.caipi_shift != 1:
             raise InputError(
@@ -150,13 +155,10 @@ class Group:
         fewer = Mixing(modes=self.mixing.modes)
         sensitivities = [fewer(single.sensitivities) for single in singles]
         check_coils(len(sensitivities[0]), len(singles) * acceleration)
-        shift = self.blips.shift
-        self.weights = unmixing(sensitivities, [single.support for single in singles], shift, acceleration)
-        for band, single in enumerate(singles):
-            if self.mixing.white is not None:
-                shading = self.like.mixing.shading(single.sensitivities)
-                self.weights[band] *= np.roll(shading, round(band * shift * shading.shape[1]), 1)
-            del single.images, single.sensitivities
+        masks, gains = [single.support for single in singles], [single.shading for single in singles]
+        self.unmix = Unmixing(sensitivities, masks, gains, self.blips.shift, acceleration)
+        for single in singles:
+            del single.lines, single.sensitivities
 
 
 def check_coils(coils: int, fold: float) -> None:
@@ -174,7 +176,6 @@ class Separator:
     def __init__(self, group: Group, encoding: Encoding, first: Frame, context: Context) -> None:
         self.group, self.unpacker = group, Unpacker(encoding, first, context, group.mixing, like=group.like)
         self.unpacker.multiply_by(group.blips.undo(encoding.sampling.k[:, 1]))
-        self.unpacker.effects = Effects()  # Each slice has its own.
         self._route = self.unpacker.rough_route(None)
 
     def __call__(self, frame: Frame) -> Complex:
@@ -182,7 +183,7 @@ class Separator:
 
         def separate() -> Complex:
             data, turns, _ = self.unpacker(frame)
-            return unmix(self.group.weights, self._route.coil_images(data, 1, turns))
+            return self.group.unmix(self._route.coil_images(data, 1, turns))
 
         images: Complex = frame.memo.setdefault("bands", Lazy(separate)).get()
         return images

@@ -58,11 +58,13 @@ class Planner:
     def prepare(self, counter: int) -> Lazy[Any] | None:
         """Return the work on a slice's calibration that needs no image, if it has one."""
         if (frame := self._references.calibration(counter)) is None:
-            return None
+            return self._early.get(counter, (0, None))[1]
         if self._early.get(counter, (None,))[0] != len(frame.readouts):
             field, mixing, context = self._field(frame.first), self._whitening(frame), self._context
             learn = SingleBand if context.protocol.multiband > 1 else calibration.from_reference
             self._early[counter] = (len(frame.readouts), Lazy(lambda: learn(frame, field, mixing, context)))
+        if len(frame.readouts) >= self._context.protocol.encoded.matrix[1]:  # Nothing can be missing.
+            self._references.release(counter)
         return self._early[counter][1]
 
     def plan(self, frame: Frame, encoding: Encoding, *, learn: bool) -> Lazy[SliceCorrector]:

@@ -68,8 +68,8 @@ class Profile(Options):
     )
     trajectory_columns: str | None = Field(
         None,
-        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore, and "
-        "h0 to h19 for a field camera's terms, with ranges such as h4-h15.",
+        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore, "
+        "and h0 to h19 for a field camera's terms, with ranges such as h4-h15.",
     )
     time_origin: Literal["excitation", "echo"] = Field(
         "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."

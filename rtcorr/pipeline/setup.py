@@ -1,8 +1,9 @@
 """What a run is corrected with."""
 
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.fields.probes import Dynamics
@@ -63,6 +64,8 @@ class Context:
     timed: bool
     """Whether the samples' times must be known."""
     warn: Warn
+    references: dict[Hashable, Any] = field(default_factory=dict)
+    """The encodings of calibration scans, which slices share."""
 
     @property
     def settings(self) -> Settings:

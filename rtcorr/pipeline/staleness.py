@@ -5,7 +5,9 @@ import threading
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from skimage.transform import downscale_local_mean
 
+from rtcorr.fields.fieldmap import spacing_mm
 from rtcorr.pipeline.run_map import RunMap
 from rtcorr.pipeline.setup import Context
 from rtcorr.scan.geometry import stack
@@ -14,6 +16,7 @@ from rtcorr.scan.motion import MotionTracker
 from rtcorr.scan.smoothing import volume_mask
 
 _INTERVAL_S = 2.0
+_VOXEL_MM = 6.0
 # The map's error may reach this many turns over the readout in all but a twentieth of the head. For an
 # EPI, that is the shift in pixels.
 _MOST_TURNS = 0.25
@@ -48,20 +51,21 @@ class MapWatch:
     def check(self, slices: dict[int, Image], readout_s: float) -> None:
         """Warn, once, if this volume is too far from the first."""
         layout = stack({counter: image.affine for counter, image in slices.items()}, lambda _: None)
+        blocks = np.maximum(_VOXEL_MM // spacing_mm(layout.affine), 1).astype(int)
+        affine = layout.affine @ np.diag([*blocks, 1])
         volume = np.stack([np.abs(slices[counter].data) for counter in layout.slices], -1)
+        volume = downscale_local_mean(volume, tuple(blocks))
         with self._lock:
             if self._tracker is None:
                 if (mask := volume_mask(volume)).any():
-                    field_hz = self._map.volume_hz(layout.slices)
+                    field_hz = self._map.volume_hz(layout.slices)[:: blocks[0], :: blocks[1], :: blocks[2]]
                     slopes = [
                         np.gradient(field_hz, axis=a) if n > 1 else 0 * field_hz
                         for a, n in enumerate(mask.shape)
                     ]
-                    self._slopes_hz_per_mm = np.stack(slopes, -1)[mask] @ np.linalg.inv(layout.affine[:3, :3])
-                    self._points_mm = (np.argwhere(mask) - (np.array(mask.shape) - 1) / 2) @ layout.affine[
-                        :3, :3
-                    ].T
-                    self._tracker, self._shape = MotionTracker(volume, layout.affine, mask), volume.shape
+                    self._slopes_hz_per_mm = np.stack(slopes, -1)[mask] @ np.linalg.inv(affine[:3, :3])
+                    self._points_mm = (np.argwhere(mask) - (np.array(mask.shape) - 1) / 2) @ affine[:3, :3].T
+                    self._tracker, self._shape = MotionTracker(volume, affine, mask), volume.shape
                 return
             if self._warned or volume.shape != self._shape:
                 return

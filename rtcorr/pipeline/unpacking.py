@@ -1,11 +1,12 @@
 """From a slice's frames to the samples that its plan takes."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rtcorr.coils.mixing import Mixing
+from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline import effects
 from rtcorr.pipeline.encoding import Encoding
@@ -19,6 +20,8 @@ from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import centre_mm, directions, slice_affine
 
+_GHOST_COILS = 4
+
 
 class Samples(NamedTuple):
     """One frame's."""
@@ -27,6 +30,11 @@ class Samples(NamedTuple):
     """Shape (coil, sample). It may be a buffer that this thread's next frame reuses."""
     turns: Turns = None
     removed: Removed | None = None
+
+
+@lru_cache(16)
+def _uncorrected(sampling: Sampling) -> Route:
+    return rough_route(Problem(sampling, np.zeros(sampling.matrix), np.ones(sampling.matrix, bool), None))
 
 
 class Source(ABC):
@@ -47,6 +55,8 @@ class Source(ABC):
 
     def rough_route(self, field_hz: Real | None) -> Route:
         """Return a route to each coil's image, roughly corrected if a field is given."""
+        if field_hz is None and not self.effects.phase:
+            return _uncorrected(self.sampling)
         matrix = self.sampling.matrix
         field_hz = np.zeros(matrix) if field_hz is None else field_hz
         return rough_route(
@@ -91,7 +101,8 @@ class Unpacker(Source):
         alternates = self.sampling.lines and len(self.sampling.parts) == 2
         if alternates and context.settings.ghost_correction != "none" and encoding.coefficients is None:
             self._fit_ghost(first, context, offset_fov[0], like)
-        self.effects = Effects.of(effects.phases(encoding, first.first, context), self.sampling)
+        if context.protocol.multiband == 1:  # Otherwise each slice has its own.
+            self.effects = Effects.of(effects.phases(encoding, first.first, context), self.sampling)
         if context.settings.line_phase:
             self._remover = PhaseRemover(encoding, self.rough_route(field_hz), first, *self(first)[:2])
 
@@ -115,7 +126,10 @@ class Unpacker(Source):
             self._rest = np.ones((2, 1), np.complex64)
         else:
             # What navigators miss is fitted to the first frame alone, so it adds nothing to the time course.
-            data, route = self(first).data, self.rough_route(None)
+            data, route = (
+                few_coils(self.encoding.samples(first, self._factors), _GHOST_COILS),
+                self.rough_route(None),
+            )
             forward, backward = (
                 route.coil_images(data, 1, start * only[:, None]).copy() for only in np.eye(2, dtype="f")
             )

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
 
-_LINES = 24
+_REACH = 15
 _LONGEST_PERIOD = 8
 # No shift is what a calibration with blips looks like too, so it must be clearly best.
 _MARGIN = 1e-3
@@ -41,15 +41,20 @@ class Blips:
         return np.asarray(self.common[line % len(self.common)].conj())
 
 
+def central_lines(images: Complex) -> Complex:
+    """Return the lines round ky = 0 of images[coil, x, y], as [line, value]. Half of the columns will do."""
+    waves = phasor(-np.outer(np.arange(-_REACH, _REACH + 1), pixel_offsets(images.shape[-1])))
+    return np.asarray(waves @ images[:, ::2].reshape(-1, images.shape[-1]).T)
+
+
 def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, period: int | None) -> Blips:
-    """Return the best blips for coil images [coil, x, y], whose lines lie at rising `ky`.
+    """Return the best blips for the `central_lines` of a frame, which was read at `ky`, and of its slices.
 
     `period` is how many lines the blips take to repeat, if that is known.
     """
-    ky = np.sort(ky[np.argsort(np.abs(ky))[:_LINES]])
-    waves = phasor(-np.outer(ky, pixel_offsets(mixed.shape[-1])))
+    ky = np.sort(ky[np.abs(ky) <= _REACH])
     # By line: the inner products of the slices' lines and the frame's.
-    lines = np.stack([waves @ image.reshape(-1, image.shape[-1]).T for image in (*singles, mixed)], axis=1)
+    lines = np.stack([own[np.rint(ky).astype(int) + _REACH] for own in (*singles, mixed)], axis=1)
     lines /= np.maximum(np.abs(lines[:, -1]).max(axis=1), 1e-30)[:, None, None]
     products = (lines.conj() @ lines.swapaxes(1, 2)).astype(np.complex128)
     products /= np.maximum(products[:, -1:, -1:].real, 1e-30)

@@ -73,16 +73,19 @@ def turns_from_images(forward: Complex, backward: Complex, *, search: bool) -> C
     of magnitudes. φ + π moves the whole object by half the FOV; of the two, the smaller is taken.
     Without `search`, φ is known to be small.
     """
+    every = max(forward.shape[1] // 40, 1)
+    x = pixel_offsets(forward.shape[1])
+    forward, backward = forward[:, ::every], backward[:, ::every]
     scale = np.float32(max(np.abs(forward).max(), 1e-30))
     forward, backward = forward / scale, backward / scale
     power = np.sum(np.abs(forward) ** 2 + np.abs(backward) ** 2, axis=0)
     cross = 2 * np.einsum("cxy,cxy->xy", forward.conj(), backward)
-    real, imaginary, x = cross.real.copy(), cross.imag.copy(), pixel_offsets(len(power))
+    real, imaginary = cross.real.copy(), cross.imag.copy()
     # The terms are an offset, a shift between the echoes in cycles/FOV, and a curvature.
     terms = np.stack([np.ones_like(x), 2 * np.pi * x, 8 * x**2])
 
     def spread(weights: Real) -> float:
-        phase = (weights @ terms).astype(np.float32)[:, None]
+        phase = (weights @ terms[:, ::every]).astype(np.float32)[:, None]
         squared = np.maximum(power + real * np.cos(phase) + imaginary * np.sin(phase), 0)
         return float(np.sqrt(squared).sum(dtype=np.float64))
 

@@ -76,7 +76,8 @@ class Problem:
 
     Much of the phase needs no basis. What it has reached at t₀, the time of the k-space centre, is applied
     per pixel. Of the remainder, the part that is uniform over the slice is demodulated from the samples,
-    and with a linear `precorrection` the part that is a plane moves the trajectory. Both narrow the blur that is left.
+    and with a linear `precorrection` the part that is a plane moves the trajectory.
+    Both narrow the blur that is left.
     """
 
     sampling: Sampling

@@ -16,7 +16,7 @@ from rtcorr.scan.smoothing import integrate
 # The offsets that are tried, in turns over the readout.
 _WIDE = np.linspace(-1.2, 1.2, 25)
 _NARROW = np.linspace(-0.6, 0.6, 13)
-# The smooth phase and its slope, in pixels, and a region, in FOVs, are Gaussians of these standard deviations.
+# Standard deviations of the Gaussians for the smooth phase and its slope, in pixels, and a region, in FOVs.
 _PHASE_PIXELS, _SLOPE_PIXELS = 1.4, 4.0
 _REGION = 1 / 20
 # An offset is taken in full if it lowers the imaginary part by twice this share, and not at all below it.

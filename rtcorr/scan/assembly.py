@@ -95,7 +95,12 @@ class Assembler:
         late = [f for key, f in self._open.items() if f.received_s < before_s and key not in self._overdue]
         self._overdue.update(frame.key for frame in late)
         return [
-            replace(f, readouts=dict(f.readouts), problem=self._shortfall(f) or f"{f.key} may be unfinished")
+            replace(
+                f,
+                readouts=dict(f.readouts),
+                memo={},
+                problem=self._shortfall(f) or f"{f.key} may be unfinished",
+            )
             for f in late
         ]
 

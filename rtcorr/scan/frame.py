@@ -42,8 +42,12 @@ class Frame:
 
     @property
     def finite(self) -> bool:
-        """Whether every sample is a number."""
-        return all(np.isfinite(readout.data.view(np.float32)).all() for readout in self.readouts.values())
+        """Whether every sample is a number, once the frame has ended."""
+        if "finite" not in self.memo:
+            self.memo["finite"] = all(
+                np.isfinite(r.data.view(np.float32)).all() for r in self.readouts.values()
+            )
+        return bool(self.memo["finite"])
 
     @property
     def size(self) -> int:

@@ -1,6 +1,5 @@
 """``rtcorr monitor``."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +8,7 @@ from pydantic import Field
 
 from rtcorr.cli.common import PUBLISH, with_options
 from rtcorr.pipeline.settings import Number, Options, validate
+from rtcorr.runtime.priority import lower_priority
 
 
 class MonitorOptions(Options):
@@ -35,7 +35,7 @@ def monitor(
 ) -> None:
     """Show the live run in a browser: images, correction, latency, motion and signal."""
     options = validate(MonitorOptions, monitor | ({"source": source} if source else {}))
-    os.nice(10)  # It may share the service's machine.
+    lower_priority()  # It may share the service's machine.
 
     from rtcorr_monitor.server import run_server
 

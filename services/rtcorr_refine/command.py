@@ -10,6 +10,7 @@ import typer
 from rtcorr.cli.common import KeepIncomplete, KeepPhase, warn, with_options
 from rtcorr.pipeline.settings import Given, Settings, validate
 from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.priority import lower_priority
 from rtcorr_refine.options import RefineOptions
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def refine(
     if follow and not follow.is_dir():
         raise InputError(f"{follow} does not exist; give the folder that rtcorr serve has as --data")
     if follow:
-        workers.lower_priority()
+        lower_priority()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with (
         workers.cluster_workers(options.scheduler, warn)

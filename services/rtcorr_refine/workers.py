@@ -3,12 +3,11 @@
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from multiprocessing import forkserver
 from typing import Any
@@ -158,11 +157,3 @@ def cluster_workers(address: str, warn: Callable[[str], None]) -> Iterator[Worke
             yield workers
         finally:
             workers.close().shutdown(wait=False)
-
-
-def lower_priority() -> None:
-    """Let this process, and the workers that it starts, have only the time that nobody else wants."""
-    os.nice(19)
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
