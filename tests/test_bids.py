@@ -10,6 +10,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 import rtcorr
 from rtcorr.cli.simulate import write_scan
@@ -42,9 +43,9 @@ def test_the_dataset_is_valid_and_its_activation_lies_in_the_true_place(tmp_path
     assert sidecar["RTCorr"]["Version"] == rtcorr.__version__
     assert len(sidecar["RTCorr"]["FieldMapSHA256"]) == 64
 
-    # The voxels that are active at their own centres lie 0.2 of a voxel off the patch's centre.
-    fine = np.stack([head.active(TASK.points_m(index, 8)) for index in range(3)], -1)
-    centre = np.argwhere(fine).mean(axis=0) / (8, 8, 1)
+    # The change is in proportion to the resting signal, which is uneven within the patch.
+    points_m = np.stack([TASK.points_m(index, 8) for index in range(3)], 2)
+    centre = np.divide(center_of_mass(head.active(points_m) * head.density(points_m)), (8, 8, 1))
 
     def found(data):
         """The overlap of the significant voxels with the truth, and their centre's distance in voxels."""
