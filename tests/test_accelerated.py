@@ -1,6 +1,6 @@
 """Whitening, compression, parallel imaging, partial Fourier and multiband, against the simulated truth."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 
 import nibabel
 import numpy as np
@@ -143,16 +143,19 @@ def test_partial_fourier_beats_zero_filling(tmp_path):
     )
 
 
+@dataclass(frozen=True)
 class OneSliceChanges(Scanner):
-    """The task doubles the signal of the third slice, and changes no other."""
+    """The task doubles the signal of one slice, and changes no other."""
+
+    changed: int = 2
 
     def _signals(self, index):
         rest = super()._signals(index)[0]
-        return rest, rest * (index == 2) / float(self.response()[-1])
+        return rest, rest * (index == self.changed) / float(self.response()[-1])
 
 
 def test_multiband_six_leaks_little_and_puts_each_slice_in_its_place(tmp_path):
-    scanner = OneSliceChanges(**vars(MULTIBAND) | {"noise": 0})
+    scanner = OneSliceChanges(**asdict(MULTIBAND) | {"noise": 0})
     raw = Scan.of(scanner).write(tmp_path / "raw.h5")
     run(
         "correct",

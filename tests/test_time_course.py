@@ -161,9 +161,11 @@ def test_echoes_are_combined_by_t2_star_and_saved_as_bids(tmp_path):
     *echoes, combined = (load(tmp_path / f"o{tag}.nii") for tag in ("", "_echo-2", "_echo-3", "_combined"))
     weights, mask = times_s * np.exp(-times_s / 0.04), scanner.mask()
     assert difference(combined[mask], np.tensordot(weights / weights.sum(), echoes, 1)[mask]) < 0.01
-    run("refine", raw, *options, "--method", "auto", "--workers", 1, "--bids", tmp_path / "bids")
+    options += ("--method", "auto", "--workers", 1, "--bids", tmp_path / "bids")
+    assert "give --scale 10000" in run("refine", raw, *options)
+    assert "--scale" not in run("refine", raw, *options, "--scale", 1e4)
     start = str(tmp_path / "bids/sub-1/func/sub-1_task-rest")
-    assert np.allclose(load(start + "_desc-rtcorrCombined_bold.nii.gz"), combined, atol=1e-5)
+    assert np.allclose(load(start + "_desc-rtcorrCombined_bold.nii.gz"), 1e4 * combined, atol=0.1)
     for number, time_s in enumerate(times_s, 1):
         sidecar = Path(f"{start}_echo-{number}_desc-rtcorr_bold.json")
         assert json.loads(sidecar.read_text())["EchoTime"] == pytest.approx(time_s)

@@ -47,7 +47,13 @@ def demo(
     open_endpoint("--http", http, insecure=False)
     interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()
     scanner = Scanner(
-        slices=6, repetitions=volumes, coils=4, repetition_time_s=0.5, thickness_m=0.006, block_s=8
+        slices=6,
+        repetitions=volumes,
+        coils=4,
+        repetition_time_s=0.5,
+        thickness_m=0.006,
+        block_s=8,
+        drift_hz=0.03 * volumes,
     )
     output.mkdir(parents=True, exist_ok=True)
     write_volume(output / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
@@ -55,7 +61,9 @@ def demo(
     ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
     places = ("--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
     with ExitStack() as stack:
-        service = stack.enter_context(_Child(output / "service.log", "serve", *ports, *places))
+        service = stack.enter_context(
+            _Child(output / "service.log", "serve", "--track-drift", *ports, *places)
+        )
         print("Simulating a head with a task: 64² single-shot spiral, 6 slices, 4 coils.", flush=True)
         write_scan(output, scanner, mapping_scan=False)
         addresses = json.loads(service.line('"event": "listening"'))

@@ -144,6 +144,8 @@ class Corrector:
             if frame.finite:
                 raise
             return self._flag_bad(frame, affine).run(threads)
+        if (scale := self._context.settings.scale) != 1:
+            data *= np.float32(scale)
         plan, image = corrector.plan, self.blank(frame, affine)
         if removed:
             if removed.problem:

@@ -196,6 +196,7 @@ class Settings(Profile):
     jacobian: Literal["auto", "full"] = Field(
         "auto", description="EPI's intensity correction: auto damps fine detail that the first frame refutes."
     )
+    scale: Number = Field(1, gt=0, le=1e20, description="A factor for all images.")
     threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
 
     @property

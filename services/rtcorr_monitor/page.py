@@ -198,7 +198,7 @@ class Page:
         (x, y), (dx, dy) = self._sheet.point(voxel), self._sheet.spacing_mm
         self._box.data = {"x": [x], "y": [y], "width": [3 * dx], "height": [3 * dy]}
         place = ", ".join(f"{mm:.0f}" for mm in apply_affine(measures.affine, voxel))
-        self._region.title.text = f"{kind} at RAS ({place}) mm: change (%)"
+        self._region.title.text = f"{kind} (%), RAS ({place})"
 
     def _draw_series(self, view: View) -> None:
         if not (view.measures and view.run):

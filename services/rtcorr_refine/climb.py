@@ -171,7 +171,7 @@ class _Climb:
         series: Series = self._workers.one(
             "assemble", source, key, slices, self._place.suffix, self._period_s, self._order.keep_incomplete
         )
-        self._warn(series.warnings)
+        self._warn(series.warnings + result.scale_advice(series, stage) * bool(self._place.task))
         self._timing = result.timing(series, self._period_s, lambda text: self._warn([text]))
         change = None if previous is None else difference(previous, series.first)
         step = replace(_step(stage, grade, "written"), change=change)

@@ -21,6 +21,7 @@ from rtcorr_refine.work import Grade, Series, Stage, Survey
 VERSION = 1
 KEY = "RTCorr"
 
+_BRIGHT = 3000
 _CONSTANT = {"Description": "Reconstructed with a correction for the field.", "SkullStripped": False}
 
 
@@ -116,6 +117,15 @@ def timing(series: Series, period_s: float | None, warn: Warn) -> dict[str, Any]
     elif stamped_s and offsets_s.max() < period_s and (offsets_s.any() or offsets_s.size == 1):
         facts |= {"SliceTiming": np.round(offsets_s, 4).tolist(), "SliceEncodingDirection": "k"}
     return facts
+
+
+def scale_advice(series: Series, stage: Stage) -> list[str]:
+    """Return a warning if echoes are too faint for tedana, which fits log(signal + 1)."""
+    bright = float(np.percentile(series.first, 99))
+    if not any(echo for echo, _ in labels(series.echoes)) or not 0 < bright < _BRIGHT / 10:
+        return []
+    scale = stage.settings.scale * 10 ** np.ceil(np.log10(_BRIGHT / bright))
+    return [f"the echoes reach only {bright:.2g}, which misleads tedana's fit of T2*; give --scale {scale:g}"]
 
 
 def write_sidecars(

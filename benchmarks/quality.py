@@ -1,0 +1,110 @@
+"""Whole scans through `rtcorr correct`: the measured ones, and simulated ones against their truth."""
+
+import measure  # isort: skip
+
+import shutil
+import sys
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+from rtcorr.scan.quality import edge_correlation, image_error
+from rtcorr.simulate.scanner import Scanner
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from scans import Scan, correct, load, true_map
+from test_accelerated import CARTESIAN, HEAD, MULTIBAND, OneSliceChanges
+
+
+def measured(folder):
+    for name, region in (("spiral-phantom", np.s_[36:156, 36:156]), ("epi-phantom", np.s_[:, :])):
+        source = measure.DATA / name
+        raw, reference = (
+            Path(shutil.copyfile(source / "raw.h5", folder / name)),
+            load(source / "reference.nii.gz").squeeze(),
+        )
+        inside, fieldmap = np.zeros(reference.shape, bool), ("--fieldmap", source / "fieldmap.nii.gz")
+        inside[region] = True
+        cases = {"uncorrected": (), "auto": fieldmap, "iterative": (*fieldmap, "--method", "iterative")}
+        if name == "spiral-phantom":
+            stale = (*fieldmap, "--fieldmap-offset", -150)
+            cases |= {
+                "semi-auto": (*fieldmap, "--semi-auto"),
+                "150 Hz off": stale,
+                "that, semi-auto": (*stale, "--semi-auto"),
+            }
+        found = {
+            case: edge_correlation(correct(raw, *o).squeeze(), reference, inside) for case, o in cases.items()
+        }
+        print(f"{name}, edge r:", "; ".join(f"{case} {r:.3f}" for case, r in found.items()))
+    image = correct(Path(shutil.copyfile(measure.DATA / "epi-ramp/raw.h5", folder / "ramp"))).squeeze()
+    print(
+        f"epi-ramp, ghost: {image[np.r_[10:15, 65:70]][:, np.r_[0:6, 74:80]].mean() / image[20:60, 20:60].mean():.1%}"
+    )
+
+
+def corrected(scanner, folder, *options):
+    return correct((Scan.of(scanner), folder), "--fieldmap", true_map(scanner, folder), *options)
+
+
+def simulated(folder):
+    spiral = replace(HEAD, trajectory="spiral", shots=2)
+    ramp = Scanner("epi", slices=1, repetitions=1, coils=4, centre_m=(0.012, -0.005, -0.008), noise=0)
+    for name, scanner, *options in (
+        ("ramp-sampled EPI, uncorrected", ramp, "--method", "none"),
+        ("ramp-sampled EPI", ramp),
+        ("spiral", spiral),
+        ("spiral, R = 2", replace(spiral, acceleration=2)),
+        ("EPI", HEAD),
+        ("EPI, R = 2", replace(HEAD, acceleration=2)),
+        ("EPI, R = 3", replace(HEAD, acceleration=3)),
+        ("Cartesian, R = 3", CARTESIAN),
+        ("EPI, 6/8, zero-filled", replace(HEAD, partial_fourier=0.75), "--partial-fourier", "zero"),
+        ("EPI, 6/8", replace(HEAD, partial_fourier=0.75)),
+    ):
+        image, mask = corrected(scanner, folder, *options)[..., 0], scanner.mask()
+        outside = image[~binary_dilation(mask, iterations=3)].mean() / image[mask].mean()
+        print(f"{name}: error {image_error(image, scanner.truth(), mask):.1%}, background {outside:.1%}")
+
+
+def leakage(folder):
+    shares = []
+    for index in range(6):
+        scanner = OneSliceChanges(
+            **asdict(MULTIBAND) | {"matrix": (90, 90), "thickness_m": 0.024, "noise": 0}, changed=index
+        )
+        images = corrected(scanner, folder, "--multiband", 6, "--complex")
+        change = np.linalg.norm(images[..., 1] - images[..., 0], axis=(0, 1))
+        shares.append(np.linalg.norm(np.delete(change, index)) / change[index])
+    print("multiband 6, each slice's leakage into all others:", *(f"{share:.1%}" for share in shares))
+
+
+def drift(folder):
+    for trajectory in ("epi", "spiral"):
+        scanner = Scanner(trajectory, slices=1, repetitions=100, block_s=20)
+        mask, design = scanner.mask(), np.column_stack([np.ones(100), scanner.response()])
+        drifting, found = replace(scanner, repetitions=20, drift_hz=25, noise=0.0005, block_s=100), []
+        for flag in ("--no-track-drift", "--track-drift"):
+            series, moved = corrected(scanner, folder, flag), corrected(drifting, folder, flag)
+            (mean, _), residual = np.linalg.lstsq(design, series[mask].T)[:2]
+            amplitude = np.linalg.lstsq(design, series[scanner.active()].mean(axis=0))[0][1]
+            found.append(
+                (
+                    image_error(moved[..., -1], moved[..., 0], mask),
+                    np.median(mean / np.sqrt(residual)),
+                    amplitude,
+                )
+            )
+        _, tsnr, bold = np.divide(found[1], found[0]) - 1
+        print(
+            f"{trajectory}, 25 Hz: last frame {found[0][0]:.1%} → {found[1][0]:.2%} from the first; "
+            f"no drift: tSNR {tsnr:+.2%}, BOLD {bold:+.2%}"
+        )
+
+
+with tempfile.TemporaryDirectory() as name:
+    for part in (*[measured] * measure.DATA.is_dir(), simulated, leakage, drift):
+        part(Path(name))
