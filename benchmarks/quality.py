@@ -41,9 +41,8 @@ def measured(folder):
         }
         print(f"{name}, edge r:", "; ".join(f"{case} {r:.3f}" for case, r in found.items()))
     image = correct(Path(shutil.copyfile(measure.DATA / "epi-ramp/raw.h5", folder / "ramp"))).squeeze()
-    print(
-        f"epi-ramp, ghost: {image[np.r_[10:15, 65:70]][:, np.r_[0:6, 74:80]].mean() / image[20:60, 20:60].mean():.1%}"
-    )
+    ghost = image[np.r_[10:15, 65:70]][:, np.r_[0:6, 74:80]].mean() / image[20:60, 20:60].mean()
+    print(f"epi-ramp, ghost: {ghost:.1%}")
 
 
 def corrected(scanner, folder, *options):

@@ -209,6 +209,40 @@ def test_other_multiband_scans_match_single_band(tmp_path, changes):
     assert physics.error(image[..., 0], single[..., 0], scanner.mask()) < 0.03
 
 
+@pytest.mark.parametrize(("height_m", "noise"), [(0.07, 0.003), (0.1, 0.003), (0, 0.03)])
+def test_multiband_with_empty_slices_or_much_noise(tmp_path, height_m, noise):
+    scanner = replace(
+        SMALL,
+        repetitions=1,
+        matrix=(36, 36),
+        caipi=3,
+        thickness_m=0.03,
+        centre_m=(0, 0, height_m),
+        noise=noise,
+    )
+    image, single = (
+        correct((Scan.of(replace(scanner, multiband=n)), tmp_path), "--multiband", n) for n in (2, 1)
+    )
+    assert physics.error(image[..., 0], single[..., 0], scanner.mask()) < 0.02 + 5 * noise
+
+
+def test_a_lost_frame_is_not_taken_for_multiband(tmp_path):
+    scanner = replace(SMALL, slices=2, multiband=1, acceleration=2)
+    scan = Scan.of(scanner).map(
+        lambda a: a if a.is_flag_set(20) or (a.idx.repetition, a.idx.slice) != (0, 1) else []
+    )
+    image, whole = correct((scan, tmp_path), "--keep-incomplete"), correct((Scan.of(scanner), tmp_path))
+    assert not image[:, :, 1, 0].any()
+    assert difference(image[..., 1:], whole[..., 1:]) < 1e-4
+
+
+def test_a_blank_calibration_is_refused(tmp_path):
+    scan = Scan.of(replace(SMALL, multiband=1, acceleration=2))
+    scan.map(lambda a: changed(a, 0 * a.data) if a.is_flag_set(20) and a.idx.slice == 1 else a)
+    with pytest.raises(InputError, match="all zeros"):
+        correct((scan, tmp_path))
+
+
 def test_the_header_gives_the_multiband_factor(tmp_path):
     tag = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
     image = correct((Scan.of(SMALL).edit("</encoding>", tag + "</encoding>"), tmp_path))

@@ -96,6 +96,24 @@ def test_wrapped_delayed_phases_with_static_frequencies(case, tmp_path):
     assert difference(correct(case[0], *case[1], "--probes", path, "--probe-delay-us", 50), case[2]) < 0.003
 
 
+def test_wrapped_phases_of_an_epi_start_from_the_nominal_k(tmp_path):
+    scanner = Scanner("epi", (32, 32), 1, 1, 2, eddy_hz=15, noise=0)
+    plain, wrapped = (
+        correct(
+            (Scan.of(scanner), tmp_path),
+            "--probes",
+            probe_file(tmp_path, scanner, sphere(20), phase_rad=change),
+        )
+        for change in (np.array, lambda phase: np.angle(np.exp(1j * phase)))
+    )
+    assert difference(wrapped, plain) < 1e-3
+
+
+def test_swapped_probes_are_noticed(case, tmp_path):
+    path = probe_file(tmp_path, SPIRAL, phase_rad=lambda phase: phase[:, :, [*range(7), 8, 7, *range(9, 16)]])
+    assert "far from the nominal" in run("check", case[0], "--probes", path)
+
+
 def test_skope_files_are_turned_from_the_device_frame(case, tmp_path):
     times_s, coefficients = in_device_frame(SPIRAL)
     coefficients.astype(">f8").tofile(tmp_path / "7_scan.kspha")
@@ -163,6 +181,8 @@ def test_a_poor_layout_is_reported(case, tmp_path):
         ({"positions_m": 1e3 * sphere()}, (), "give them in metres"),
         ({"phase_rad": lambda p: p[:, :1]}, (), "have 1 shots, but a frame has 2"),
         ({"phase_rad": lambda p: np.tile(p, (3, 1, 1, 1))}, (), "--probe-frames"),
+        ({"phase_rad": np.negative}, (), "nothing like the nominal"),
+        ({"static_Hz": lambda _: np.zeros(16)}, (), "did you mean static_hz"),
         ({}, ("--concomitant",), "one effect twice"),
     ],
 )

@@ -62,6 +62,13 @@ def test_tracking_costs_no_tsnr_and_keeps_the_activation(tmp_path, trajectory):
     assert found[0][1] > 0.01
 
 
+def test_the_first_echo_unwraps_the_later_ones(tmp_path):
+    scanner = replace(RUN, repetitions=3, echo_times_s=(0.015, 0.04, 0.065), drift_hz=20)
+    correct((Scan.of(scanner), tmp_path), "--track-drift", "--table", tmp_path / "t.tsv")
+    for row in rows_of(tmp_path / "t.tsv"):
+        assert float(row["drift_hz"]) == pytest.approx(10 * int(row["repetition"]), abs=0.1)
+
+
 def test_drift_without_an_echo_time_is_refused(tmp_path):
     scan = Scan.of(replace(RUN, trajectory="spiral", repetitions=2)).edit("<TE>.*</TE>", "")
     with pytest.raises(InputError, match="--track-drift needs"):
@@ -128,6 +135,8 @@ def test_clean_lines_are_left_alone_and_hopeless_ones_flagged(tmp_path):
     )
     assert "left as they are" in text
     assert all(row["doubt"] != "n/a" for row in rows_of(tmp_path / "t.tsv"))
+    with pytest.raises(InputError, match="one effect twice"):
+        correct(raw, "--line-phase", "--track-drift")
     with pytest.raises(InputError, match="single shot"):
         correct((Scan.of(RUN), tmp_path), "--line-phase")
 

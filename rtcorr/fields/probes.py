@@ -20,6 +20,23 @@ def terms_of(order: int) -> int:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Wrapped:
+    """Phases whose whole turns at the start are unknown. An EPI's prephaser has made many by then."""
+
+    positions_m: Real
+    phase_rad: Real
+    """Shape (frame, shot, probe, time)."""
+    fitting: Real
+    """From probes to terms."""
+
+    def correction(self, phase_rad: Real, k_per_m: Real) -> Real:
+        """Return what to add to the coefficients, for the probes' phases at a known k."""
+        missed = -2 * np.pi * self.positions_m @ k_per_m - phase_rad
+        turns = np.rint((missed - np.angle(np.exp(1j * missed).sum())) / (2 * np.pi))
+        return np.asarray(2 * np.pi * turns @ self.fitting)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Dynamics:
     """Measured coefficients, as `Harmonics` takes them."""
 
@@ -29,9 +46,10 @@ class Dynamics:
     """From each shot's first sample."""
     device_frame: bool
     """Whether they are in the scanner's axes, rather than LPS."""
+    wrapped: Wrapped | None = None
 
-    def at(self, frame: int, times_s: list[Real]) -> Real:
-        """Return them at each shot's times, shape (sample, term)."""
+    def at(self, frame: int, times_s: list[Real], starts_per_m: Real) -> Real:
+        """Return them at each shot's times, shape (sample, term), given its nominal k at the first."""
         frames, shots = self.coefficients.shape[:2]
         if not 0 <= frame < frames:
             raise InputError(f"the probe data end after {frames} frames, before the scan does; give them all")
@@ -46,11 +64,16 @@ class Dynamics:
                 "check times_s, which counts from the first sample, and --probe-delay-us"
             )
         pairs = zip(self.coefficients[frame], times_s, strict=True)
-        return np.concatenate([make_interp_spline(self.times_s, values)(own) for values, own in pairs])
+        found = [make_interp_spline(self.times_s, values)(own) for values, own in pairs]
+        for shot, phases in enumerate(self.wrapped.phase_rad[frame] if self.wrapped else ()):
+            assert self.wrapped
+            start_rad = np.array([np.interp(times_s[shot][0], self.times_s, phase) for phase in phases])
+            found[shot] += self.wrapped.correction(start_rad, starts_per_m[shot])
+        return np.concatenate(found)
 
 
-def fit(positions_m: Real, phase_rad: Real, order: int | None, warn: Warn) -> Real:
-    """Return the least-squares coefficients [..., time, term] of phase_rad[..., probe, time].
+def fitting(positions_m: Real, phase_rad: Real, order: int | None, warn: Warn) -> tuple[Bool, Real]:
+    """Return which probes of phase_rad[..., probe, time] live, and their least squares [probe, term].
 
     Without an `order`, it is the highest that the living probes allow.
     """
@@ -75,13 +98,16 @@ def fit(positions_m: Real, phase_rad: Real, order: int | None, warn: Warn) -> Re
         if condition > _HOPELESS_CONDITION:
             raise InputError(text)
         warn(text)
-    return np.asarray(phase_rad[..., alive, :].swapaxes(-1, -2) @ (np.linalg.pinv(probing / norms).T / norms))
+    return alive, np.linalg.pinv(probing / norms).T / norms
+
+
+def is_wrapped(phase_rad: Real) -> bool:
+    """Return whether phases stay within a turn. Others may step by more than π, and are left as they are."""
+    return bool(np.nanmax(np.abs(phase_rad), initial=0) <= 2 * np.pi + 1e-3)
 
 
 def unwrap(phase_rad: Real) -> Real:
-    """Return phases [..., time] without their wraps. Ones that have none may step by more than π."""
-    if np.nanmax(np.abs(phase_rad), initial=0) > 2 * np.pi + 1e-3:
-        return phase_rad
+    """Return phases [..., time] without their wraps."""
     # A gradient changes slowly, so the steps are followed past π too.
     steps = np.unwrap(np.angle(np.exp(1j * np.diff(phase_rad))))
     return np.cumsum(np.concatenate([phase_rad[..., :1], steps], axis=-1), axis=-1)

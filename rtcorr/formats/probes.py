@@ -1,5 +1,6 @@
 """Field-camera files: probe phases or coefficients in .npz, and Skope's coefficients."""
 
+import difflib
 import io
 import json
 import zipfile
@@ -28,6 +29,9 @@ def read_probes(path: Path) -> dict[str, Array]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             if stored.get("version", _VERSION) > _VERSION:
                 raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
+            for name in set(stored) - set(_NAMES):
+                for meant in set(difflib.get_close_matches(name.lower(), _NAMES, 1, 0.8)) - set(stored):
+                    raise InputError(f"{path} has '{printable(name, 40)}'; did you mean {meant}?")
             size = sum(entry.file_size for entry in stored.zip.infolist())
             limits.check("the probe data's size in bytes", size, limits.PROBE_BYTES)
             return {name: stored[name] for name in _NAMES if name in stored}

@@ -118,8 +118,8 @@ def unpack_reference(frame: Frame, context: Context, mixing: Mixing) -> Unpacker
     encoding = context.references.setdefault((space, signature(readouts)), made).get()
     if encoding.aliased:
         raise InputError(
-            f"the calibration of slice {frame.key.slice} has gaps itself; flag all of its lines or "
-            "interleaves with 20, or with 21 where they belong to the image too"
+            f"the calibration of slice {frame.key.slice} has gaps itself; send all of its lines or "
+            "interleaves, with flag 20, or with 21 where they belong to the image too"
         )
     return Unpacker(encoding, frame, context, mixing)
 
@@ -135,6 +135,8 @@ def from_whitened(
     images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, context: Context
 ) -> Calibration:
     """Return the calibration for unfolding, from images whose coils are not yet compressed."""
+    if not images.any():
+        raise InputError("the calibration of a slice is all zeros, and its images are not; repeat the scan")
     mixing = compressing(mixing, images, context.settings)
     images = Mixing(modes=mixing.modes)(images)
     return from_images(images, sampling, field, mixing, context.settings, unfolds=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
 from rtcorr.scan.readout import REVERSE, Readout
 
-SPIRAL, EPI = "HargreavesVDS2000", "ConventionalEPI"
+SPIRAL, EPI = "HargreavesVDS2000", EPI_DESCRIPTION
 
 _GAMMA_HZ_PER_GAUSS = 4258.0
 

@@ -1,7 +1,5 @@
 """Following the scanner's frequency from frame to frame."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rtcorr.pipeline.encoding import Encoding
@@ -18,43 +16,38 @@ _SHORTEST_S = 1e-3
 _COHERENT = 0.7
 
 
-@dataclass(slots=True, eq=False)
-class _Track:
-    first: Complex
-    start_hz: float
-    drift_hz: float
-
-
 class DriftTracker:
     """``Δf = −arg ⟨first frame, this frame⟩ / (2π t)``, over the samples at the centre of k-space.
 
     A spin echo has no phase there, so it needs navigators, of which the first and third are compared.
-    Each slice and echo is followed on its own, and may step by up to 1/(2t) between repetitions.
+    Each slice is followed on its own. It may step by up to 1/(2t) from its last frame, of whichever echo.
     """
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._tracks: dict[tuple[int, int], _Track] = {}
+        # By slice and echo: the first frame's values, and the drift that it had.
+        self._firsts: dict[tuple[int, int], tuple[Complex, float]] = {}
+        self._latest_hz: dict[int, float] = {}
 
     def __call__(self, frame: Frame, encoding: Encoding | None) -> float:
         """Return a frame's rise in frequency. One that cannot be measured has that of the frame before."""
-        track = self._tracks.get(frame.key[1:])
-        last_hz = track.drift_hz if track else 0.0
+        last_hz = self._latest_hz.get(frame.key.slice, 0.0)
         if frame.problem or encoding is None:
             return last_hz
         values, times_s = self._measure(frame, encoding)
         if not (np.isfinite(values).all() and values.any()):
             return last_hz
-        if track is None or track.first.shape != values.shape:
-            self._tracks[frame.key[1:]] = _Track(values, last_hz, last_hz)
+        first, start_hz = self._firsts.get(frame.key[1:], (None, 0.0))
+        if first is None or first.shape != values.shape:
+            self._firsts[frame.key[1:]] = (values, last_hz)
             return last_hz
-        products = np.sum(track.first.conj() * values, axis=0)
-        step = products @ np.exp(2j * np.pi * (last_hz - track.start_hz) * times_s)
-        if abs(step) < _COHERENT * np.linalg.norm(track.first) * np.linalg.norm(values):
+        products = np.sum(first.conj() * values, axis=0)
+        step = products @ np.exp(2j * np.pi * (last_hz - start_hz) * times_s)
+        if abs(step) < _COHERENT * np.linalg.norm(first) * np.linalg.norm(values):
             return last_hz
         time_s = np.abs(products) @ times_s / np.abs(products).sum()
-        track.drift_hz -= float(np.angle(step) / (2 * np.pi * time_s))
-        return track.drift_hz
+        self._latest_hz[frame.key.slice] = last_hz - float(np.angle(step) / (2 * np.pi * time_s))
+        return self._latest_hz[frame.key.slice]
 
     def _measure(self, frame: Frame, encoding: Encoding) -> tuple[Complex, Real]:
         """Return values[coil, n] whose phases grow with the frequency, and each one's time."""

@@ -74,6 +74,7 @@ class Encoding:
         if coefficients is not None:
             k, density = measured.first_order(coefficients, shots.readouts[0], context), None
         self._nominal = shots.columns.k if shots.columns.k.any() else k
+        measured.check_against(k, self._nominal, context.warn)
         if self.kind == "Cartesian" and np.ptp(k[:, 1]) < 0.2:
             raise InputError("all readouts of a frame are one line; number the lines in kspace_encode_step_1")
         self.sampling = make_sampling(
@@ -102,7 +103,10 @@ class Encoding:
             first = shots.readouts[0]
             discarded_s = 1e-6 * first.dwell_us * first.discard_pre
             since_s = [own - own[0] + discarded_s for own in np.split(shots.times_s, starts[1:])]
-            coefficients = dynamics.at(probe_frame, since_s)
+            starts_per_m = (
+                shots.columns.k[starts] / context.protocol.recon.fov_m @ measured.in_plane(first, context)
+            )
+            coefficients = dynamics.at(probe_frame, since_s, starts_per_m)
         elif coefficients is not None and np.isnan(coefficients[0, 1]):
             k_per_m = shots.columns.k / context.protocol.recon.fov_m
             coefficients[:, 1:4] = -2 * np.pi * k_per_m @ measured.in_plane(readouts[0], context)

@@ -15,6 +15,9 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, directions, slice_affine, to_device
 from rtcorr.scan.readout import FrameKey, Readout
 
+# The RMS distance between the two trajectories, against the nominal one's RMS.
+_SUSPECT, _WRONG = 0.1, 0.5
+
 
 def dynamics_of(arrays: Mapping[str, Array], settings: Settings, warn: Warn) -> Dynamics:
     """Return the coefficients in a probe file, or those fitted to its phases."""
@@ -30,6 +33,7 @@ def dynamics_of(arrays: Mapping[str, Array], settings: Settings, warn: Warn) -> 
     times_s = finite("the probe file's times_s", read("times_s", ("time",)))
     if len(times_s) < 4 or np.diff(times_s).min() <= 0 or np.ptp(times_s) > 10:
         raise InputError("the probe file's times_s must be four or more rising times; give them in seconds")
+    wrapped = None
     leads = ((), ("shot",), ("frame", "shot"))
     if "coefficients" in arrays:
         shapes = [(*lead, len(times_s), terms) for lead in leads for terms in (4, 9, 16, TERMS)]
@@ -41,13 +45,21 @@ def dynamics_of(arrays: Mapping[str, Array], settings: Settings, warn: Warn) -> 
                 "the probe file's positions_m lie over a metre from isocentre; give them in metres"
             )
         shapes = [(*lead, len(positions_m), len(times_s)) for lead in leads]
-        phase_rad = probes.unwrap(read("phase_rad", *shapes))
+        phase_rad = read("phase_rad", *shapes)
+        phase_rad = phase_rad.reshape((1, 1, *phase_rad.shape)[-4:])
+        if wraps := probes.is_wrapped(phase_rad):
+            phase_rad = probes.unwrap(phase_rad)
         if "static_hz" in arrays:
             static_hz = finite("the probe file's static_hz", read("static_hz", (len(positions_m),)))
             phase_rad = phase_rad + 2 * np.pi * np.outer(static_hz, times_s)
-        coefficients = probes.fit(positions_m, phase_rad, settings.probe_order, warn)
+        alive, fitting = probes.fitting(positions_m, phase_rad, settings.probe_order, warn)
+        phase_rad = phase_rad[:, :, alive]
+        coefficients = phase_rad.swapaxes(2, 3) @ fitting
+        wrapped = probes.Wrapped(positions_m[alive], phase_rad, fitting) if wraps else None
     coefficients = coefficients.reshape((1, 1, *coefficients.shape)[-4:])
-    return Dynamics(coefficients, times_s - 1e-6 * settings.probe_delay_us, bool(arrays.get("device_frame")))
+    return Dynamics(
+        coefficients, times_s - 1e-6 * settings.probe_delay_us, bool(arrays.get("device_frame")), wrapped
+    )
 
 
 def up_to_order(coefficients: Real, order: int | None) -> Real:
@@ -74,6 +86,19 @@ def first_order(coefficients: Real, readout: Readout, context: Context) -> Real:
     """Return the trajectory of coefficients[sample, term] in a readout's slice, in cycles/FOV."""
     k_rad_per_m = coefficients[:, 1:4] @ in_plane(readout, context).T
     return np.asarray(k_rad_per_m * context.protocol.recon.fov_m / (-2 * np.pi))
+
+
+def check_against(measured: Real, nominal: Real, warn: Warn) -> None:
+    """Hold a measured trajectory to the nominal one, which finds a wrong sign, axis or probe."""
+    apart, size = (float(np.sqrt(np.mean(k**2))) for k in (measured - nominal, nominal))
+    if apart > max(_SUSPECT * size, 1):
+        text = (
+            "the measured trajectory is {} the nominal one; check the sign of the phases, and the probes' "
+            "order and axes"
+        )
+        if apart > _WRONG * size:
+            raise InputError(text.format("nothing like"))
+        warn(text.format("far from"))
 
 
 def probe_frame(key: FrameKey, place: int, context: Context) -> int:

@@ -131,10 +131,6 @@ class Group:
                 "multiband needs a calibration with the images' own lines and echo spacing, and no phase "
                 "oversampling; scan it so"
             )
-        if first.first.coils != len(singles[0].sensitivities):
-            raise InputError(
-                "the calibration and the images differ in their number of coils; scan both alike"
-            )
         mixed = Unpacker(encoding, first, context, self.like.mixing, like=self.like).coil_images(first, None)
         lines = [single.lines for single in singles]
         self.blips = fit_blips(

@@ -57,6 +57,7 @@ class Pipeline:
         watched = settings.track_drift and only_slice is None
         self._watch = MapWatch(self.run_map, self.context) if self.run_map and watched else None
         self._checks: deque[Future[None]] = deque()
+        self._held: list[Frame] = []
         self._places: dict[int, int] = {}
         self._pool, self._threads = pool, setup.threads
         self._deliver, self._review, self._only_slice = deliver, review, only_slice
@@ -113,7 +114,7 @@ class Pipeline:
 
     def finish(self) -> None:
         """End the run, and wait until every image is delivered."""
-        self._submit(self._assembler.finish(), more=False)
+        self._submit(self._assembler.finish(), more=False, ending=True)
         self._wait(0)
         while self._checks:
             self._checks.popleft().result()
@@ -126,17 +127,25 @@ class Pipeline:
             self._progress.wait_for(lambda: not self._pending)
 
     def _may_be_multiband(self) -> bool:
-        """Return whether the frames so far cover only a fraction of the slices that were calibrated."""
-        calibrated, seen = len(self._references.slices), len(self._assembler.slices)
-        return self.context.protocol.multiband == 1 and 0 < seen < calibrated
+        """Return whether an EPI's frames so far cover only some of the slices that were calibrated."""
+        protocol, seen = self.context.protocol, len(self._assembler.slices)
+        return protocol.epi and protocol.multiband == 1 and 0 < seen < len(self._references.slices)
 
-    def _place(self) -> None:
-        calibrated, seen = len(self._references.slices), len(self._assembler.slices)
-        if self._may_be_multiband() and calibrated % seen == 0:
+    def _unless_multiband(self, frames: list[Frame], *, ending: bool) -> list[Frame]:
+        """Hold frames back while they may be overlapped. One repetition could just have lost slices."""
+        frames, self._held = [*self._held, *frames], []
+        if not (self._may_be_multiband() and len(self._references.slices) % len(self._assembler.slices) == 0):
+            return frames
+        if ending or len({frame.key.repetition for frame in frames}) > 2:
+            calibrated, seen = len(self._references.slices), len(self._assembler.slices)
             raise InputError(
                 f"{calibrated} slices are calibrated, but a volume has {seen} frames, so the scan looks like "
                 f"a simultaneous multi-slice one; give --multiband {calibrated // seen}"
             )
+        self._held = frames
+        return []
+
+    def _place(self) -> None:
         self._places = {counter: place for place, counter in enumerate(self._assembler.slices)}
         if self.run_map:
             protocol, warn = self.context.protocol, self.context.warn
@@ -144,7 +153,8 @@ class Pipeline:
                 {counter: slice_affine(r, protocol, warn) for counter, r in self.slices.items()}
             )
 
-    def _submit(self, frames: list[Frame], more: bool) -> None:
+    def _submit(self, frames: list[Frame], more: bool, *, ending: bool = False) -> None:
+        frames = self._unless_multiband(frames, ending=ending)
         if frames and len(self._places) != len(self._assembler.slices):
             self._place()
         for frame in frames:

@@ -91,7 +91,7 @@ class Planner:
 
         def make() -> SliceCorrector:
             learnt = found.get()
-            if encoding.aliased and learnt.magnitude.min() == 0:
+            if encoding.aliased:
                 check_coils(
                     len(learnt.combination.smooth) if learnt.combination else 1, encoding.sampling.gap
                 )
@@ -119,7 +119,7 @@ class Planner:
             raise InputError("multiband cannot go with measured fields or --line-phase; leave them out")
         groups = self._groups
         if counter not in groups:
-            singles = [self.prepare(band) for band in bands]
+            singles = [self._calibration(band, frame) for band in bands]
             if not (learn and all(singles)):
                 raise InputError(
                     f"the slices of {frame.key} have no whole first frame or calibration; scan again"
@@ -147,11 +147,7 @@ class Planner:
     ) -> Lazy[Calibration] | None:
         """Return the calibration of an accelerated frame, or None if its own centre will do."""
         context, coils, counter = self._context, frame.first.coils, frame.key.slice
-        if early := self.prepare(counter):
-            if self._references.slices[counter].coils != coils:
-                raise InputError(
-                    "the calibration and the images differ in their number of coils; scan both alike"
-                )
+        if early := self._calibration(counter, frame):
             return early
         mapping = context.setup.fieldmap.coils if context.setup.fieldmap else None
         if mapping and len(mapping.values) == coils:
@@ -168,6 +164,13 @@ class Planner:
             "mapping scan with the same coils as --fieldmap. If the scan is not accelerated, shots are "
             "missing, or --trajectory-units is wrong"
         )
+
+    def _calibration(self, counter: int, frame: Frame) -> Lazy[Any] | None:
+        if (early := self.prepare(counter)) and self._references.slices[counter].coils != frame.first.coils:
+            raise InputError(
+                "the calibration and the images differ in their number of coils; scan both alike"
+            )
+        return early
 
     def _release(self, counter: int) -> None:
         self._references.release(counter)

@@ -220,6 +220,7 @@ class Settings(Profile):
             (self.measured and self.concomitant, "measured fields", "--concomitant"),
             (self.measured and self.track_drift, "measured fields", "--track-drift"),
             (self.measured and self.gradient_delay_us, "measured fields", "--gradient-delay-us"),
+            (self.line_phase and self.track_drift, "--line-phase", "--track-drift"),
             (self.probes and self.measured_columns, "--probes", "the h roles of --trajectory-columns"),
             (self.through_plane and self.slice_profile, "--through-plane", "--slice-profile"),
         ):

@@ -7,7 +7,6 @@ from typing import Any
 
 from rtcorr.fields.fieldmap import FieldMap
 from rtcorr.fields.probes import Dynamics
-from rtcorr.pipeline import described
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.threads import usable_cores
@@ -48,8 +47,7 @@ class Setup:
     def context(self, protocol: Protocol, warn: Warn) -> "Context":
         """Return what the frames of a run with this protocol share."""
         settings = self.settings
-        epi = protocol.trajectory == "epi" or protocol.description == described.EPI
-        if epi and protocol.multiband == 1:
+        if protocol.epi and protocol.multiband == 1:
             protocol = replace(protocol, multiband=settings.multiband or 1)
         timed = self.corrects or settings.measured or settings.track_drift or settings.line_phase
         return Context(protocol, self, timed, once(warn))

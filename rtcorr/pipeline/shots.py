@@ -55,7 +55,7 @@ class Shots:
 def is_epi(readouts: list[Readout], protocol: Protocol) -> bool:
     """Return whether readouts are the lines of echo trains, whose order in time matters."""
     mixed = len({readout.flags & REVERSE for readout in readouts}) > 1
-    return mixed or protocol.trajectory == "epi" or protocol.description == described.EPI
+    return mixed or protocol.epi
 
 
 def find_shots(readouts: list[Readout], context: Context) -> Shots:

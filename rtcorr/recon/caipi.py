@@ -13,8 +13,11 @@ from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
 
 _REACH = 15
 _LONGEST_PERIOD = 8
-# No shift is what a calibration with blips looks like too, so it must be clearly best.
-_MARGIN = 1e-3
+# A longer period must explain this much more per line of it. No shift counts as a long one, since it is also
+# what a calibration with blips looks like.
+_MARGIN = 2e-4
+# In multiples of a line's noise: where lines begin to count in full, and up to where a frame is empty.
+_ABOVE_NOISE, _EMPTY = 200, 20
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -29,7 +32,7 @@ class Blips:
     stride: int
     """The lines' spacing."""
     explained: float
-    """The share of the frame's energy, averaged over lines."""
+    """The share of the frame's signal."""
 
     @property
     def shift(self) -> float:
@@ -55,23 +58,34 @@ def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, per
     ky = np.sort(ky[np.abs(ky) <= _REACH])
     # By line: the inner products of the slices' lines and the frame's.
     lines = np.stack([own[np.rint(ky).astype(int) + _REACH] for own in (*singles, mixed)], axis=1)
-    lines /= np.maximum(np.abs(lines[:, -1]).max(axis=1), 1e-30)[:, None, None]
+    lines /= np.abs(lines).max() or 1
     products = (lines.conj() @ lines.swapaxes(1, 2)).astype(np.complex128)
-    products /= np.maximum(products[:, -1:, -1:].real, 1e-30)
-    gram, sides = products[:, :-1, :-1], products[:, :-1, -1]
+    gram, sides, energy = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1].real
     free = np.einsum("nst,nt->ns", np.linalg.pinv(gram, hermitian=True), sides)
-    free *= np.einsum("nss->ns", gram).real
+    # Lines count alike, as far as they stand above the noise, which is what no fit of a line explains.
+    noise = max(float(np.min(energy - np.einsum("ns,ns->n", free.conj(), sides).real)), 1e-20)
+    weights = 1 / (energy + _ABOVE_NOISE * noise)
+    free *= np.einsum("nss->ns", gram).real * weights[:, None]
 
     def fit(cycle: Fraction) -> Blips:
         ramp = np.exp(-2j * np.pi * float(cycle) / stride * np.outer(ky, np.arange(len(singles))))
         model = ramp * np.exp(1j * np.angle(np.linalg.svd(free * ramp.conj())[2][0]))
-        overlap = np.einsum("ns,ns->n", model.conj(), sides)
-        norm = np.einsum("ns,nst,nt->n", model.conj(), gram, model).real
-        totals = np.zeros(cycle.denominator, np.complex128)
-        np.add.at(totals, np.rint((ky - ky[0]) / stride).astype(int) % len(totals), overlap)
-        explained = float(np.mean(np.abs(overlap) ** 2 / np.maximum(norm, 1e-30)))
-        return Blips(cycle, np.exp(1j * np.angle(totals)).astype(np.complex64), ky[0], stride, explained)
+        overlap = np.einsum("ns,ns->n", model.conj(), sides) * weights
+        norm = np.einsum("ns,nst,nt->n", model.conj(), gram, model).real * weights
+        places, totals = (
+            np.rint((ky - ky[0]) / stride).astype(int) % cycle.denominator,
+            np.zeros(cycle.denominator, "D"),
+        )
+        np.add.at(totals, places, overlap)
+        common = np.exp(1j * np.angle(totals))
+        # Each line has its own gain, since the calibration's contrast differs.
+        found = np.sum(np.maximum((overlap * common[places].conj()).real, 0) ** 2 / np.maximum(norm, 1e-30))
+        explained = float(found / (weights @ (energy - noise))) if energy.max() > _EMPTY * noise else 1.0
+        return Blips(cycle, common.astype(np.complex64), ky[0], stride, explained)
 
     periods = [period] if period else range(1, _LONGEST_PERIOD + 1)
     cycles = [Fraction(m, p) for p in periods for m in range(p) if Fraction(m, p).denominator == p]
-    return max(map(fit, cycles), key=lambda blips: blips.explained - _MARGIN * (not blips.cycle))
+    return max(
+        map(fit, cycles),
+        key=lambda blips: blips.explained - _MARGIN * (blips.cycle.denominator if blips.cycle else 5),
+    )

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from rtcorr.runtime.arrays import Matrix
 
+EPI_DESCRIPTION = "ConventionalEPI"
+
 GAMMA_HZ_PER_T = 42.577478e6
 """The proton's."""
 
@@ -62,6 +64,11 @@ class Protocol:
     """Digests of the header's identifiers of subject, study and frame of reference."""
     others: tuple["Protocol", ...] = ()
     """Of the header's further encodings, in which a calibration may lie."""
+
+    @property
+    def epi(self) -> bool:
+        """Whether it says that it is one. Siemens' converter may do so in the description alone."""
+        return self.trajectory == "epi" or self.description == EPI_DESCRIPTION
 
     def declared(self, counter: str) -> int | None:
         """Return how many values the header declares for a counter."""

@@ -46,7 +46,7 @@ def _digest(fieldmap: FieldMap) -> str:
 def is_mapping_scan(protocol: Protocol) -> bool:
     """Return whether one repetition of this protocol's echoes makes a field map."""
     times_s = protocol.echo_times_s
-    return protocol.trajectory != "epi" and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
+    return not protocol.epi and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
 
 
 class MapKeeper:
