@@ -1,13 +1,16 @@
 """What background refinement and open dashboards do to live latency, on live.py's protocol.
 
 The conditions take turns, so that the machine's own noise hits all alike. Refinement is busy with an earlier
-run when the live one starts. The three pages are in real Chromium, which draws in software here. It runs at
-idle priority, since it stands for the screens of other machines.
+run when the live one starts. In use, a dashboard's pages are drawn by other machines. So three sessions are
+measured whose clients only take what they are sent, and also three pages that real Chromium draws in
+software on the service's own cores, at idle priority.
 """
 
 import measure  # isort: skip
 
 import argparse
+import asyncio
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -19,10 +22,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from bokeh.util.token import generate_jwt_token, generate_session_id
 from playwright.sync_api import sync_playwright
+from tornado.websocket import websocket_connect
 
 from live import SCANNER, SLICES, Service, over_zeromq
 from rtcorr.formats.nifti import write_volume
+from rtcorr.runtime.priority import lower_priority
 
 VOLUMES = 12
 
@@ -48,7 +54,44 @@ def refining(service):
 
 
 @contextmanager
-def dashboards(service):
+def sessions(service):
+    with command("monitor", "--from", service.publish, "--http", "127.0.0.1:0") as url:
+        pipes = [multiprocessing.Pipe() for _ in range(3)]
+        clients = [
+            multiprocessing.get_context("spawn").Process(target=take, args=(url, theirs))
+            for _, theirs in pipes
+        ]
+        for client, (ours, _) in zip(clients, pipes, strict=True):
+            client.start()
+            ours.recv()
+        yield
+    totals = [ours.recv() for ours, _ in pipes]
+    assert min(totals) > VOLUMES * 64 * 64 * SLICES / 2, totals
+
+
+def take(url, pipe):
+    """Open a session as a page does, and count the bytes that come until it is closed."""
+    lower_priority()
+    token = generate_jwt_token(generate_session_id())
+
+    async def count():
+        link, total = (
+            await websocket_connect(url.replace("http", "ws") + "ws", subprotocols=["bokeh", token]),
+            0,
+        )
+        for part in ('{"msgid": "1", "msgtype": "PULL-DOC-REQ"}', "{}", "{}"):
+            await link.write_message(part)
+        pipe.send(None)
+        while (message := await link.read_message()) is not None:
+            total += len(message)
+        link.close()
+        pipe.send(total)
+
+    asyncio.run(count())
+
+
+@contextmanager
+def browser_pages(service):
     with (
         command("monitor", "--from", service.publish, "--http", "127.0.0.1:0") as url,
         sync_playwright() as driver,
@@ -60,8 +103,9 @@ def dashboards(service):
         for page in pages:
             page.goto(url)
             page.get_by_role("status").wait_for()
+        time.sleep(2)
         for process in psutil.Process().children(recursive=True):
-            for thread in process.threads() if "chrom" in process.name() else ():
+            for thread in process.threads() if process.name().startswith(("chrom", "node")) else ():
                 os.sched_setscheduler(thread.id, os.SCHED_IDLE, os.sched_param(0))
         yield
         for page in pages:
@@ -73,7 +117,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=4)
     rounds = parser.parse_args().rounds
     volume = [readout for block in SCANNER.blocks() for readout in block]
-    conditions = {"alone": nullcontext, "refine --follow": refining, "three dashboards": dashboards}
+    conditions = {"alone": nullcontext, "refine --follow": refining, "three dashboards": sessions}
+    conditions["three dashboards, drawn here"] = browser_pages
     latencies = {name: [] for name in conditions}
     measure.RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:

@@ -7,6 +7,7 @@ import numpy as np
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier import fftw
 from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
+from rtcorr.runtime.elementwise import multiply
 from rtcorr.runtime.threads import per_thread, share
 
 # Pixels × terms below which handing work to another thread costs more than it saves.
@@ -46,6 +47,9 @@ class Deblur:
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
         """The transforms are unscaled."""
+        # Chebyshev's first term is constant in time, and needs no transform.
+        constant = basis.method == "chebyshev" and np.all(basis.temporal(timing_maps[0][:, 0])[0] == 1)
+        self._first = basis.spatial()[0] * np.float32(self.gain) if constant and self.parts == 1 else None
 
     def demodulate(self, turns: Sequence[Real]) -> None:
         """Have a phase undone that is uniform over the image, given on each part's k-space grid."""
@@ -58,6 +62,12 @@ class Deblur:
     def __call__(self, out: Complex, threads: int = 1) -> None:
         """Correct what was put in `inputs`."""
         forward = [self._transform(part) for part in range(self.parts)]
+        done = 0
+        if self._first is not None and not self._shifts:
+            multiply(forward[0].source, self._first, out)
+            done = 1
+        else:
+            out.fill(0)
         for transform in forward:
             transform.execute()
         for transform, shift in zip(forward, self._shifts, strict=False):
@@ -66,9 +76,8 @@ class Deblur:
 
         def work(terms: range) -> Complex:
             inverse = self._transform(None)
-            total = out if terms.start == 0 else np.empty_like(out)
-            total.fill(0)
-            for term in terms:
+            total = out if terms.start == 0 else np.zeros_like(out)
+            for term in (done + later for later in terms):
                 first[0](term, first[1], inverse.source)
                 for modulate, spectrum in others:
                     modulate(term, spectrum, inverse.target)
@@ -79,7 +88,7 @@ class Deblur:
 
         if out.size * self._basis.terms < _WORTH_SHARING:
             threads = 1
-        for other in share(work, self._basis.terms, threads)[1:]:
+        for other in share(work, self._basis.terms - done, threads)[1:]:
             out += other
 
     def _transform(self, part: int | None) -> _Transform:
