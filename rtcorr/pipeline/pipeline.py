@@ -22,6 +22,11 @@ from rtcorr.scan.readout import Readout
 from rtcorr.scan.references import References
 
 
+def _run(jobs: list[Job], threads: int) -> list[Image]:
+    """A frame's images share work, so one thread makes them all, and leaves the others free."""
+    return [job.run(threads) for job in jobs]
+
+
 class Pipeline:
     """Corrects one run on a pool. One thread feeds it, and waits whenever the pool has enough to do.
 
@@ -61,7 +66,7 @@ class Pipeline:
         self._places: dict[int, int] = {}
         self._pool, self._threads = pool, setup.threads
         self._deliver, self._review, self._only_slice = deliver, review, only_slice
-        self._pending: deque[Future[Image]] = deque()
+        self._pending: deque[Future[list[Image]]] = deque()
         self._progress = threading.Condition()
         self._failure: BaseException | None = None
 
@@ -161,13 +166,14 @@ class Pipeline:
             if self._only_slice not in (None, frame.key.slice):
                 continue
             works = self.corrector.work(frame, self._places[frame.key.slice])
-            for job in filter(None, (self._review(*work) for work in works)):
-                self._wait(2 * self._threads * len(works) - 1)
-                with self._progress:
-                    alone = not more and len(frames) == len(works) == 1 and not self._pending
-                    future = self._pool.submit(job.run, self._threads if alone else 1)
-                    self._pending.append(future)
-                future.add_done_callback(self._deliver_ready)
+            if not (jobs := [job for work in works if (job := self._review(*work))]):
+                continue
+            self._wait(2 * self._threads - 1)
+            with self._progress:
+                alone = not more and len(frames) == 1 and not self._pending
+                future = self._pool.submit(_run, jobs, self._threads if alone else 1)
+                self._pending.append(future)
+            future.add_done_callback(self._deliver_ready)
         if self._failure:
             raise self._failure
 
@@ -183,12 +189,12 @@ class Pipeline:
                 self._checks.popleft().result()
             self._checks.append(self._pool.submit(self._watch.check, volume, self.corrector.readout_s))
 
-    def _deliver_ready(self, _: Future[Image]) -> None:
+    def _deliver_ready(self, _: Future[list[Image]]) -> None:
         with self._progress:
             while self._pending and self._pending[0].done():
                 try:
-                    image = self._pending.popleft().result()
-                    if not self._failure:
+                    images = self._pending.popleft().result()
+                    for image in () if self._failure else images:
                         self._deliver(image)
                         self._watch_motion(image)
                 except BaseException as error:
