@@ -79,6 +79,7 @@ def take(url, pipe):
             await websocket_connect(url.replace("http", "ws") + "ws", subprotocols=["bokeh", token]),
             0,
         )
+        await link.read_message()  # The server is ready once it has acknowledged.
         for part in ('{"msgid": "1", "msgtype": "PULL-DOC-REQ"}', "{}", "{}"):
             await link.write_message(part)
         pipe.send(None)

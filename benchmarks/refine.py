@@ -65,10 +65,10 @@ def refine(folder, workers, jobs=1, *, weigh=False):
         return peak / 1e6 if weigh else time.perf_counter() - begun
 
 
-def scaling(folder):
+def scaling(folder, count):
     write(SCANNER, folder)
     print(f"peak memory, 2 workers: {refine(folder, 2, weigh=True):.0f} MB", flush=True)
-    rounds = [[refine(folder, *how) for how in ((1, 1), (2, 1), (1, 2))] for _ in range(3)]
+    rounds = [[refine(folder, *how) for how in ((1, 1), (2, 1), (1, 2))] for _ in range(count)]
     one, two, pair = np.median(rounds, axis=0)
     scan_s = SCANNER.repetitions * SCANNER.repetition_time_s
     print(f"1 worker {one:.1f} s; 2 workers {two:.1f} s, 1/{scan_s / two:.0f} of the scan time")
@@ -114,6 +114,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", type=int, nargs="?", const=8, metavar="COILS")
     parser.add_argument("--only", choices=("scaling", "images"))
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
@@ -122,7 +123,7 @@ def main():
             print(f"3000 volumes, {arguments.long} coils: peak {refine(Path(name), 2, weigh=True):.0f} MB")
             return
         if arguments.only != "images":
-            scaling(Path(name))
+            scaling(Path(name), arguments.rounds)
         if arguments.only != "scaling":
             from_images(Path(name))
 
