@@ -115,7 +115,7 @@ def browser_pages(service):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=10)
     rounds = parser.parse_args().rounds
     volume = [readout for block in SCANNER.blocks() for readout in block]
     conditions = {"alone": nullcontext, "refine --follow": refining, "three dashboards": sessions}
