@@ -1,6 +1,5 @@
 """The ZeroMQ messages: a msgpack header, then arrays as frames of their own. See docs/wire.md."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -20,8 +19,15 @@ PREVIEW = "preview"
 
 _HEADER_BYTES = 1 << 18
 _PIXELS = {"complex64": np.dtype("<c8"), "float32": np.dtype("<f4")}
-_IMAGE_FIELDS = [f.name for f in dataclasses.fields(Image) if f.name not in ("data", "affine", "missed")]
-_RUN_FIELDS = [f.name for f in dataclasses.fields(Run) if f.name not in ("id", "missed")]
+# The keys that every message of version 1 has. A key that is added later goes in the second list of its
+# pair: it takes its default from the class when it is absent, as in an older recording or service.
+_IMAGE_KEYS = (
+    "repetition", "slice", "echo", "run", "method", "levels", "expected_error", "problem", "doubt",
+    "drift_hz", "line_phases_rad", "line_phase_rms_rad", "time_stamp", "received_s", "corrected_s",
+)  # fmt: skip
+_LATER_IMAGE_KEYS: tuple[str, ...] = ()
+_RUN_KEYS = ("state", "name", "matrix", "slices", "repetitions", "repetition_time_s", "warnings", "error")
+_LATER_RUN_KEYS: tuple[str, ...] = ()
 
 
 def pack(kind: str, /, **fields: Any) -> bytes:
@@ -64,6 +70,12 @@ def field(header: Header, name: str, kind: type[T], default: T | None = None) ->
     return value
 
 
+def _values(header: Header, keys: Sequence[str], later_keys: Sequence[str]) -> Header:
+    """Return the values of all `keys`, and of those `later_keys` that the message has."""
+    names = [*keys, *(name for name in later_keys if name in header)]
+    return {name: tuple(header[name]) if isinstance(header[name], list) else header[name] for name in names}
+
+
 def pack_image(image: Image, sequence: int | None, **more: Any) -> list[Bytes]:
     """Return an image's frames. `sequence` counts a run's slices, or its volumes."""
     header = pack(
@@ -72,7 +84,7 @@ def pack_image(image: Image, sequence: int | None, **more: Any) -> list[Bytes]:
         dtype=image.data.dtype.name,
         shape=image.data.shape,
         affine=image.affine.tolist(),
-        **{name: getattr(image, name) for name in _IMAGE_FIELDS},
+        **{name: getattr(image, name) for name in (*_IMAGE_KEYS, *_LATER_IMAGE_KEYS)},
         **more,
     )
     return [header, np.ascontiguousarray(image.data).data.cast("B")]
@@ -83,8 +95,7 @@ def unpack_image(header: Header, frames: Sequence[Bytes], missed: int = 0) -> Im
     try:
         data = np.frombuffer(frames[0], _PIXELS[header["dtype"]]).reshape(header["shape"]).copy()
         affine = np.array(header["affine"], np.float64).reshape(4, 4)
-        fields = {name: header[name] for name in _IMAGE_FIELDS}
-        fields["line_phases_rad"] = tuple(fields["line_phases_rad"])
+        fields = _values(header, _IMAGE_KEYS, _LATER_IMAGE_KEYS)
         return Image(data=data, affine=affine, missed=missed, **fields)
     except (LookupError, ValueError, TypeError, OverflowError) as error:
         raise InputError(
@@ -94,7 +105,7 @@ def unpack_image(header: Header, frames: Sequence[Bytes], missed: int = 0) -> Im
 
 def pack_run(run: Run, slice_images: int, volume_images: int, **more: Any) -> list[Bytes]:
     """Return a run's description, with how many images of each kind it has had."""
-    fields = {name: getattr(run, name) for name in _RUN_FIELDS}
+    fields = {name: getattr(run, name) for name in (*_RUN_KEYS, *_LATER_RUN_KEYS)}
     return [
         pack(
             "run",
@@ -109,9 +120,7 @@ def pack_run(run: Run, slice_images: int, volume_images: int, **more: Any) -> li
 def unpack_run(header: Header, missed: int) -> Run:
     """Return the description in a message."""
     try:
-        fields: Header = {
-            name: tuple(v) if isinstance(v := header[name], list) else v for name in _RUN_FIELDS
-        }
+        fields = _values(header, _RUN_KEYS, _LATER_RUN_KEYS)
     except KeyError as error:
         raise InputError(f"a run's description lacks {error}; check the address") from None
     return Run(id=field(header, "run", str), missed=missed, **fields)
