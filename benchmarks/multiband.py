@@ -1,6 +1,7 @@
 """Multiband streams through the service at the scanner's pace, with the journal on.
 
-A noise scan and a single-band calibration come first, and the first volume follows with no pause. Lines are
+The scan is in Siemens' form: a noise measurement, then single-band scans with no flag, and the first volume
+with no pause. Lines are
 sent as they would be read, a few at a time. Latency runs from a frame's last line to the last of its slices
 in a subscriber's process. Five minutes record about 20 GB.
 """
@@ -14,6 +15,7 @@ import struct
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,18 +25,18 @@ import rtcorr
 from rtcorr.formats.nifti import write_volume
 from rtcorr.scan.quality import image_error
 from rtcorr.scan.readout import Batch
-from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.siemens import SiemensScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from service import Service, scrape
 
 SHARED = {"coils": 32, "helmet": True, "noise_scan": True, "centre_m": (0, 0, 0.015), "field_scale": 0.6}
 PROTOCOLS = {
-    "90² × 60, multiband 6, TR 0.8 s": Scanner(
+    "90² × 60, multiband 6, TR 0.8 s": SiemensScanner(
         "epi", (90, 90), 60, 1, fov_m=(0.216, 0.216), thickness_m=0.0024, repetition_time_s=0.8,
         echo_spacing_us=510, multiband=6, **SHARED,
     ),
-    "104 × 90 × 72, multiband 8, TR 0.72 s": Scanner(
+    "104 × 90 × 72, multiband 8, TR 0.72 s": SiemensScanner(
         "epi", (104, 90), 72, 1, fov_m=(0.208, 0.18), thickness_m=0.002, repetition_time_s=0.72,
         echo_spacing_us=580, echo_times_s=(0.033,), multiband=8, **SHARED,
     ),
@@ -43,11 +45,12 @@ PIECES = 4
 
 
 def simulated(scanner):
-    """Return the scan's blocks. The direct sums take minutes, so they are kept."""
-    path = measure.RESULTS / f"multiband-{scanner.multiband}.pickle"
+    """Return the noise measurement's header, and its block and the scan's. They take minutes, so are kept."""
+    path = measure.RESULTS / f"multiband-{scanner.multiband}-{scanner.sequence}.pickle"
     if path.exists() and (stored := pickle.loads(path.read_bytes()))[0] == repr(scanner):
-        return [batch.unpack() for batch in stored[1]]
-    path.write_bytes(pickle.dumps((repr(scanner), [Batch.pack(block) for block in scanner.blocks()])))
+        return stored[1], [batch.unpack() for batch in stored[2]]
+    xml, noise = scanner.noise_measurement()
+    path.write_bytes(pickle.dumps((repr(scanner), xml, list(map(Batch.pack, [*noise, *scanner.blocks()])))))
     return simulated(scanner)
 
 
@@ -96,17 +99,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--only", type=int, choices=(6, 8))
+    parser.add_argument("--sequence", choices=("product", "cmrr"), default="product")
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     for name, scanner in PROTOCOLS.items():
         if arguments.only not in (None, scanner.multiband):
             continue
-        blocks, period_s = simulated(scanner), scanner.repetition_time_s
+        scanner = replace(scanner, sequence=arguments.sequence)
+        (noise_xml, (noise, *blocks)), period_s = simulated(scanner), scanner.repetition_time_s
         with tempfile.TemporaryDirectory(dir=measure.RESULTS) as folder:
             write_volume(fieldmap := Path(folder) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
             options = ("--fieldmap", fieldmap, "--multiband", scanner.multiband, "--track-drift")
             service = Service(Path(folder) / "service", *options).start()
             try:
+                with rtcorr.Sender(service.ingest) as sender:
+                    sender.start(noise_xml)
+                    sender.send(noise)
                 process, start = psutil.Process(service.process.pid), time.time()
                 before = sum(process.cpu_times()[:2])
                 late_s, first = stream(service, scanner, blocks, round(arguments.seconds / period_s))

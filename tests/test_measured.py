@@ -59,7 +59,7 @@ def test_the_ramp_sampled_epis_ghost(measured, tmp_path, how, low, high):
 @pytest.mark.parametrize(
     ("name", "wrap_hz", "percentiles"),
     [
-        ("gre-two-echo/raw.h5", 406, (-14, 4, 22)),
+        ("gre-two-echo/raw.h5", 406, (-22, -4, 14)),
         ("dcm2niix-fieldmaps/Si_3_gre_field_magph_e2_ph.nii", 406, None),
         ("dcm2niix-fieldmaps/GE_6_CV_Neuro_HH_Adv_fieldmaphz.nii", 434, None),
     ],

@@ -78,7 +78,7 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
         )
         for name, info in flags.items():
             flag, text = "--" + name.replace("_", "-"), str(info.description)
-            if info.annotation is bool:
+            if info.annotation in (bool, bool | None):
                 parameters.append(_flag(name, bool, f"{flag}/--no-{flag[2:]}", text, None))
             else:
                 default = "" if info.default is None else f"  [default: {info.default}]"

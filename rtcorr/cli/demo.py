@@ -109,7 +109,8 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     from rtcorr.scan.volumes import VolumeBuilder
 
     scan, builder = open_raw(output / "raw.h5"), VolumeBuilder(scanner.slices, print)
-    plain = FirstVolume(scan).correct(load_setup({}, scan, print), print)[0]
+    setup = load_setup({}, scan, print)
+    plain = FirstVolume(scan, setup).correct(setup, print)[0]
     before, after = (
         np.abs(next(volume for one in plain for volume in builder.add(one)).data),
         np.abs(image.data),

@@ -11,7 +11,7 @@ from rtcorr.runtime.errors import printable
 
 # The others act when a map is used, so they would act twice.
 _OF_MAPPING = {
-    "conjugate", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
+    "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
     "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
 }  # fmt: skip
 

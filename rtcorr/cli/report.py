@@ -20,7 +20,7 @@ _COLUMNS = 5
 
 def draw_report(path: Path, scan: Scan, setup: Setup) -> None:
     """Correct the first volume with and without the map, and draw a few of its slices."""
-    first = FirstVolume(scan)
+    first = FirstVolume(scan, setup)
     images, pipeline, _ = first.correct(setup, lambda _: None)
     uncorrected = setup.settings.model_copy(update={"method": "none"})
     plain = first.correct(replace(setup, settings=uncorrected), lambda _: None)[0]

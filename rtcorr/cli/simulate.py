@@ -1,7 +1,7 @@
 """``rtcorr simulate``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -27,9 +27,30 @@ def simulate(
     multiband: Annotated[int, typer.Option(min=1, max=8, help="For EPI.")] = 1,
     drift_hz: Annotated[float, typer.Option(min=-500, max=500, help="Over the whole run.")] = 0,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    partial_fourier: Annotated[float, typer.Option(min=0.6, max=1, help="The share of an EPI's lines.")] = 1,
+    ramp_sampling: Annotated[bool, typer.Option(help="For EPI.")] = True,
+    reference: Annotated[
+        Literal["epi", "gre", "first-frame"] | None,
+        typer.Option(help="With --acceleration: Siemens' epi or gre, or a spiral's whole first-frame."),
+    ] = None,
+    vendor: Annotated[
+        Literal["none", "siemens"],
+        typer.Option(help="siemens: as its converter writes, with separate noise."),
+    ] = "none",
+    sequence: Annotated[
+        Literal["product", "cmrr"], typer.Option(help="Siemens: whose multiband.")
+    ] = "product",
+    custom_keys: Annotated[
+        bool, typer.Option(help="Siemens: put the multiband factor in the header.")
+    ] = False,
+    volumes_in: Annotated[
+        Literal["repetition", "set", "phase"], typer.Option(help="Siemens: the counter of volumes.")
+    ] = "repetition",
+    correction_flag: Annotated[bool, typer.Option(help="Siemens: set flag 29 on all lines.")] = False,
 ) -> None:
     """Simulate a head scan with a block-design task, a field-mapping scan, and the truth of both."""
     from rtcorr.simulate.scanner import Scanner
+    from rtcorr.simulate.siemens import SiemensScanner
 
     halves = 2 if trajectory == "spiral-in-out" else 1
     if 1.22 * halves * matrix**2 / shots > 65000 or 2 * shots > matrix:
@@ -40,24 +61,40 @@ def simulate(
         raise InputError(
             "a spiral is accelerated by leaving out shots, so --acceleration must divide --shots"
         )
-    scanner = Scanner(
+    if trajectory != "epi" and (partial_fourier < 1 or not ramp_sampling):
+        raise InputError("--partial-fourier and --no-ramp-sampling need --trajectory epi")
+    if reference and (acceleration == 1 or (trajectory == "epi") == (reference == "first-frame")):
+        raise InputError("--reference needs --acceleration: epi or gre for an EPI, first-frame for a spiral")
+    forms: dict[str, Any] = {
+        "sequence": sequence, "custom_keys": custom_keys, "volumes_in": volumes_in,
+        "correction_flag": correction_flag, "reference": "gre" if reference == "gre" else "epi",
+    }  # fmt: skip
+    if vendor != "siemens" and SiemensScanner(**forms) != SiemensScanner():
+        raise InputError("these forms are Siemens' own; add --vendor siemens")
+    kind, forms = (SiemensScanner, forms | {"noise_scan": True}) if vendor == "siemens" else (Scanner, {})
+    scanner = kind(
         trajectory, (matrix, matrix), slices, repetitions, coils, shots,
         acceleration=acceleration, multiband=multiband, helmet=multiband > 1, drift_hz=drift_hz,
         thickness_m=max(0.004, 0.1 / slices) if multiband > 1 else 0.004,
         repetition_time_s=tr, readout_s=0.02 * halves, noise=noise, seed=seed,
+        partial_fourier=partial_fourier, ramp_sampling=ramp_sampling,
+        calibration="first-frame" if reference == "first-frame" else "separate", **forms,
     )  # fmt: skip
     write_scan(output, scanner, mapping_scan=True)
     print(
         printable(
             f"Wrote {output}. Try: rtcorr correct {output}/raw.h5 --fieldmap {output}/fieldmap.nii.gz "
-            + f"--multiband {multiband} " * (multiband > 1)
+            + f"--multiband {multiband} " * (multiband > 1 and vendor != "siemens")
             + "-o out.nii.gz"
         )
     )
 
 
 def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
-    """Write raw.h5, the true fieldmap, truth and activation, events.tsv, and perhaps echoes.h5."""
+    """Write raw.h5, the true fieldmap, truth and activation, events.tsv, and perhaps echoes.h5.
+
+    A Siemens scan's noise measurement is a further group of each file, and is noise.h5 too.
+    """
     from dataclasses import replace
 
     import numpy as np
@@ -65,17 +102,24 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     from rtcorr.formats.atomic import replacing
     from rtcorr.formats.mrd_hdf5 import write_hdf5
     from rtcorr.formats.nifti import write_volume
+    from rtcorr.simulate.siemens import SiemensScanner
 
     folder.mkdir(parents=True, exist_ok=True)
     scans = {"raw.h5": scanner}
     if mapping_scan:
         scans["echoes.h5"] = replace(
             scanner, trajectory="cartesian", repetitions=1, echo_times_s=(4.92e-3, 7.38e-3),
-            acceleration=1, multiband=1,
+            acceleration=1, multiband=1, calibration="separate",
         )  # fmt: skip
+    noise = scanner.noise_measurement() if isinstance(scanner, SiemensScanner) else None
+    if noise:
+        with replacing(folder / "noise.h5") as draft:
+            write_hdf5(draft, *noise)
     for name, scan in scans.items():
         with replacing(folder / name) as draft:
             write_hdf5(draft, scan.xml, scan.blocks())
+            if noise:
+                write_hdf5(draft, *noise, group="noise")
     volumes = {"fieldmap": scanner.fieldmap_hz(), "truth": scanner.truth(), "activation": scanner.active()}
     for name, values in volumes.items():
         write_volume(folder / f"{name}.nii.gz", values, scanner.affine)

@@ -109,6 +109,7 @@ def _pass_on(
 def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incomplete: bool) -> None:
     from rtcorr.formats.nifti import SeriesWriter
     from rtcorr.scan.image import Image
+    from rtcorr.stream.succession import is_imageless
 
     with subscriber, ExitStack() as stack, held_warnings() as warn:
         # A run whose sender has gone may never end, so all are kept until the first one does.
@@ -119,7 +120,9 @@ def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incompl
                 series[name] = stack.enter_context(closing(SeriesWriter(output, keep_phase=keep_phase)))
             if isinstance(event, Image):
                 series[name].add(event)
-            elif event.state == "interrupted" and len(series) > 1:
+            elif (event.state == "interrupted" and len(series) > 1) or (
+                is_imageless(event) and not series[name].echoes
+            ):
                 series.pop(name).close()
             elif event.state != "running":
                 run = event

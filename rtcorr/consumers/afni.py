@@ -1,4 +1,4 @@
-"""AFNI's real-time protocol, as its README.realtime gives it."""
+"""AFNI's real-time protocol, as its README.realtime gives it. The ports there are out of date."""
 
 import socket
 import time
@@ -12,7 +12,7 @@ from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.geometry import FLIP
 from rtcorr.stream.endpoints import Endpoint
 
-CONTROL_PORT = 7954
+CONTROL_PORT = 7961
 
 _OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 

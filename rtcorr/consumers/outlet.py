@@ -106,7 +106,9 @@ def only_echo(events: Iterator[Image | Run], echo: int) -> Iterator[Image | Run]
     missed, seen = Counter[str](), set[str]()
     for event in events:
         if isinstance(event, Run):
-            lacking = event.state == "ended" and event.id not in seen and not event.error
+            lacking = (
+                event.state == "ended" and event.id in missed and event.id not in seen and not event.error
+            )
             yield replace(event, error=f"it has no echo {echo}; check --echo") if lacking else event
         elif event.echo == echo:
             seen.add(event.run)

@@ -9,10 +9,10 @@ import numpy as np
 
 from rtcorr.formats.raw import Scan
 from rtcorr.runtime.arrays import Int
-from rtcorr.scan.readout import HEAD_BYTES, Span, is_auxiliary
+from rtcorr.scan.readout import GHOST_NAVIGATOR, HEAD_BYTES, Span, is_auxiliary
 
-# The flags, the slice and the repetition.
-_FIELDS = struct.Struct("<2xQ238xH4xH")
+# The flags, the slice, and the counters in which volumes may be counted: phase, repetition and set.
+_FIELDS = struct.Struct("<2xQ238xH2x3H")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,9 +51,10 @@ def index_scan(scan: Scan) -> Index:
         if early := len(repetitions) < 3:
             opening = ((opening or span)[0], span[1])
         for start in range(0, len(heads) - HEAD_BYTES + 1, HEAD_BYTES):
-            flags, counter, repetition = _FIELDS.unpack_from(heads, start)
+            flags, counter, *volume = _FIELDS.unpack_from(heads, start)
             if not is_auxiliary(flags):
-                repetitions.add(repetition)
+                if not flags & GHOST_NAVIGATOR:
+                    repetitions.add(sum(volume))
                 own = slices[counter]
                 if not early:
                     own.add(span)

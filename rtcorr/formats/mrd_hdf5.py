@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from rtcorr.formats.mrd_header import header_text
+from rtcorr.formats.mrd_header import header_text, measurement_ids, parse_header
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.limits import MIB
-from rtcorr.scan.readout import HEAD_BYTES, Bytes, Readout, Span, body_floats
+from rtcorr.scan.noise import noise_readouts
+from rtcorr.scan.readout import HEAD_BYTES, NOISE, Bytes, Readout, Span, body_floats
 
 with warnings.catch_warnings():  # Importing it changes the warning filters.
     from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
@@ -23,21 +25,60 @@ _BLOCK_ROWS = 128
 
 
 class Hdf5Scan:
-    """The scan in a file: the group ``dataset``, or else the only group that holds one."""
+    """A scan in a file, which may hold further measurements in other groups.
 
-    def __init__(self, path: Path) -> None:
+    Parameters
+    ----------
+    group
+        By default ``dataset``, or else the only scan that is not noise alone or named by another.
+    """
+
+    def __init__(self, path: Path, group: str | None = None) -> None:
         self._path = path
         with self._open() as file:
-            self._group = _find_group(file, path)
-            xml = np.asarray(file[self._group]["xml"][()], object).ravel()
-            if not (xml.size and isinstance(xml[0], bytes | str)):
-                raise InputError(f"{path} has an empty MRD header; convert the raw data again")
-            self.xml = header_text(xml[0])
+            self._headers = {name: _header(file[name]) for name in ([group] if group else _scans(file))}
+            self._group = group or self._main_group()
             self._rows = len(file[self._group]["data"])
-        self.progress = 0.0
+        if not (xml := self._headers[self._group]):
+            raise InputError(f"{path} has an empty MRD header; convert the raw data again")
+        self.xml, self.progress = xml, 0.0
+
+    @cached_property
+    def noise(self) -> list[Readout]:
+        """The noise readouts of the group that the header names as its noise measurement."""
+        wanted = _ids(self.xml)[1].get("noise") if len(self._headers) > 1 else None
+        for name, xml in self._headers.items():
+            if name != self._group and _ids(xml)[0] == wanted:
+                return noise_readouts(Hdf5Scan(self._path, name).blocks())
+        return []
+
+    def _main_group(self) -> str:
+        names = ["dataset"] if "dataset" in self._headers else list(self._headers)
+        if not names:
+            raise InputError(
+                f"{self._path} holds no MRD header with acquisitions; give the raw data, not images"
+            )
+        if len(names) > 1:
+            named = {other for xml in self._headers.values() for other in _ids(xml)[1].values()}
+            others = [name for name in names if _ids(self._headers[name])[0] not in named]
+            names = [name for name in others if not self._is_noise(name)] or names
+        if len(names) > 1:
+            raise InputError(
+                f"{self._path} holds several scans ({printable(', '.join(names), 100)}); "
+                "copy one to its own file with h5copy"
+            )
+        return names[0]
+
+    def _is_noise(self, group: str) -> bool:
+        with suppress(InputError):
+            if parse_header(self._headers[group]).adjustment:
+                return True
+        return all(r.flags & NOISE for block in Hdf5Scan(self._path, group).blocks() for r in block)
 
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield the readouts, a few megabytes at a time."""
+        if spans is None and self.noise:
+            yield self.noise
         with self._open() as file:
             table, rows, largest = file[self._group]["data"], 4, 1
             for start, stop in [(0, self._rows)] if spans is None else spans:
@@ -100,31 +141,37 @@ def _stored_layout(table: h5py.Dataset) -> np.dtype[np.void] | None:
     return np.dtype({"names": ["head"], "formats": [head], "itemsize": size})
 
 
-def _find_group(file: h5py.File, path: Path) -> str:
+def _scans(file: h5py.File) -> list[str]:
+    """Return the names of the groups that hold a header and acquisitions."""
+
     def holds_scan(group: object) -> bool:
         if not (isinstance(group, h5py.Group) and "xml" in group and "data" in group):
             return False
         return {"head", "traj", "data"} <= set(getattr(group["data"], "dtype", np.dtype(int)).names or ())
 
-    if holds_scan(file.get("dataset")):
-        return "dataset"
     found = ["/"] if holds_scan(file) else []
     file.visititems(lambda name, item: found.append(name) if holds_scan(item) else None)
-    if not found:
-        raise InputError(f"{path} holds no MRD header with acquisitions; give the raw data, not images")
-    if len(found) > 1:
-        raise InputError(
-            f"{path} holds several scans ({printable(', '.join(found), 100)}); "
-            "copy one to its own file with h5copy"
-        )
-    return found[0]
+    return found
 
 
-def write_hdf5(path: Path, xml: str, blocks: Iterable[list[Readout]]) -> None:
-    """Write a scan as the ``ismrmrd`` library does."""
-    with h5py.File(path, "w") as file:
-        file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
-        table = file.create_dataset("dataset/data", (0,), acquisition_dtype, maxshape=(None,))
+def _header(group: h5py.Group) -> str:
+    xml = np.asarray(group["xml"][()], object).ravel()
+    return header_text(xml[0]) if xml.size and isinstance(xml[0], bytes | str) else ""
+
+
+def _ids(xml: str) -> tuple[str, dict[str, str]]:
+    """Return `measurement_ids`. A broken header matters only if its own scan is read."""
+    with suppress(InputError):
+        return measurement_ids(xml)
+    return "", {}
+
+
+def write_hdf5(path: Path, xml: str, blocks: Iterable[list[Readout]], group: str | None = None) -> None:
+    """Write a scan as the ``ismrmrd`` library does. With a `group`, it is added to any others in the file."""
+    with h5py.File(path, "a" if group else "w") as file:
+        scan = file.create_group(group or "dataset")
+        scan.create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
+        table = scan.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,))
         for readouts in filter(None, blocks):
             block = np.empty(len(readouts), acquisition_dtype)
             block["head"] = np.frombuffer(b"".join([readout.head for readout in readouts]), HEAD)

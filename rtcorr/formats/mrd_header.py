@@ -15,6 +15,8 @@ from rtcorr.scan import limits
 from rtcorr.scan.protocol import Counter, Protocol, Space
 
 _MOST_ENCODINGS = 8
+# The keys under which sites' own stylesheets give the multiband factor, for Siemens' and CMRR's sequences.
+_MULTIBAND_KEYS = ("MB_factor", "NMBSliceBands")
 _IDENTIFIERS = {
     "subject": "subjectInformation/patientID",
     "name": "subjectInformation/patientName",
@@ -49,6 +51,21 @@ def parse_header(xml: str) -> Protocol:
     return replace(_protocol(root, encodings[0]), others=tuple(others))
 
 
+def measurement_ids(xml: str) -> tuple[str, dict[str, str]]:
+    """Return a scan's measurement ID, and those of the measurements that it depends on, by their kind."""
+    return _measurement_ids(_parse(xml))
+
+
+def _measurement_ids(root: Element) -> tuple[str, dict[str, str]]:
+    own, named = _text(root, "measurementInformation/measurementID"), {}
+    for dependency in root.findall("measurementInformation/measurementDependency"):
+        if other := _text(dependency, "measurementID"):
+            # A bare number counts within the scan's own device_patient_study.
+            prefix = "" if "_" in other else "".join(own.rpartition("_")[:2])
+            named[_text(dependency, "dependencyType").lower()] = prefix + other
+    return own, named
+
+
 def _protocol(root: Element, encoding: Element) -> Protocol:
     encoded, recon = (_space(encoding, name) for name in ("encodedSpace", "reconSpace"))
     if not (recon := recon or encoded):
@@ -66,13 +83,18 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         spacing /= 1e3 if spacing > 0.02 else 1
 
     factors = [_number(e, ".") or 1 for e in encoding.findall("parallelImaging/accelerationFactor/*")]
+    parameters = _parameters(encoding.findall("trajectoryDescription/*"))
+    custom = parameters | _parameters(root.findall("userParameters/*"))
+    multiband = [_number(encoding, "parallelImaging/multiband/multiband_factor")]
+    multiband += map(custom.get, _MULTIBAND_KEYS)
+    measurement, dependencies = _measurement_ids(root)
     return Protocol(
         encoded=encoded or recon,
         recon=recon,
         trajectory=trajectory,
         name=_text(root, "measurementInformation/protocolName")[:200],
         description=_text(encoding, "trajectoryDescription/identifier"),
-        parameters=_parameters(encoding.findall("trajectoryDescription/*")),
+        parameters=parameters,
         counters={e.tag: counter for e in encoding.findall("encodingLimits/*") if (counter := _counter(e))},
         repetition_time_s=repetition_time,
         echo_times_s=echo_times_s,
@@ -81,8 +103,11 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         field_strength_t=_positive(root, "acquisitionSystemInformation/systemFieldStrength_T"),
         patient_position=_text(root, "measurementInformation/patientPosition").upper(),
         acceleration=int(max(factors, default=1)),
-        multiband=int(_number(encoding, "parallelImaging/multiband/multiband_factor") or 1),
-        bits_stored=int(min(max(_parameters(root.findall("userParameters/*")).get("BitsStored", 12), 8), 15)),
+        multiband=int(max(1, *(factor or 1 for factor in multiband))),
+        bits_stored=int(min(max(custom.get("BitsStored", 12), 8), 15)),
+        vendor=_text(root, "acquisitionSystemInformation/systemVendor").upper(),
+        measurement=measurement,
+        noise_measurement=dependencies.get("noise", ""),
         examination=_examination(root),
     )
 

@@ -78,6 +78,8 @@ class StreamReader:
         try:
             return Message(number)
         except ValueError:
+            if (start := struct.pack("<H", number)) == b"ya":
+                refuse_mrd_2(start + self._stream.read(3), "the stream")
             raise InputError(
                 f"{number} is not an MRD message number, and the stream cannot be followed past it; "
                 "check that the source writes MRD's streaming format"
@@ -133,6 +135,12 @@ def _element_bytes(kind: int) -> int:
     return _ELEMENT_BYTES[kind]
 
 
+def refuse_mrd_2(start: bytes, source: str) -> None:
+    """Refuse data that start as MRD 2's binary or NDJSON files do."""
+    if start.startswith((b"yardl", b'{"yardl')):
+        raise InputError(f"{source} is in MRD 2, which is another format; convert it with mrd_to_ismrmrd")
+
+
 def text_message(message: Message, text: str) -> bytes:
     """Return a header or text message."""
     body = text.encode()
@@ -153,6 +161,7 @@ class StreamScan:
         if xml is None:
             raise InputError(f"{path} holds no MRD header; convert the raw data again")
         self.xml = xml
+        self.noise: list[Readout] = []
         self.progress = 0.0
 
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
@@ -182,12 +191,17 @@ class StreamScan:
                 start = stop
 
 
+def stream_bytes(xml: str, blocks: Iterable[list[Readout]]) -> Iterator[Bytes]:
+    """Yield a scan as MRD's stream, piece by piece."""
+    yield text_message(Message.HEADER, xml)
+    for block in blocks:
+        for readout in block:
+            yield struct.pack("<H", Message.ACQUISITION)
+            yield from (readout.head, readout.trajectory.data, readout.data.data)
+    yield CLOSE_MESSAGE
+
+
 def write_stream(path: Path, xml: str, blocks: Iterable[list[Readout]]) -> None:
     """Write a scan as an MRD stream file."""
     with path.open("wb") as file:
-        file.write(text_message(Message.HEADER, xml))
-        for block in blocks:
-            for readout in block:
-                number = struct.pack("<H", Message.ACQUISITION)
-                file.writelines([number, readout.head, readout.trajectory.data, readout.data.data])
-        file.write(CLOSE_MESSAGE)
+        file.writelines(stream_bytes(xml, blocks))

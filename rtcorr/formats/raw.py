@@ -4,7 +4,7 @@ import typing
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from rtcorr.formats.mrd_stream import Message, StreamScan
+from rtcorr.formats.mrd_stream import Message, StreamScan, refuse_mrd_2
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.readout import Bytes, Readout, Span
@@ -19,8 +19,12 @@ class Scan(typing.Protocol):
     progress: float
     """The fraction that `blocks` has read."""
 
+    @property
+    def noise(self) -> list[Readout]:
+        """The readouts of the separate noise measurement that the header names, if that is stored with it."""
+
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
-        """Yield all readouts in order, or those stored in `spans`."""
+        """Yield `noise` and then all readouts in order, or only those stored in `spans`."""
 
     def heads(self) -> Iterator[tuple[Span, Bytes]]:
         """Yield each smallest span that `blocks` can read, with its readouts' headers but not their data."""
@@ -36,6 +40,7 @@ def open_raw(path: Path) -> Scan:
         from rtcorr.formats.mrd_hdf5 import Hdf5Scan  # Slow to import.
 
         return Hdf5Scan(path)
+    refuse_mrd_2(start, str(path))
     if int.from_bytes(start[:2], "little") in list(Message):
         return StreamScan(path)
     raise InputError(

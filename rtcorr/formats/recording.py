@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from rtcorr.formats import journal
 from rtcorr.formats.atomic import replacing, sync
 from rtcorr.formats.journal import Journal
+from rtcorr.formats.mrd_stream import StreamScan
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span
 
@@ -21,6 +23,7 @@ FIELDMAP = "fieldmap.npz"
 TRAJECTORY = "trajectory.npy"
 PROBES = "probes.npz"
 SLICE_PROFILE = "slice-profile.npy"
+NOISE = "noise.mrd"
 ENDING = "end.json"
 
 
@@ -77,6 +80,12 @@ class Recording:
         self.xml = (folder / HEADER).read_bytes().decode(errors="replace")
         self.progress = 0.0
 
+    @cached_property
+    def noise(self) -> list[Readout]:
+        """The readouts of the separate noise measurement that the live run was whitened with."""
+        path = self.folder / NOISE
+        return [readout for block in StreamScan(path).blocks() for readout in block] if path.exists() else []
+
     def extent(self) -> tuple[int, int]:
         """Return how many readouts are recorded, and where they end in the journal."""
         if self.ending:
@@ -87,6 +96,8 @@ class Recording:
 
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield the readouts, as they arrived."""
+        if spans is None and self.noise:
+            yield self.noise
         with Journal(self.folder / RAW) as raw:
             for start, end in [(journal.START, self.extent()[1])] if spans is None else spans:
                 for record in raw.records(end, start):

@@ -14,6 +14,7 @@ from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.sign import conjugation
 from rtcorr.pipeline.unpacking import Unpacker
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.semi_auto import refine_map
@@ -21,6 +22,8 @@ from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
+from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
+from rtcorr.scan.readout import REVERSE
 from rtcorr.scan.smoothing import object_mask, without_corners
 
 UNFOLDING_DETAIL = 2.0
@@ -95,7 +98,9 @@ def from_frame(unpacker: Unpacker, frame: Frame, field: SliceField | None, setti
     """Return what a slice's own first frame shows."""
     sampling, field_hz = unpacker.sampling, field.field_hz if field else None
     images = unpacker.coil_images(frame, field_hz)
-    found = from_images(images, sampling, field, unpacker.mixing, settings)
+    # Later frames may drop interleaves, and be unfolded by these sensitivities.
+    unfolds = not sampling.lines and any(readout.calibrates for readout in frame.readouts.values())
+    found = from_images(images, sampling, field, unpacker.mixing, settings, unfolds=unfolds)
     if not settings.semi_auto or settings.method == "none":
         return found
     inside, combination = found.magnitude > 0, found.combination
@@ -106,28 +111,46 @@ def from_frame(unpacker: Unpacker, frame: Frame, field: SliceField | None, setti
     return replace(found, change_hz=refine_map(problem, unpacker(frame).data, inside) - field_hz)
 
 
-def unpack_reference(frame: Frame, context: Context, mixing: Mixing) -> Unpacker:
-    """Return the unpacker of a calibration scan, for images on the run's grid."""
+def unpack_reference(
+    frame: Frame, context: Context, mixing: Mixing, like: Unpacker | None = None
+) -> Unpacker:
+    """Return the unpacker of a calibration scan, for images on the run's grid.
+
+    It must be fully sampled, unless `like` is that of a further reference that can unfold it.
+    """
     protocol, space = context.protocol, frame.first.encoding_space
     own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
-    context = context.of_reference(replace(own, recon=protocol.recon))
+    if is_gradient_echo(frame, protocol):
+        own = replace(own, trajectory="cartesian", description="")
+    conjugate = conjugation(frame.first, context)[0]
+    context = context.of_reference(replace(own, recon=protocol.recon), conjugate=conjugate)
     if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
         raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
     readouts = arrange(frame, context.protocol)
     made = Lazy(lambda: Encoding.of(readouts, context))
     encoding = context.references.setdefault((space, signature(readouts)), made).get()
-    if encoding.aliased:
+    if encoding.aliased and not like:
         raise InputError(
             f"the calibration of slice {frame.key.slice} has gaps itself; send all of its lines or "
             "interleaves, with flag 20, or with 21 where they belong to the image too"
         )
-    return Unpacker(encoding, frame, context, mixing)
+    return Unpacker(encoding, frame, context, mixing, like=like)
+
+
+def is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
+    """Return whether a bipolar EPI's reference has one line per excitation, and so no reversed line.
+
+    Siemens' converter describes such a scan as the EPI, with the EPI's dwell time and TE.
+    """
+    bipolar = protocol.epi and (protocol.siemens or protocol.description == EPI_DESCRIPTION)
+    return bipolar and not any(r.flags & REVERSE or r.columns for r in reference.readouts.values())
 
 
 def from_reference(frame: Frame, field: SliceField | None, mixing: Mixing, context: Context) -> Calibration:
     """Return what a calibration scan shows."""
     unpacker = unpack_reference(frame, context, mixing)
-    images = unpacker.coil_images(frame, field.field_hz if field else None)
+    timed = field and not (context.protocol.siemens and is_gradient_echo(frame, context.protocol))
+    images = unpacker.coil_images(frame, field.field_hz if field and timed else None)
     return replace(from_whitened(images, unpacker.sampling, field, mixing, context), reference=unpacker)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtcorr.pipeline.blending import Blender
 from rtcorr.pipeline.drift import DriftTracker
+from rtcorr.pipeline.echo_line import EchoLineCheck
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
 from rtcorr.pipeline.jobs import Job, Work
 from rtcorr.pipeline.measured import probe_frame
@@ -42,6 +43,7 @@ class Corrector:
         self._context, self._planner = context, planner
         self._blender = Blender(context)
         self._drift = DriftTracker(context) if context.settings.track_drift else None
+        self.echo_line = EchoLineCheck(context)
         self._encodings: OrderedDict[Hashable, Encoding] = OrderedDict()
         self._latest: dict[tuple[int, int], Encoding] = {}
         self._plans: dict[tuple[int, int], OrderedDict[Hashable, Lazy[SliceCorrector]]] = {}
@@ -59,6 +61,8 @@ class Corrector:
 
     def _parts(self, frame: Frame, place: int) -> list[Work]:
         encoding = self._encoding(frame, place)
+        if encoding and encoding.units == "described" and encoding.sampling.lines:
+            self.echo_line.add(frame)
         if self._drift:
             frame.drift_hz = self._drift(frame, encoding)
         key = frame.key

@@ -15,6 +15,11 @@ SPIRAL, EPI = "HargreavesVDS2000", EPI_DESCRIPTION
 _GAMMA_HZ_PER_GAUSS = 4258.0
 
 
+def describes_trajectory(protocol: Protocol) -> bool:
+    """Return whether the header is enough to give k."""
+    return protocol.trajectory == "cartesian" or protocol.epi or protocol.description == SPIRAL
+
+
 def _need(protocol: Protocol, *names: str) -> list[float]:
     for name in names:
         if not protocol.parameters.get(name, 0) > 0:
@@ -77,6 +82,8 @@ def _trapezoid(protocol: Protocol, readout: Readout) -> Real:
     up, flat, down = (max(given.get(name, 0), 0) for name in ("rampUpTime", "flatTopTime", "rampDownTime"))
     dwell = readout.dwell_us if readout.dwell_us > 0 else _need(protocol, "dwellTime")[0]
     used = readout.samples - readout.discard_pre - readout.discard_post
+    if not up + flat + down:  # Without ramp sampling, Siemens' converter leaves all three out.
+        flat = used * dwell
     if used * dwell > 1.02 * (up + flat + down):
         raise InputError(
             f"an EPI line lasts {used * dwell:.0f} µs, longer than the header's gradient lobe of "

@@ -12,6 +12,7 @@ from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import described, measured
 from rtcorr.pipeline.setup import Context
 from rtcorr.pipeline.shots import Shots, find_shots, is_epi
+from rtcorr.pipeline.sign import conjugation
 from rtcorr.recon.arguments import make_sampling
 from rtcorr.runtime.arrays import Complex, Int, Real, phasor
 from rtcorr.runtime.errors import InputError
@@ -44,7 +45,7 @@ def signature(readouts: list[Readout]) -> Hashable:
     for readout in readouts:
         digest.update(readout.trajectory.data)
     shapes = tuple((_SHAPE(readout), readout.flags & REVERSE) for readout in readouts)
-    return readouts[0].echo, shapes, digest.intdigest()
+    return readouts[0].echo, readouts[0].centre_line, shapes, digest.intdigest()
 
 
 class Encoding:
@@ -62,7 +63,7 @@ class Encoding:
         self._places = [(readout.step, readout.segment) for readout in shots.readouts]
         self._shapes = [readout.samples for readout in shots.readouts]
         self._spans = shots.spans
-        self._conjugate = settings.conjugate
+        self._conjugate = conjugation(shots.readouts[0], context)[0]
         self._fov_shift = settings.fov_shift
         if settings.fov_shift == "auto":
             ramps = protocol.description == described.EPI and self.units == "described"

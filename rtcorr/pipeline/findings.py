@@ -16,14 +16,16 @@ from rtcorr.pipeline.map_search import Candidate, search
 from rtcorr.pipeline.offline import FirstVolume
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.setup import Context, Setup
+from rtcorr.pipeline.shots import centre_line
+from rtcorr.pipeline.sign import conjugation
 from rtcorr.pipeline.slices import SliceCorrector
 from rtcorr.recon.partial_fourier import is_partial
 from rtcorr.recon.problem import Effects
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
+from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.smoothing import object_mask
 
@@ -43,9 +45,9 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     if protocol.name:
         yield "Protocol", protocol.name
     yield "Matrix", f"{x} × {y} over {1e3 * width:g} × {1e3 * height:g} mm"
-    first = FirstVolume(scan)
+    first = FirstVolume(scan, setup)
     yield "Coils", str(first.coils)
-    yield "Frames", _count_frames(scan, protocol, warn)
+    yield "Frames", _count_frames(scan, setup.context(protocol, warn).protocol, warn)
     images, pipeline, frames = first.correct(setup, warn)
     if not (correctors := pipeline.corrector.correctors()):
         raise InputError(f"{images[0].problem or 'the first volume is all zeros'}; check the raw data")
@@ -67,8 +69,17 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
         f"{kind}, {shots} of {sampling.shape[1]} samples, out to {reach:.0%} of the matrix's edge",
     )
     yield "Units", _UNITS[encoding.units]
-    yield from _acceleration(corrector, pipeline.context)
-    yield "Timing", _timing(protocol, sampling.centre_s, float(np.ptp(sampling.times_s)), warn)
+    frame, context = next(f for f in frames if f.key[1:] in correctors and not f.problem), pipeline.context
+    conjugated, reason = conjugation(frame.first, context)
+    yield "Sign", f"{'conjugated' if conjugated else 'not conjugated'}, {reason}"
+    if encoding.units == "described" and sampling.lines:
+        yield "Centre line", "{}, by {}".format(*centre_line(list(frame.readouts.values()), context))
+    yield from _acceleration(corrector, context)
+    if samples := pipeline.intake.noise.samples:
+        yield "Noise", f"{samples} samples per coil"
+    elif protocol.noise_measurement:
+        yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
+    yield "Timing", _timing(frame, context)
     if encoding.kind == "EPI":
         yield (
             "Ghost",
@@ -149,7 +160,7 @@ def _concomitant(slices: list[tuple[Frame, SliceCorrector]], context: Context) -
 
 
 def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
-    assembler, repetitions, echoes = Assembler(protocol), set[int](), set[int]()
+    intake, repetitions, echoes = Intake(protocol), set[int](), set[int]()
     problems: list[str] = []
     passed_over = total = 0
 
@@ -163,11 +174,11 @@ def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
 
     for block in scan.blocks():
         passed_over += sum(readout.auxiliary for readout in block)
-        total += count(assembler.add(block, 0.0))
-    total += count(assembler.finish())
+        total += count(intake.add(block))
+    total += count(intake.finish())
     if problems:
         warn(problems[0] + f", and {len(problems) - 1} more frames are incomplete" * (len(problems) > 1))
-    if missing := len(repetitions) * len(echoes) * len(assembler.slices) - total:
+    if missing := len(repetitions) * len(echoes) * len(intake.assembler.slices) - total:
         warn(f"{missing} frames are missing altogether")
     if (declared := protocol.declared("repetition") or 0) > len(repetitions):
         warn(f"the header declares {declared} repetitions, but the scan has {len(repetitions)}")
@@ -177,13 +188,19 @@ def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
     )
 
 
-def _timing(protocol: Protocol, centre_s: float, readout_s: float, warn: Warn) -> str:
+def _timing(frame: Frame, context: Context) -> str:
+    protocol = context.protocol
     if not protocol.echo_times_s:
-        warn(
+        context.warn(
             "the header gives no echo time; magnitudes are right, but phases do not count from the excitation"
         )
     repetition = f"TR {protocol.repetition_time_s:g} s" if protocol.repetition_time_s else "TR not given"
-    return f"{repetition}, k-space centre at {1e3 * centre_s:.4g} ms, readout of {1e3 * readout_s:.4g} ms"
+    try:
+        sampling = Encoding.of(arrange(frame, protocol), replace(context, timed=True)).sampling
+    except InputError as error:
+        return f"{repetition}; the readout's length is unknown: {error}"
+    centre_ms, readout_ms = 1e3 * sampling.centre_s, 1e3 * np.ptp(sampling.times_s)
+    return f"{repetition}, k-space centre at {centre_ms:.4g} ms, readout of {readout_ms:.4g} ms"
 
 
 def _field(images: list[Image], pipeline: Pipeline, warn: Warn) -> Iterator[Finding]:

@@ -15,6 +15,7 @@ from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.slices import SliceCorrector
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
 from rtcorr.scan.image import Image
@@ -68,21 +69,24 @@ def used_map(pipeline: Pipeline) -> FieldMap:
 class FirstVolume:
     """A scan's first repetition, with the noise and calibration scans before it."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, setup: Setup) -> None:
         self.protocol = parse_header(scan.xml)
-        self._frames, self._others = first_repetition(scan, self.protocol)
-        if not self._frames:
+        frames, readouts = first_repetition(scan, setup.context(self.protocol, print).protocol)
+        if not frames:
             raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
-        self.coils = self._frames[0].first.coils
+        self.coils, self._first, count_volume = frames[0].first.coils, frames[0].key, VolumeCounter()
+        self._readouts = [
+            r for r in readouts if r.auxiliary or count_volume(r).repetition == self._first.repetition
+        ]
 
     def correct(self, setup: Setup, warn: Warn) -> tuple[list[Image], Pipeline, list[Frame]]:
         """Return the images of the first echo, the finished pipeline, and the frames that it had."""
-        images, frames, echo = list[Image](), list[Frame](), self._frames[0].key.echo
-        own = ([*f.navigators, *f.readouts.values()] for f in self._frames if f.key.echo == echo)
+        images, frames, echo = list[Image](), list[Frame](), self._first.echo
+        own = [readout for readout in self._readouts if readout.auxiliary or readout.echo == echo]
 
         def note(frame: Frame, job: Job) -> Job:
             frames.append(frame)
             return job
 
-        pipeline = correct_blocks([self._others, *own], self.protocol, setup, images.append, warn, note)
+        pipeline = correct_blocks([own], self.protocol, setup, images.append, warn, note)
         return [i for i in images if i.echo == echo], pipeline, frames

@@ -4,22 +4,22 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 
 from rtcorr.pipeline.corrector import Corrector
 from rtcorr.pipeline.jobs import Job
 from rtcorr.pipeline.planner import Planner
 from rtcorr.pipeline.run_map import RunMap
-from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.setup import Context, Setup
 from rtcorr.pipeline.staleness import MapWatch
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.threads import Inline
-from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine
 from rtcorr.scan.image import Image
+from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
-from rtcorr.scan.references import References
 
 
 def _run(jobs: list[Job], threads: int) -> list[Image]:
@@ -52,14 +52,14 @@ class Pipeline:
         only_slice: int | None = None,
     ) -> None:
         self.context = setup.context(protocol, warn)
-        protocol, settings = self.context.protocol, setup.settings
-        if settings.dephased and not setup.fieldmap:
+        if setup.settings.dephased and not setup.fieldmap:
             self.context.warn("without a field map, the dephasing across the slice is not corrected")
         self.run_map = RunMap(setup.fieldmap, self.context) if setup.fieldmap and setup.mapped else None
-        self._assembler, self._references = Assembler(protocol), References(protocol)
-        self._planner = Planner(self.context, self.run_map, self._references)
+        self.intake = Intake(self.context.protocol)
+        self._assembler, self._references = self.intake.assembler, self.intake.calibrations
+        self._planner = Planner(self.context, self.run_map, self.intake)
         self.corrector = Corrector(self.context, self._planner)
-        watched = settings.track_drift and only_slice is None
+        watched = setup.settings.track_drift and only_slice is None
         self._watch = MapWatch(self.run_map, self.context) if self.run_map and watched else None
         self._checks: deque[Future[None]] = deque()
         self._held: list[Frame] = []
@@ -78,7 +78,7 @@ class Pipeline:
     @property
     def slices(self) -> dict[int, Readout]:
         """A readout of each slice so far."""
-        return (self._references if self.context.protocol.multiband > 1 else self._assembler).slices
+        return self.intake.slices
 
     @property
     def declared_slices(self) -> int | None:
@@ -88,8 +88,8 @@ class Pipeline:
 
     def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
         """Take readouts. If no `more` are waiting, a lone frame is shared between all threads."""
-        protocol = self.context.protocol
-        calibrated = self._references.add(readouts)
+        frames = self.intake.add(readouts, received_s)
+        protocol = self._counted().protocol
         # A bare array can be laid on the slices only once they are all known.
         ahead = self._only_slice is None and not (self.run_map and self.run_map.bare)
         if (
@@ -97,19 +97,27 @@ class Pipeline:
             and max(protocol.multiband, protocol.acceleration) > 1
             and not isinstance(self._pool, Inline)
         ):
-            for work in filter(None, map(self._planner.prepare, calibrated)):
+            for work in filter(None, map(self._planner.prepare, self.intake.referenced)):
                 self._pool.submit(work.get)  # Any error comes again, when a frame needs the result.
-        self._submit(self._assembler.add(readouts, received_s), more)
+        self._submit(frames, more)
+
+    def _counted(self) -> Context:
+        """Return the context, with any multiband factor that has been counted. No frame has come before."""
+        if self.intake.multiband != (protocol := self.context.protocol).multiband:
+            self.context = replace(self.context, protocol=replace(protocol, multiband=self.intake.multiband))
+            self._planner = Planner(self.context, self.run_map, self.intake)
+            self.corrector = Corrector(self.context, self._planner)
+        return self.context
 
     def settle(self, before_s: float) -> None:
         """Start on the run's first frames without waiting for proof that they are whole."""
         waits = self.run_map and self.run_map.needs_all_slices and self.context.protocol.multiband == 1
         if not (waits or self._may_be_multiband()):
-            self._submit(self._assembler.settle(before_s), more=False)
+            self._submit(self.intake.settle(before_s), more=False)
 
     def overdue(self, before_s: float) -> list[Image]:
         """Return flagged images of the frames that have been waiting for readouts since `before_s`."""
-        frames = self._assembler.overdue(before_s)
+        frames = self.intake.overdue(before_s)
         if frames:
             self._wait(0)
         if not self._places:
@@ -119,7 +127,10 @@ class Pipeline:
 
     def finish(self) -> None:
         """End the run, and wait until every image is delivered."""
-        self._submit(self._assembler.finish(), more=False, ending=True)
+        frames = self.intake.finish()
+        self._counted()
+        self._submit(frames, more=False, ending=True)
+        self.corrector.echo_line.finish()
         self._wait(0)
         while self._checks:
             self._checks.popleft().result()

@@ -11,16 +11,20 @@ from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import calibration
 from rtcorr.pipeline.calibration import Calibration
 from rtcorr.pipeline.encoding import Encoding
-from rtcorr.pipeline.multiband import Band, Group, Separator, SingleBand, bands_of, check_coils
+from rtcorr.pipeline.multiband import Band, Group, Separator, bands_of, by_height, check_coils
 from rtcorr.pipeline.run_map import RunMap
 from rtcorr.pipeline.setup import Context
+from rtcorr.pipeline.sign import conjugation
+from rtcorr.pipeline.single_band import SingleBand, SingleBandScan, reference_blips
 from rtcorr.pipeline.slices import SliceCorrector, SlicePlan
 from rtcorr.pipeline.unpacking import Unpacker
+from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy, cached
 from rtcorr.scan import limits
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
+from rtcorr.scan.intake import Intake
 from rtcorr.scan.readout import Readout
 from rtcorr.scan.references import References
 
@@ -28,14 +32,21 @@ from rtcorr.scan.references import References
 class Planner:
     """One thread calls it, with frames in order, so what a slice learns from does not depend on timing."""
 
-    def __init__(self, context: Context, run_map: RunMap | None, references: References) -> None:
-        self._context, self._map, self._references = context, run_map, references
+    def __init__(self, context: Context, run_map: RunMap | None, intake: Intake) -> None:
+        self._context, self._map, self._intake = context, run_map, intake
         self._calibrations: dict[int, Lazy[Calibration]] = {}
         # What was begun on each slice's calibration, with the number of readouts that it then had.
         self._early: dict[int, tuple[int, Lazy[Any]]] = {}
         self._bands: dict[int, tuple[bytes, list[Readout]]] = {}
+        self._scans: dict[int, Lazy[SingleBandScan]] = {}
+        self._blips: Lazy[dict[int, Real]] | None = None
         self._groups: dict[int, Lazy[Group]] = {}
         self._separators: OrderedDict[Hashable, Lazy[Separator]] = OrderedDict()
+
+    @property
+    def _references(self) -> References:
+        intake = self._intake
+        return intake.band_references if self._context.protocol.multiband > 1 else intake.calibrations
 
     def bands(self, frame: Frame) -> list[Readout]:
         """Return a readout of each slice of a multiband frame."""
@@ -57,13 +68,20 @@ class Planner:
 
     def prepare(self, counter: int) -> Lazy[Any] | None:
         """Return the work on a slice's calibration that needs no image, if it has one."""
-        if (frame := self._references.calibration(counter)) is None:
+        if (frame := self._references.frame(counter)) is None:
             return self._early.get(counter, (0, None))[1]
         if self._early.get(counter, (None,))[0] != len(frame.readouts):
             field, mixing, context = self._field(frame.first), self._whitening(frame), self._context
-            learn = SingleBand if context.protocol.multiband > 1 else calibration.from_reference
-            self._early[counter] = (len(frame.readouts), Lazy(lambda: learn(frame, field, mixing, context)))
-        if len(frame.readouts) >= self._context.protocol.encoded.matrix[1]:  # Nothing can be missing.
+            work: Lazy[Any] = Lazy(lambda: calibration.from_reference(frame, field, mixing, context))
+            if context.protocol.multiband > 1:
+                grappa = (
+                    self._intake.calibrations.frame(counter) if self._intake.single_bands.slices else None
+                )
+                scan = self._scans[counter] = Lazy(lambda: SingleBandScan(frame, grappa, mixing, context))
+                work = Lazy(lambda: SingleBand(scan.get(), field, context))
+            self._early[counter] = (len(frame.readouts), work)
+        whole = len(frame.readouts) >= self._context.protocol.encoded.matrix[1]
+        if whole and not self._intake.awaits_single_bands:
             self._references.release(counter)
         return self._early[counter][1]
 
@@ -124,8 +142,9 @@ class Planner:
                 raise InputError(
                     f"the slices of {frame.key} have no whole first frame or calibration; scan again"
                 )
+            blips = self._reference_blips(frame)
             groups[counter] = Lazy(
-                lambda: Group([one.get() for one in singles if one], encoding, frame, context)
+                lambda: Group([one.get() for one in singles if one], blips, encoding, frame, context)
             )
             for band in bands:
                 self._release(band)
@@ -141,6 +160,13 @@ class Planner:
             return SliceCorrector(source, single.plan(echo))
 
         return Lazy(make)
+
+    def _reference_blips(self, frame: Frame) -> Lazy[dict[int, Real]]:
+        if self._blips is None:
+            order = [one.slice for one in by_height(self._references.slices, frame.first)]
+            scans = {counter: self._scans[counter] for counter in order if self.prepare(counter)}
+            self._blips = Lazy(lambda: reference_blips(scans, self._context))
+        return self._blips
 
     def _reference(
         self, frame: Frame, encoding: Encoding, field: SliceField | None
@@ -173,7 +199,8 @@ class Planner:
         return early
 
     def _release(self, counter: int) -> None:
-        self._references.release(counter)
+        self._intake.calibrations.release(counter)
+        self._intake.single_bands.release(counter)
         self._early.pop(counter, None)
 
     def _field(self, readout: Readout) -> SliceField | None:
@@ -193,19 +220,23 @@ class Planner:
             )
 
     def _whitening(self, frame: Frame) -> Mixing:
-        noise, settings = self._references.noise, self._context.settings
+        noise, settings = self._intake.noise.products, self._context.settings
         if noise is None or not settings.whiten or settings.coil_combination == "rss" or len(noise) == 1:
             return Mixing()
-        if len(noise) != frame.first.coils or self._references.noise_samples < SAMPLES_PER_COIL * len(noise):
+        if len(noise) != frame.first.coils or self._intake.noise.samples < SAMPLES_PER_COIL * len(noise):
             self._context.warn(
                 "the noise scan has other coils or too few samples, so the noise is not whitened"
             )
             return Mixing()
-        return self._white
+        white = self._white.white
+        return (
+            Mixing(white.conj())
+            if white is not None and conjugation(frame.first, self._context)[0]
+            else self._white
+        )
 
     @cached_property
     def _white(self) -> Mixing:
-        noise = self._references.noise
-        assert noise is not None
-        noise = noise.conj() if self._context.settings.conjugate else noise
-        return Mixing(whitening(noise, self._references.noise_samples))
+        noise = self._intake.noise
+        assert noise.products is not None
+        return Mixing(whitening(noise.products, noise.samples))

@@ -14,9 +14,9 @@ from rtcorr.pipeline.setup import Context, Setup, once
 from rtcorr.pipeline.unpacking import Unpacker
 from rtcorr.runtime.arrays import Array, Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.assembly import Assembler
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
+from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
 from rtcorr.scan.smoothing import extend
@@ -26,15 +26,15 @@ _COIL_PIXELS = 32
 
 
 def first_repetition(scan: Scan, protocol: Protocol) -> tuple[list[Frame], list[Readout]]:
-    """Return the frames of a scan's first repetition and its other readouts, reading no more than needed."""
-    frames, others, assembler = list[Frame](), list[Readout](), Assembler(protocol)
+    """Return the frames of a scan's first repetition, and all readouts that it took to find them."""
+    frames, others, intake = list[Frame](), list[Readout](), Intake(protocol)
     for block in scan.blocks():
-        others += [readout for readout in block if readout.auxiliary]
-        frames += assembler.add(block, 0.0)
+        others += block
+        frames += intake.add(block)
         if frames and frames[-1].key.repetition != frames[0].key.repetition:
             break
     else:
-        frames += assembler.finish()
+        frames += intake.finish()
     return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 

@@ -62,7 +62,14 @@ class Profile(Options):
     """How one site's scanner and converter write their data. In a config file it is ``[scanner]``."""
 
     fieldmap_sign: Count = Field(1, description="1, or -1 for a map in which a stronger field is negative.")
-    conjugate: bool = Field(False, description="Conjugate the raw data, which turns the image half round.")
+    conjugate: bool | None = Field(
+        None,
+        description="Conjugate the raw data, which turns the image half round. By default that is done for "
+        "a Siemens scan whose header describes its trajectory.",
+    )
+    centre_line: Count | None = Field(
+        None, ge=0, le=65535, description="The number of the line with ky = 0, in place of the scanner's."
+    )
     trajectory_units: Annotated[Units, BeforeValidator(_unit)] = Field(
         "auto", description="auto, normalised (±0.5), radians (±π), cycles/FOV, 1/m or rad/m."
     )

@@ -69,11 +69,11 @@ class Context:
     def settings(self) -> Settings:
         return self.setup.settings
 
-    def of_reference(self, protocol: Protocol) -> "Context":
+    def of_reference(self, protocol: Protocol, **changes: Any) -> "Context":
         """Return the context of a fully sampled scan that serves this run, which no probes measured."""
         named = (self.settings.trajectory_columns or "").split(",")
         columns = ["ignore" if role.startswith("h") else role for role in named]
-        changes = {
+        changes |= {
             "probes": None,
             "trajectory_columns": ",".join(columns) if "kx" in columns else None,
             "line_phase": False,

@@ -176,14 +176,29 @@ def _from_outside(readouts: list[Readout], context: Context) -> Shots:
     )
 
 
+def centre_line(readouts: list[Readout], context: Context) -> tuple[int, str]:
+    """Return the number of the line with ky = 0, and what says so."""
+    protocol, steps = context.protocol, [readout.step for readout in readouts]
+    first, last = min(steps), max(steps)
+    if context.settings.centre_line is not None and not readouts[0].encoding_space:
+        if not first <= context.settings.centre_line <= last:
+            raise InputError(f"the lines run from {first} to {last}; give one of them as --centre-line")
+        return context.settings.centre_line, "the settings"
+    # With partial Fourier, Siemens' converter declares the centre that a full scan would have.
+    if protocol.siemens and first < readouts[0].centre_line < last:
+        return readouts[0].centre_line, "the scanner"
+    declared = protocol.counters.get("kspace_encoding_step_1")
+    if declared and declared.centre is not None:
+        # The header may count from another start.
+        centre = declared.centre + (first - declared.minimum if last - first + 1 == declared.count else 0)
+        if first < centre < last:
+            return centre, "the header"
+    return (first + last + 1) // 2, "the middle of the lines"
+
+
 def _lines(readouts: list[Readout], context: Context) -> Shots:
     protocol, steps = context.protocol, np.array([readout.step for readout in readouts])
-    declared = protocol.counters.get("kspace_encoding_step_1")
-    centre = declared.centre if declared else None
-    if declared and centre is not None and np.ptp(steps) + 1 == declared.count:
-        centre += steps.min() - declared.minimum  # The header may count from another start.
-    if centre is None or not steps.min() < centre < steps.max():
-        centre = (steps.min() + steps.max() + 1) // 2
+    centre = centre_line(readouts, context)[0]
     ky = (steps - centre) * (protocol.recon.fov_m[1] / protocol.encoded.fov_m[1])
     spans = [_kept(readout) for readout in readouts]
     kx = [described.line(protocol, readout)[span] for readout, span in zip(readouts, spans, strict=True)]

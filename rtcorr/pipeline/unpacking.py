@@ -78,6 +78,8 @@ class Unpacker(Source):
         For the phases of shots.
     like
         That of a calibration, for frames whose images overlap themselves and so hide their ghost.
+    factors
+        Every frame's samples are multiplied by these, before the ghost is fitted.
     """
 
     def __init__(
@@ -88,11 +90,14 @@ class Unpacker(Source):
         mixing: Mixing | None = None,
         field_hz: Real | None = None,
         like: "Unpacker | None" = None,
+        factors: Complex | None = None,
     ) -> None:
         self.encoding, self.sampling, self.mixing = encoding, encoding.sampling, mixing or Mixing()
         space, affine = context.protocol.recon, slice_affine(first.first, context.protocol, context.warn)
         offset_fov = 1e-3 * directions(affine)[:2] @ centre_mm(affine, space.matrix) / space.fov_m
         self._factors = encoding.factors(offset_fov)
+        if factors is not None:
+            self.multiply_by(factors)
         self._fit: NavigatorFit | None = None
         self._rest: Turns = None
         self._first: Turns = None
@@ -135,6 +140,11 @@ class Unpacker(Source):
             )
             self._rest = turns_from_images(forward, backward, search=self._fit is None)
         self._first = self._rest * start
+
+    def navigated_images(self, frame: Frame) -> Complex:
+        """Return coil images with only the navigators' ghost correction, which cannot take up CAIPI blips."""
+        turns = self._fit(*self.encoding.navigators(frame)) if self._fit else None
+        return self.rough_route(None).coil_images(self(frame).data, 1, turns).copy()
 
     def multiply_by(self, factors: Complex) -> None:
         """Have every frame's samples multiplied by these as well."""

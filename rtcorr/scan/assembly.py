@@ -9,7 +9,14 @@ from rtcorr.scan import limits
 from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import GHOST_NAVIGATOR, LAST_IN_SLICE, FrameKey, Readout
+from rtcorr.scan.readout import (
+    CALIBRATION_AND_IMAGING,
+    COIL_CORRECTION,
+    GHOST_NAVIGATOR,
+    LAST_IN_SLICE,
+    FrameKey,
+    Readout,
+)
 
 _STEPS = "kspace_encoding_step_1"
 _MOST_NAVIGATORS = 1024
@@ -26,6 +33,10 @@ class Assembler:
     def __init__(self, protocol: Protocol) -> None:
         self._protocol = protocol
         self._whole: int | None = None
+        # If the first frames are calibrations too (flag 21), the later ones may drop interleaves.
+        self._first_steps: set[int] | None = None
+        self._thinned: int | None = None
+        self._correction_scans = False
         # In order of their latest readouts.
         self._open: dict[FrameKey, Frame] = {}
         self._navigators: dict[FrameKey, list[Readout]] = {}
@@ -48,7 +59,7 @@ class Assembler:
         """Take readouts in order of arrival, and return the frames that they bring to an end."""
         ended: list[Frame] = []
         for readout in readouts:
-            if readout.auxiliary:
+            if readout.auxiliary or self._is_correction_scan(readout):
                 continue
             key = readout.key
             self._bytes += readout.size
@@ -60,19 +71,21 @@ class Assembler:
             if frame is None:
                 if self._whole is None and self._moved_on(key):
                     ended += self._learn()
+                ended += self._learn_thinning(self._earlier(key))
                 frame = self._begin(key, readout)
             self._open[key] = frame
-            place = (readout.average, readout.step, readout.segment)
-            if place in frame.readouts:
+            if (place := readout.place) in frame.readouts:
                 raise InputError(
                     f"line or interleaf {readout.step} of {key} comes twice; the converter must number "
                     "repetitions, slices, echoes, averages and ADC segments, "
-                    "and flag the scans that are not images"
+                    "and flag the scans that are not images" + self._multiband_hint
                 )
             frame.readouts[place], frame.received_s = readout, received_s
             frame.navigators += self._navigators.pop(key, ())
-            if len(frame.readouts) == self._whole:
+            if len(frame.readouts) == self._size(frame):
                 ended += self._close_whole(frame)
+            elif readout.flags & LAST_IN_SLICE or self._protocol.acceleration > 1:
+                ended += self._learn_thinning([frame])
         limits.check("the size of the unfinished frames in bytes", self._bytes, limits.UNASSEMBLED_BYTES)
         return ended
 
@@ -83,7 +96,9 @@ class Assembler:
                 if frame.received_s >= before_s:
                     continue
                 followed = max(self._pending[key[1:]]) > key.repetition and not self._looks_short(frame)
-                if followed or self._looks_whole(frame):
+                # Flag 29 alone could be a scan of the coils, with the images still to come.
+                doubtful = frame.first.flags & COIL_CORRECTION and not self._protocol.siemens
+                if followed or (self._looks_whole(frame) and not doubtful):
                     return self._learn()
         return []
 
@@ -107,17 +122,59 @@ class Assembler:
     def finish(self) -> list[Frame]:
         """Return the frames that are left at the end of the run."""
         ended = self._learn() if self.undecided else []
+        ended += self._learn_thinning(list(self._open.values()))
         return ended + [self._close(frame) for frame in list(self._open.values())]
 
+    @property
+    def _multiband_hint(self) -> str:
+        """Unflagged single-band scans look like a first repetition that comes twice."""
+        likely = self._protocol.epi and self._protocol.multiband == 1
+        return "; if the scan is multiband, give --multiband" if likely else ""
+
+    def _is_correction_scan(self, readout: Readout) -> bool:
+        """Return whether flag 29 marks a scan of the coils' shading, and not a line of the image.
+
+        Such a scan has other sizes than the image's lines, or is followed by the same lines with no flag.
+        Those of its readouts that were taken for images until then are dropped.
+        """
+        flagged = bool(readout.flags & COIL_CORRECTION)
+        if self._correction_scans or readout.flags & GHOST_NAVIGATOR or not (flagged or self._whole is None):
+            return flagged and self._correction_scans
+        frame = self._open.get(readout.key)
+        other = frame and frame.readouts.get(readout.place, frame.first)
+        other = other or self.slices.get(readout.slice) or next(iter(self.slices.values()), None)
+        if other is None or not (other.flags ^ readout.flags) & COIL_CORRECTION:
+            return False
+        repeated = frame is not None and readout.place in frame.readouts
+        if not repeated and (other.samples, other.coils) == (readout.samples, readout.coils):
+            return False
+        if not flagged:
+            self._start_again()
+        self._correction_scans = True
+        return flagged
+
+    def _start_again(self) -> None:
+        """Forget the readouts with flag 29. No frame has ended yet."""
+        kept = [
+            readout
+            for frame in self._open.values()
+            for readout in (*frame.navigators, *frame.readouts.values())
+            if not readout.flags & COIL_CORRECTION
+        ]
+        received_s = max((frame.received_s for frame in self._open.values()), default=0.0)
+        self._bytes -= sum(frame.size for frame in self._open.values())
+        self._constants = None
+        for state in (self._open, self._pending, self._echoes, self.slices):
+            state.clear()
+        self.add(kept, received_s)
+
     def _check(self, readout: Readout) -> None:
-        constants = (readout.partition, readout.encoding_space, readout.set, readout.phase, readout.coils)
+        constants = (readout.partition, readout.encoding_space, readout.coils)
         self._constants = self._constants or constants
         if constants != self._constants:
             causes = (
                 "3D scans are not supported, and kspace_encode_step_2 varies; send a 2D scan",
                 "image readouts in several encoding spaces are not supported; send each as its own run",
-                "the set counter varies, which is not supported; count volumes with the repetition counter",
-                "the phase counter varies, which is not supported; count volumes with the repetition counter",
                 "the number of coils changes within the run; send each coil set as its own run",
             )
             raise InputError(
@@ -131,7 +188,7 @@ class Assembler:
             raise InputError(
                 f"a readout of {key} came after that frame had ended with {self._whole} readouts; check that "
                 "the repetition counter advances, and that the header's encodingLimits cover every line, "
-                "segment and average"
+                "segment and average" + self._multiband_hint
             )
         if key.slice not in self.slices:
             self.slices[key.slice] = readout.bare()
@@ -154,8 +211,12 @@ class Assembler:
 
     def _moved_on(self, key: FrameKey) -> bool:
         """Return whether the start of this frame shows that an earlier one of its slice is over."""
-        earlier = [self._open[key._replace(repetition=repetition)] for repetition in self._pending[key[1:]]]
+        earlier = self._earlier(key)
         return len(earlier) > 1 or any(map(self._looks_whole, earlier))
+
+    def _earlier(self, key: FrameKey) -> list[Frame]:
+        """Return the open frames of a slice and echo."""
+        return [self._open[key._replace(repetition=repetition)] for repetition in self._pending[key[1:]]]
 
     def _looks_whole(self, frame: Frame) -> bool:
         averages, steps, segments = (len(set(values)) for values in zip(*frame.readouts, strict=True))
@@ -189,12 +250,38 @@ class Assembler:
         frames = list(self._open.values())
         fullest = max(frames, key=lambda frame: len(frame.readouts))
         self._whole = len(fullest.readouts)
+        if _calibrates(fullest) and not self._protocol.epi:
+            self._first_steps = {step for _, step, _ in fullest.readouts}
         whole = [frame for frame in frames if len(frame.readouts) == self._whole]
         if len(whole) == 1 and self._looks_short(fullest):
             fullest.problem = (
                 f"{fullest.key} lacks lines or interleaves that the header's encodingLimits declare"
             )
         return [ended for frame in whole if frame.key in self._open for ended in self._close_whole(frame)]
+
+    def _learn_thinning(self, frames: list[Frame]) -> list[Frame]:
+        """Learn the size of frames that hold every n-th interleaf of the first ones, and close them."""
+        if self._thinned or not (self._first_steps and self._whole):
+            return []
+        first = sorted(self._first_steps)
+        for frame in frames:
+            steps = sorted({step for _, step, _ in frame.readouts})
+            stride = len(first) // len(steps)
+            if (
+                stride > 1
+                and self._protocol.acceleration in (1, stride)
+                and stride * len(frame.readouts) == self._whole
+                and any(steps == first[start::stride] for start in range(stride))
+                and not _calibrates(frame)
+            ):
+                self._thinned = len(frame.readouts)
+                whole = [other for other in self._open.values() if len(other.readouts) == self._size(other)]
+                return [ended for one in whole if one.key in self._open for ended in self._close_whole(one)]
+        return []
+
+    def _size(self, frame: Frame) -> int | None:
+        """Return how many readouts make this frame whole, if that is known."""
+        return self._whole if self._thinned is None or _calibrates(frame) else self._thinned
 
     def _close_whole(self, frame: Frame) -> list[Frame]:
         """Close a whole frame, after the earlier repetitions of its slice, which it has overtaken."""
@@ -213,6 +300,10 @@ class Assembler:
         return frame
 
     def _shortfall(self, frame: Frame) -> str | None:
-        if self._whole is None or len(frame.readouts) == self._whole:
+        if (size := self._size(frame)) in (None, len(frame.readouts)):
             return None
-        return f"{frame.key} has only {len(frame.readouts)} of its {self._whole} readouts"
+        return f"{frame.key} has only {len(frame.readouts)} of its {size} readouts"
+
+
+def _calibrates(frame: Frame) -> bool:
+    return any(readout.flags & CALIBRATION_AND_IMAGING for readout in frame.readouts.values())

@@ -62,6 +62,12 @@ class Protocol:
     """The depth of integer images that the scanner expects."""
     examination: Mapping[str, str] = field(default_factory=dict)
     """Digests of the header's identifiers of subject, study and frame of reference."""
+    vendor: str = ""
+    """In capitals."""
+    measurement: str = ""
+    """The ID by which other scans may name this one."""
+    noise_measurement: str = ""
+    """The ID of the separate noise measurement that belongs to this scan."""
     others: tuple["Protocol", ...] = ()
     """Of the header's further encodings, in which a calibration may lie."""
 
@@ -69,6 +75,15 @@ class Protocol:
     def epi(self) -> bool:
         """Whether it says that it is one. Siemens' converter may do so in the description alone."""
         return self.trajectory == "epi" or self.description == EPI_DESCRIPTION
+
+    @property
+    def siemens(self) -> bool:
+        return self.vendor.startswith("SIEMENS")
+
+    @property
+    def adjustment(self) -> bool:
+        """Whether it is the scan by which a Siemens scanner measures its coils' noise and shading."""
+        return self.name in ("AdjCoilSens", "AdjQuietCoilSens")
 
     def declared(self, counter: str) -> int | None:
         """Return how many values the header declares for a counter."""

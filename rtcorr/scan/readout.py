@@ -18,7 +18,7 @@ Span = tuple[int, int]
 HEAD_BYTES = 340
 TICK_S = 2.5e-3
 """The unit of time stamps, which MRD leaves open. This is Siemens'."""
-_FIELDS = struct.Struct("<2xQ4xII12xH2xH128x5Hf48s12x9H")
+_FIELDS = struct.Struct("<2xQ4xII12xH2xH128x5Hf48s12x9H10xH")
 _SIZES = struct.Struct("<2xQ24xH2xH136xH")
 
 
@@ -29,8 +29,12 @@ def flag(*numbers: int) -> int:
 
 FIRST_IN_SLICE, LAST_IN_SLICE, REVERSE, GHOST_NAVIGATOR = flag(7), flag(8), flag(22), flag(24)
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING = flag(19), flag(20), flag(21)
-# Noise, navigation, feedback, dummy, coil-correction and phase-stabilisation scans.
-_AUXILIARY = flag(19, 23, 26, 27, 28, 29, 30, 31)
+COIL_CORRECTION = flag(29)
+"""Marks a scan for correcting the coils' shading, or, from Siemens' converter, an ordinary image line."""
+# Noise, dummy and phase-stabilisation scans.
+_UNUSED = flag(19, 27, 30, 31)
+# Navigation and feedback scans. Siemens' ghost navigators have these flags too.
+_FEEDBACK = flag(23, 26, 28)
 _COMPRESSED = flag(53, 54, 55, 56)
 
 
@@ -73,6 +77,8 @@ class Readout(NamedTuple):
     repetition: int
     set: int
     segment: int
+    centre_line: int
+    """``idx.user[5]``, where Siemens' converter puts the number of the line with ky = 0."""
     head: Bytes
     trajectory: Real
     """Shape (sample, column), in the file's units."""
@@ -102,6 +108,11 @@ class Readout(NamedTuple):
         return FrameKey(self.repetition, self.slice, self.echo)
 
     @property
+    def place(self) -> tuple[int, int, int]:
+        """Its average, line or interleaf, and segment, which tell it from its frame's other readouts."""
+        return self.average, self.step, self.segment
+
+    @property
     def size(self) -> int:
         """In bytes."""
         return HEAD_BYTES + self.trajectory.nbytes + self.data.nbytes
@@ -109,7 +120,7 @@ class Readout(NamedTuple):
     @property
     def calibrates(self) -> bool:
         """Whether it is part of a calibration of the coils, be it part of an image or not."""
-        return bool(self.flags & (CALIBRATION | CALIBRATION_AND_IMAGING)) and not self.flags & _AUXILIARY
+        return bool(self.flags & (CALIBRATION | CALIBRATION_AND_IMAGING)) and not _is_unused(self.flags)
 
     @property
     def auxiliary(self) -> bool:
@@ -119,7 +130,11 @@ class Readout(NamedTuple):
 
 def is_auxiliary(flags: int) -> bool:
     """Return whether flags mark a readout as neither image data nor a ghost navigator."""
-    return flags & (CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION or bool(flags & _AUXILIARY)
+    return flags & (CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION or _is_unused(flags)
+
+
+def _is_unused(flags: int) -> bool:
+    return bool(flags & (_UNUSED if flags & GHOST_NAVIGATOR else _UNUSED | _FEEDBACK))
 
 
 def body_floats(head: Bytes, offset: int = 0) -> tuple[int, int]:

@@ -1,22 +1,18 @@
-"""The MRD header of a simulated scan, as Siemens' converter would write it."""
-
-from typing import TYPE_CHECKING
+"""The MRD header of a simulated scan, with no vendor."""
 
 from rtcorr.simulate import sequences
 from rtcorr.simulate.dynamics import GAMMA_HZ_PER_T
-
-if TYPE_CHECKING:
-    from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.parameters import Parameters
 
 
-def header(scanner: "Scanner") -> str:
-    """Return the XML. Like the converter's, it says nothing of multiband."""
+def header(scanner: Parameters) -> str:
+    """Return the XML. Like that of Siemens' converter, it says nothing of multiband."""
     (x, y), spiral = scanner.matrix, scanner.trajectory in sequences.SPIRALS
 
     def space(name: str, oversampling: int) -> str:
         sizes = (1e3 * scanner.fov_m[0] * oversampling, 1e3 * scanner.fov_m[1], 1e3 * scanner.thickness_m)
-        matrix = _tag("matrixSize", x=x * oversampling, y=y, z=1)
-        return _tag(name, matrix, _tag("fieldOfView_mm", **dict(zip("xyz", sizes, strict=True))))
+        matrix = tag("matrixSize", x=x * oversampling, y=y, z=1)
+        return tag(name, matrix, tag("fieldOfView_mm", **dict(zip("xyz", sizes, strict=True))))
 
     counts = {"kspace_encoding_step_1": scanner.shots if spiral else y, "slice": scanner.slices}
     counts |= {"contrast": len(scanner.echo_times_s), "repetition": scanner.repetitions}
@@ -25,60 +21,67 @@ def header(scanner: "Scanner") -> str:
         "flatTopTime": scanner.echo_spacing_us - 2 * sequences.RAMP_US,
         "rampDownTime": sequences.RAMP_US,
     }
+    lobe = lobe | {"acqDelayTime": sequences.PAUSE_US // 2} if scanner.ramp_sampling else {}
+    pause_us = sequences.PAUSE_US if scanner.ramp_sampling else 2 * sequences.RAMP_US
     lobe |= {
         "etl": round(scanner.partial_fourier * y) // (scanner.shots * scanner.acceleration),
         "numberOfNavigators": 3,
         "numSamples": 2 * x,
     }
-    lobe |= {"acqDelayTime": sequences.PAUSE_US // 2}
-    description = _tag(
+    description = tag(
         "trajectoryDescription",
-        _tag("identifier", "ConventionalEPI"),
-        *(_tag("userParameterLong", name=name, value=value) for name, value in lobe.items()),
-        _tag(
+        tag("identifier", "ConventionalEPI"),
+        *(tag("userParameterLong", name=name, value=value) for name, value in lobe.items()),
+        tag(
             "userParameterDouble",
             name="dwellTime",
-            value=(scanner.echo_spacing_us - sequences.PAUSE_US) / (2 * x),
+            value=(scanner.echo_spacing_us - pause_us) / (2 * x),
         ),
     )
-    factors = _tag(
-        "accelerationFactor", kspace_encoding_step_1=scanner.acceleration, kspace_encoding_step_2=1
-    )
-    encoding = _tag(
+    factors = tag("accelerationFactor", kspace_encoding_step_1=scanner.acceleration, kspace_encoding_step_2=1)
+    encoding = tag(
         "encoding",
         space("encodedSpace", 2 if scanner.trajectory == "cartesian" else 1),
         space("reconSpace", 1),
-        _tag(
+        tag(
             "encodingLimits",
-            *(_tag(c, minimum=0, maximum=n - 1, center=n // 2) for c, n in counts.items()),
+            *(tag(c, minimum=0, maximum=n - 1, center=n // 2) for c, n in counts.items()),
         ),
-        _tag("trajectory", "spiral" if spiral else scanner.trajectory),
+        tag("trajectory", "spiral" if spiral else scanner.trajectory),
         description * (scanner.trajectory == "epi"),
-        _tag("parallelImaging", factors, _tag("calibrationMode", scanner.calibration))
+        tag(
+            "parallelImaging",
+            factors,
+            tag("calibrationMode", scanner.calibration.replace("first-frame", "other")),
+        )
         * (scanner.acceleration > 1),
     )
     frequency_hz = round(GAMMA_HZ_PER_T * scanner.concomitant_t) if scanner.concomitant_t else 123_250_017
     timing = [
-        _tag("TR", 1e3 * scanner.repetition_time_s),
-        *(_tag("TE", 1e3 * t) for t in scanner.echo_times_s),
+        tag("TR", 1e3 * scanner.repetition_time_s),
+        *(tag("TE", 1e3 * t) for t in scanner.echo_times_s),
     ]
+    if scanner.trajectory == "epi" and not scanner.ramp_sampling:
+        timing.append(tag("echo_spacing", scanner.echo_spacing_us / 1e3))
     return "\n".join(
         [
             '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">',
-            _tag("studyInformation", studyInstanceUID=f"2.25.{scanner.seed + 1}"),
-            _tag(
+            tag("studyInformation", studyInstanceUID=f"2.25.{scanner.seed + 1}"),
+            tag(
                 "measurementInformation",
                 patientPosition="HFS",
                 protocolName=f"simulated {scanner.trajectory}",
             ),
-            _tag("experimentalConditions", H1resonanceFrequency_Hz=frequency_hz),
+            tag("experimentalConditions", H1resonanceFrequency_Hz=frequency_hz),
             encoding,
-            _tag("sequenceParameters", *timing),
+            tag("sequenceParameters", *timing),
             "</ismrmrdHeader>\n",
         ]
     )
 
 
-def _tag(tag: str, /, *contents: object, **children: object) -> str:
+def tag(element: str, /, *contents: object, **children: object) -> str:
+    """Return an XML element."""
     inner = [f"{c:.9g}" if isinstance(c, float) else str(c) for c in contents]
-    return f"<{tag}>{''.join(inner)}{''.join(_tag(name, value) for name, value in children.items())}</{tag}>"
+    inner += [tag(name, value) for name, value in children.items()]
+    return f"<{element}>{''.join(inner)}</{element}>"

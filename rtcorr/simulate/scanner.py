@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from rtcorr.formats.mrd_hdf5 import HEAD
-from rtcorr.runtime.arrays import Array, Complex, Matrix, Real, pixel_offsets
+from rtcorr.runtime.arrays import Array, Complex, Real, pixel_offsets
 from rtcorr.scan.readout import (
     CALIBRATION,
     CALIBRATION_AND_IMAGING,
@@ -21,10 +20,12 @@ from rtcorr.scan.readout import (
 )
 from rtcorr.simulate import dynamics, head, sequences
 from rtcorr.simulate.header import header
+from rtcorr.simulate.parameters import Parameters
 from rtcorr.simulate.sequences import Event
 from rtcorr.simulate.signal import Terms, signal
 
-Trajectory = Literal["spiral", "spiral-in", "spiral-in-out", "epi", "cartesian"]
+Reference = tuple[Complex, list[Event | None], int]
+"""A scan's samples, each of its events or None for one that is not read, and its slice."""
 
 _FINE = 2
 _BOLD = 0.04
@@ -32,71 +33,24 @@ _CALIBRATION_LINES = 24
 
 
 @dataclass(frozen=True)
-class Scanner:
+class Scanner(Parameters):
     """A protocol, and the data that it gives. The object is summed on a grid twice as fine as the image."""
-
-    trajectory: Trajectory = "spiral"
-    matrix: Matrix = (64, 64)
-    slices: int = 4
-    repetitions: int = 20
-    coils: int = 8
-    shots: int = 1
-    fov_m: tuple[float, float] = (0.22, 0.22)
-    thickness_m: float = 0.004
-    centre_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """LPS."""
-    directions: tuple[tuple[float, ...], ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
-    """Read, phase and slice."""
-    repetition_time_s: float = 2.0
-    echo_times_s: tuple[float, ...] = (0.03,)
-    readout_s: float = 0.02
-    """Of a spiral."""
-    gradient_delay_s: float = 1.5e-6
-    """Of an EPI, as is `blips`: 1 for rising ky, or -1."""
-    blips: int = 1
-    field_scale: float = 1.0
-    """1 for 3 T."""
-    noise: float = 0.005
-    """The standard deviation in the image, where white matter is 0.55."""
-    block_s: float = 20.0
-    """Rest and task take turns, for this long each."""
-    seed: int = 0
-    echo_spacing_us: int = 540
-    partial_fourier: float = 1.0
-    """Of an EPI: the fraction of its lines that are read."""
-    spin_echo: bool = False
-    t2_star_s: float | None = None
-    concomitant_t: float | None = None
-    """The field strength, to have concomitant fields."""
-    eddy_hz: float = 0.0
-    """The strength of eddy currents. `seed` numbers the diffusion direction that they follow."""
-    sub_slices: int = 1
-    """More than one lets the field dephase the slice, whose profile is a rectangle."""
-    drift_hz: float = 0.0
-    """How far the frequency rises over the run."""
-    helmet: bool = False
-    """Whether the coils are a close-fitting array, rather than a ring."""
-    noise_scan: bool = False
-    """Whether the coils' noise is unequal and correlated, with a scan of it first."""
-    acceleration: int = 1
-    """Only one in so many lines or interleaves is read."""
-    calibration: Literal["separate", "embedded", "other"] = "separate"
-    """Of an accelerated scan: a full scan first; 24 central Cartesian lines in each frame; or none."""
-    multiband: int = 1
-    """Of an EPI. A single-band scan of each slice comes first."""
-    caipi: int = 3
-    """Blips shift each slice by FOV/`caipi` against the one below."""
 
     @cached_property
     def _events(self) -> list[Event]:
         """Those of a fully sampled frame."""
+        matrix = (self.matrix[0], self.lines or self.matrix[1])
         if self.trajectory == "epi":
             timing = (self.echo_times_s, self.gradient_delay_s, self.echo_spacing_us)
-            shots = self.shots * self.acceleration
-            return sequences.epi(self.matrix, shots, *timing, blips=self.blips, fraction=self.partial_fourier)
-        if self.trajectory == "cartesian":
-            return sequences.cartesian(self.matrix, self.echo_times_s)
-        return sequences.spiral(self.trajectory, self.matrix, self.shots, self.readout_s, self.echo_times_s)
+            events = sequences.epi(
+                matrix, self.shots * self.acceleration, *timing,
+                blips=self.blips, fraction=self.partial_fourier, ramps=self.ramp_sampling,
+            )  # fmt: skip
+        elif self.trajectory == "cartesian":
+            events = sequences.cartesian(matrix, self.echo_times_s)
+        else:
+            return sequences.spiral(self.trajectory, matrix, self.shots, self.readout_s, self.echo_times_s)
+        return [replace(event, step=event.step + self.matrix[1] // 2 - matrix[1] // 2) for event in events]
 
     def _imaging(self, event: Event) -> Event | None:
         """Return an event as an accelerated frame has it."""
@@ -242,6 +196,12 @@ class Scanner:
             np.exp(-2j * np.pi * kz_per_m * (self._position_m(index) @ self.directions[2])), "F"
         )
 
+    def _references(self, signals: list[Complex], order: list[int]) -> Iterator[Reference]:
+        """Yield the scans that come before the images, given each slice's samples and the slices' order."""
+        if self.multiband > 1 or (self.acceleration > 1 and self.calibration == "separate"):
+            flagged = [None if e.echo else replace(e, flags=e.flags | CALIBRATION) for e in self._events]
+            yield from ((signals[index], flagged, index) for index in order)
+
     def blocks(self) -> Iterator[list[Readout]]:
         """Yield any noise and calibration scans, then each frame of each repetition.
 
@@ -254,14 +214,15 @@ class Scanner:
         mixing = np.eye(self.coils) + 0.3 * np.eye(self.coils, k=1) * np.exp(1j * np.arange(self.coils))
         mixing = (mixing * np.geomspace(0.4, 2.5, self.coils)[random.spawn(1)[0].permutation(self.coils)]).T
         sigma = np.float32(self.noise * np.sqrt(len(self._times_s) / len(self.echo_times_s)))
-        cuts = np.cumsum([len(event.k) for event in events])[:-1]
 
         def block(data: Complex, chosen: list[Event | None], time_s: float, *place: int) -> list[Readout]:
             nonlocal count
             noise = sigma * random.standard_normal((self.coils, 2 * data.shape[1]), np.float32).view("F")
             data = data + (mixing.astype("F") @ noise if self.noise_scan else noise)
             pairs = [
-                (event, own) for event, own in zip(chosen, np.split(data, cuts, 1), strict=True) if event
+                (event, own)
+                for event, own in zip(chosen, np.split(data, len(chosen), 1), strict=True)
+                if event
             ]
             heads = self._heads([event for event, _ in pairs], time_s, count, *place)
             count += len(pairs)
@@ -278,12 +239,12 @@ class Scanner:
         start_s, step_s = 0.0, self.repetition_time_s / groups
         if self.noise_scan:
             yield block(np.zeros_like(signals[0][0]), [replace(e, flags=NOISE) for e in events], 0, 0, 0, 0)
-        if self.multiband > 1 or (self.acceleration > 1 and self.calibration == "separate"):
-            flagged = [None if e.echo else replace(e, flags=e.flags | CALIBRATION) for e in events]
-            for counter, index in enumerate(order):
-                yield block(signals[index][0], flagged, start_s, 0, counter, index)
-                start_s += step_s
-        imaging = list(map(self._imaging, events))
+        for data, chosen, index in self._references([rest for rest, _ in signals], order):
+            yield block(data, chosen, start_s, 0, order.index(index), index)
+            start_s += step_s
+        first = imaging = list(map(self._imaging, events))
+        if self.calibration == "first-frame":
+            first = [replace(event, flags=CALIBRATION_AND_IMAGING) for event in events]
         bands = [
             np.sum([np.array(signals[i]) * self._blips(i) for i in range(index, self.slices, groups)], axis=0)
             for index in order[:groups]
@@ -293,9 +254,8 @@ class Scanner:
             drift = np.exp(-2j * np.pi * drift_hz * self._times_s).astype(np.complex64)
             for counter, (rest, task) in enumerate(bands):
                 time_s = start_s + (repetition * groups + counter) * step_s
-                yield block(
-                    (rest + response * task) * drift, imaging, time_s, repetition, counter, order[counter]
-                )
+                data, chosen = (rest + response * task) * drift, imaging if repetition else first
+                yield block(data, chosen, time_s, repetition, counter, order[counter])
 
     def _heads(
         self, events: list[Event], time_s: float, count: int, repetition: int, counter: int, index: int

@@ -64,18 +64,21 @@ def epi(
     *,
     blips: int = 1,
     fraction: float = 1.0,
+    ramps: bool = True,
 ) -> list[Event]:
-    """Return three navigators and the echo trains of each shot, sampled on the ramps, twofold oversampled.
+    """Return three navigators and the echo trains of each shot, twofold oversampled.
 
-    With a `fraction` under 1, the trains' first lines are left out.
+    With a `fraction` under 1, the trains' first lines are left out. Without `ramps`, only the flat top
+    is sampled.
     """
-    samples, adc_us = 2 * matrix[0], lobe_us - PAUSE_US
+    pause_us = PAUSE_US if ramps else 2 * RAMP_US
+    samples, adc_us = 2 * matrix[0], lobe_us - pause_us
     dwell_us = adc_us / samples
     fine_us = np.linspace(0, lobe_us, 100 * lobe_us + 1)
     gradient = np.interp(fine_us, [0, RAMP_US, lobe_us - RAMP_US, lobe_us], [0, 1, 1, 0])
     area = np.cumsum(gradient) - gradient / 2 - gradient.sum() / 2
     area *= matrix[0] / (2 * np.interp((lobe_us + adc_us) / 2, fine_us, area))
-    at_us = PAUSE_US / 2 + (np.arange(samples) + 1) * dwell_us
+    at_us = pause_us / 2 + (np.arange(samples) + 1) * dwell_us
     kx, nominal = np.interp(at_us - 1e6 * delay_s, fine_us, area), np.interp(at_us, fine_us, area)
     missed = nominal - (at_us - lobe_us / 2) * (area[len(area) // 2 + 1] / fine_us[1])
     squared = np.cumsum(np.gradient(area) ** 2) / (1e-6 * fine_us[1])

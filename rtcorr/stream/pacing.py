@@ -18,7 +18,7 @@ def paced(blocks: Iterable[list[Readout]], protocol: Protocol) -> Iterator[tuple
     # A longer gap is the wait between an adjustment scan and the run.
     longest_s = max(2 * period_s, 5.0)
     slices: dict[int, int] = {}
-    stamp = first_repetition = None
+    stamp = first_volume = None
     stamped, due_s = False, 0.0
     group: list[Readout] = []
     for readout in (readout for block in blocks for readout in block):
@@ -29,11 +29,12 @@ def paced(blocks: Iterable[list[Readout]], protocol: Protocol) -> Iterator[tuple
         if stamp is None or not 0 <= stamp - readout.time_stamp < 3600 / TICK_S:
             stamp = readout.time_stamp
         if not stamped and not readout.auxiliary:
-            first_repetition = readout.repetition if first_repetition is None else first_repetition
+            volume = readout.repetition + readout.set + readout.phase  # Any one of them may count volumes.
+            first_volume = volume if first_volume is None else first_volume
             place = slices.setdefault(readout.slice, len(slices)) / max(
                 protocol.declared("slice") or 1, len(slices)
             )
-            at_s = max(due_s, (readout.repetition - first_repetition + place) * period_s)
+            at_s = max(due_s, (volume - first_volume + place) * period_s)
         if group and (at_s > due_s or readout.key != group[-1].key or len(group) == _GROUP_READOUTS):
             yield due_s, group
             group = []

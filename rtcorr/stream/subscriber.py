@@ -15,7 +15,7 @@ from rtcorr.runtime.errors import InputError, StreamError, printable
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
 from rtcorr.stream.endpoints import connect
-from rtcorr.stream.succession import has_taken_over
+from rtcorr.stream.succession import has_taken_over, is_imageless
 
 _PING_S = 0.25
 _REMEMBERED_RUNS = 32
@@ -76,7 +76,10 @@ class Subscriber:
         return (event for event in self.events() if isinstance(event, Image))
 
     def next_run(self) -> Iterator[Image]:
-        """Yield one run's images, and stop at its end. If the run fails, raise `StreamError` then."""
+        """Yield one run's images, and stop at its end. If the run fails, raise `StreamError` then.
+
+        A run that ends well without an image, as a noise measurement does, is passed over.
+        """
         followed, last = None, None
         for event in self.events():
             if isinstance(event, Image):
@@ -90,7 +93,8 @@ class Subscriber:
             elif event.state != "running" and followed in (event.id, None):
                 if event.error:
                     raise StreamError(f"run {printable(event.id, 40)}: {printable(event.error)}")
-                return
+                if followed or not is_imageless(event):
+                    return
 
     def events(self) -> Iterator[Image | Run]:
         """Yield images, and each run's description when it starts, changes and ends."""

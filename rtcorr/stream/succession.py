@@ -1,8 +1,13 @@
-"""Telling when a run that never ended has been given up for another."""
+"""Telling when a consumer should go on to the next run."""
 
 from rtcorr.scan.image import Image, Run
 
 _LEAST_S = 5.0
+
+
+def is_imageless(run: Run) -> bool:
+    """Return whether a run of which no image came had none to give, as a noise measurement has not."""
+    return run.state == "ended" and not (run.error or run.missed)
 
 
 def has_taken_over(other: Image, last: Image, run: Run | None) -> bool:

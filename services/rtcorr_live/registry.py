@@ -10,11 +10,14 @@ from pathlib import Path
 import rtcorr
 from rtcorr.formats import recording
 from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.mrd_stream import stream_bytes
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.inputs import load_setup, pack_setup
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
+from rtcorr.scan.readout import Readout
+from rtcorr_live.noise import find_noise
 from rtcorr_live.publisher import Counts
 from rtcorr_live.run import Listener, LiveRun, Shared, describe
 from rtcorr_live.store import Store
@@ -77,19 +80,32 @@ class Registry:
                 stored = Recording(folder)
                 protocol, warnings = parse_header(stored.xml), list(stored.description["warnings"])
                 setup = load_setup({"threads": self._shared.maps.threads}, stored, lambda _: None)
+                noise = stored.noise
             else:
                 protocol, warnings = parse_header(xml), []
                 setup = self._shared.maps.setup_for(protocol, warnings.append)
-                create = partial(self._create, folder, xml, setup, list(warnings), time.time())
+                named = protocol.noise_measurement
+                noise = find_noise(self.store.runs, named) if named not in ("", protocol.measurement) else []
+                create = partial(self._create, folder, xml, setup, noise, list(warnings), time.time())
             if (free := self.store.free_bytes()) < _LOW_DISK_BYTES:
                 warnings.append(f"the service's disk has only {free / 1e6:.0f} MB free; make room")
             self._runs.append(
-                run := LiveRun(folder, protocol, setup, create, warnings, self._shared, listener)
+                run := LiveRun(folder, protocol, setup, noise, create, warnings, self._shared, listener)
             )
             return run
 
-    def _create(self, folder: Path, xml: str, setup: Setup, warnings: list[str], started_s: float) -> None:
+    def _create(
+        self,
+        folder: Path,
+        xml: str,
+        setup: Setup,
+        noise: list[Readout],
+        warnings: list[str],
+        started_s: float,
+    ) -> None:
         settings, files = pack_setup(setup)
+        if noise:
+            files[recording.NOISE] = b"".join(stream_bytes(xml, [noise]))
         description = {
             "rtcorr": rtcorr.__version__,
             "started_s": started_s,

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,10 +15,11 @@ from rtcorr.pipeline.jobs import Job
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.setup import Setup, once
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image, Run
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Batch
+from rtcorr.scan.readout import Batch, Readout
 from rtcorr_live.feed import Feed
 from rtcorr_live.logs import log, log_fault
 from rtcorr_live.maps import MapKeeper, is_mapping_scan
@@ -70,6 +72,8 @@ class LiveRun:
 
     Parameters
     ----------
+    noise
+        The readouts of a separate noise measurement.
     create
         Makes the folder. None to resume the run that is in it.
     """
@@ -79,6 +83,7 @@ class LiveRun:
         folder: Path,
         protocol: Protocol,
         setup: Setup,
+        noise: list[Readout],
         create: Callable[[], None] | None,
         warnings: list[str],
         shared: Shared,
@@ -86,6 +91,7 @@ class LiveRun:
     ) -> None:
         self.id, self.protocol = folder.name, protocol
         self._folder, self._setup, self._shared, self._listener = folder, setup, shared, listener
+        self._noise, self._count_volume = noise, VolumeCounter()
         self._state = threading.Condition()
         self._closing: str | None = None
         self._sender_error: str | None = None
@@ -135,7 +141,9 @@ class LiveRun:
             if not (self.open and self.recorder.offer(Record(batch.parts, received_s))):
                 return False
             if self._shared.options.overload == "skip":
-                self._newest = max([self._newest, *(r.repetition for r in readouts if not r.auxiliary)])
+                with suppress(InputError):  # Correction reports it.
+                    volumes = (self._count_volume(r).repetition for r in readouts if not r.auxiliary)
+                    self._newest = max([self._newest, *volumes])
             self._state.notify()
         return True
 
@@ -228,11 +236,20 @@ class LiveRun:
 
         def review(frame: Frame, job: Job) -> Job:
             feed.expect(pipeline.declared_slices)
+            if (
+                protocol.noise_measurement
+                and not pipeline.intake.noise.samples
+                and self._setup.settings.whiten
+            ):
+                self._warn(
+                    "the coils are not whitened; send the noise measurement that this scan names first"
+                )
             return feed.review(frame, job, pipeline.corrector.blank, self._newest)
 
         pipeline: Pipeline = Pipeline(protocol, self._setup, shared.pool, feed.deliver, self._warn, review)
         timeout_s = shared.options.frame_timeout_s or max(2 * (protocol.repetition_time_s or 0), 2.0)
         try:
+            pipeline.add(self._noise)
             while self.open or self.backlog_bytes:
                 if record := self._next(_QUIET_S / 2 if pipeline.undecided else _TICK_S):
                     pipeline.add(Batch(*record.parts).unpack(), record.time_s, more=self.backlog_bytes > 0)
@@ -250,7 +267,9 @@ class LiveRun:
                 feed.finish()
         if feed.bad_samples:
             raise InputError(f"{feed.bad_samples}, and was published blank and flagged; check the converter")
-        if self.ending and not feed.slices and not self._sender_error:
+        intake = pipeline.intake
+        noise_alone = intake.noise.samples and not (self._noise or intake.calibrations.slices)
+        if self.ending and not (feed.slices or noise_alone or self._sender_error):
             raise InputError("the run holds no image readouts; check the readouts' flags")
 
     def _conclude(self) -> None:

@@ -85,6 +85,11 @@ def _refine_each(
             # A finished result may be the user's own, or an earlier version's.
             if place.report.exists() and not place.folder.exists():
                 outcome = "current"
+            elif (ending := recording.Recording(raw).ending) and not (
+                ending["error"] or ending.get("slices")
+            ):
+                metrics.say(raw, "left alone, since it has no images")
+                outcome = "current"
             elif (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
                 metrics.outcome(raw, place, written=(written := climb(raw, place, order, workers, metrics)))
                 outcome = "refined" if written else "current"

@@ -25,7 +25,7 @@ from rtcorr_refine.work import Part, Sample, Source
 @lru_cache(1)
 def _opening(raw: Path, identity: str, span: Span) -> tuple[Protocol, list[list[Readout]]]:
     scan = open_raw(raw)
-    return parse_header(scan.xml), list(scan.blocks([span]))
+    return parse_header(scan.xml), [scan.noise, *scan.blocks([span])]
 
 
 def opening_jobs(

@@ -105,7 +105,13 @@ def _raw_parts(
     if not jobs:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
     affines = {f.key.slice: slice_affine(f.located, protocol, warnings.append) for f, _ in reversed(jobs)}
-    parts = {n: Part(identity, n, index.opening, spans, affines) for n, spans in index.slices.items()}
+    # Unflagged single-band scans have counters of their own, which no multiband frame has.
+    own = {frame.first.slice for frame, _ in jobs}
+    parts = {
+        n: Part(identity, n, index.opening, spans, affines)
+        for n, spans in index.slices.items()
+        if n in own or spans.size
+    }
     return parts, index.repetitions
 
 

@@ -1,4 +1,4 @@
-"""What release b4313a5 offered, stored and computed still holds. `pin.py` wrote the pins with that release."""
+"""What release b4313a5 offered, stored and computed still holds. It wrote the pins, by `pin.py`."""
 
 import dataclasses
 import json

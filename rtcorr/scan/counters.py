@@ -1,0 +1,37 @@
+"""Numbering volumes, which sequences count in the repetition, the set or the phase counter."""
+
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.readout import GHOST_NAVIGATOR, Readout
+
+_NAMES = ("repetition", "set", "phase")
+
+
+class VolumeCounter:
+    """Puts each readout's volume in its `repetition`, so that nothing after it need know of the others."""
+
+    def __init__(self) -> None:
+        # Of the image lines, and of the navigators, which may have a set of their own.
+        self._first: dict[int, tuple[int, int, int]] = {}
+        self._counting: set[str] = set()
+
+    def __call__(self, readout: Readout) -> Readout:
+        if readout.auxiliary:
+            return readout
+        counters, navigator = (
+            (readout.repetition, readout.set, readout.phase),
+            readout.flags & GHOST_NAVIGATOR,
+        )
+        first = self._first.setdefault(navigator, counters)
+        if counters == first:
+            return readout
+        if not navigator:
+            self._counting.update(name for name, a, b in zip(_NAMES, counters, first, strict=True) if a != b)
+        volume = readout.repetition + max(readout.set - first[1], 0) + max(readout.phase - first[2], 0)
+        if len(self._counting) > 1 or (
+            not navigator and min(readout.set - first[1], readout.phase - first[2]) < 0
+        ):
+            raise InputError(
+                f"the {' and '.join(sorted(self._counting))} counters do not make one time series; count "
+                "volumes upward in just one of repetition, set and phase"
+            )
+        return readout if volume == readout.repetition else readout._replace(repetition=volume)
