@@ -1,14 +1,19 @@
-# Every target sets up what it needs in .venv. PYTHON must be 3.11 or later.
+# Every target sets up what it needs, in .venv or .venv-lowest. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+PYTEST_ARGS ?= -n 2
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/has-rtcorr
 	$(BIN)/rtcorr demo
 
 test: .venv/has-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+test-lowest: $(LOWEST)/ready
+	$(LOWEST)/bin/pytest $(PYTEST_ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -29,4 +34,15 @@ $(BIN)/python:
 
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The dev tools have no lower bounds, so they are resolved second: the newest that fit the pinned rest.
+# The oldest releases have wheels only for the Pythons of their day, so use 3.11 here.
+$(LOWEST)/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra cluster \
+		--output-file $(LOWEST)/pins.txt pyproject.toml
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/pins.txt \
+		--editable '.[cluster,dev]'
 	touch $@
