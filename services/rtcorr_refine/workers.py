@@ -138,7 +138,9 @@ def cluster_workers(address: str, warn: Callable[[str], None]) -> Iterator[Worke
         from distributed import Client, KilledWorker
         from distributed.client import ClosedClientError
     except ImportError:
-        raise InputError("--scheduler needs Dask; install it with pip install 'rtcorr[cluster]'") from None
+        raise InputError(
+            "--scheduler needs Dask; install it with pip install '.[cluster]' in rtcorr's checkout"
+        ) from None
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError):
