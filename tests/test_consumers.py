@@ -155,7 +155,7 @@ def test_every_run_gets_a_series_and_an_incomplete_volume_leaves_no_gap(tmp_path
         until(lambda: service.metric("rtcorr_subscribers") == 1)
         for raw in (scan.write(tmp_path / "holed.h5"), whole):
             run("send", raw, "--to", service.ingest, "--rate", "max")
-        until(lambda: len(list(folder.iterdir())) == 10)
+        until(lambda: len(list(folder.glob("*"))) == 10)
     finally:
         watcher.terminate()
     assert "volume 3 is lost or incomplete; a copy of volume 2 stands in" in finish(watcher, 143)

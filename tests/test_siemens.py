@@ -410,9 +410,21 @@ def test_the_simulators_examination_is_corrected_with_no_options(tmp_path, optio
         correct(tmp_path / "raw.h5", "--fieldmap", tmp_path / "echoes.h5"),
         load(tmp_path / "truth.nii.gz"),
     )
-    # Above the sinuses. At this TE a spiral is 8% from the truth with a separate calibration too.
-    image, truth = image[..., 2:, 1], truth[..., 2:]
-    assert physics.error(image, truth, truth > 0.15) < (0.06 if "epi" in options else 0.085)
+    # A fully sampled scan of the same head, with no vendor and the true map, sets the scale.
+    plain = [
+        word
+        for pair in re.findall(r"(--trajectory|--shots|--partial-fourier) (\S+)", options)
+        for word in pair
+    ]
+    run("simulate", "-o", folder := tmp_path / "plain", *sizes, *plain)
+    best, other = (
+        correct(folder / "raw.h5", "--fieldmap", folder / "fieldmap.nii.gz"),
+        load(folder / "truth.nii.gz"),
+    )
+    above_sinuses = (truth > 0.15) & (np.arange(4) >= 2)
+    assert physics.error(image[..., 1], truth, above_sinuses) < 1.1 * physics.error(
+        best[..., 1], other, other > 0.15
+    )
 
 
 def test_the_simulator_has_the_measured_flags_and_counters(measured):
