@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import protocols
-from rtcorr.recon.plans import rendering_of
-from rtcorr.scan.quality import image_error
+from rtcorr.analysis.quality import image_error
+from rtcorr.recon.plans import applied_field_of
 
 LEVELS = (4, 8, 16, 32, 64, 128)
 
@@ -25,7 +25,7 @@ for (name, (make, data)), axes, colour in zip(cases.items(), map_axes, ("C0", "C
     print(f"{name}, {np.ptp(field_hz):.0f} Hz of range; levels {LEVELS}")
     for spacing, style in (("uniform", "o--"), ("fitted", "s-")):
         plans = [make(levels=levels, level_spacing=spacing) for levels in LEVELS]
-        rendered = np.array([rendering_of(plan).rendered_hz[problem.mask] for plan in plans])
+        rendered = np.array([applied_field_of(plan).rendered_hz[problem.mask] for plan in plans])
         missed = 100 * np.abs(rendered - field_hz) / np.ptp(field_hz)
         errors = [100 * image_error(plan(data), reference, problem.mask) for plan in plans]
         axes.errorbar(LEVELS, missed.mean(1), missed.std(1), fmt=style, capsize=3, label=spacing)

@@ -12,10 +12,10 @@ from scipy.spatial.transform import Rotation
 import peers
 import protocols
 import rtcorr
+from rtcorr.analysis.masks import extend
+from rtcorr.analysis.quality import image_error
 from rtcorr.recon.semi_auto import refine_map
 from rtcorr.runtime.arrays import pixel_grid
-from rtcorr.scan.quality import image_error
-from rtcorr.scan.smoothing import extend
 from rtcorr.simulate import dynamics, trajectories
 
 TILTED = Rotation.from_euler("xy", (30, 15), degrees=True).as_matrix().T[:2]
@@ -45,9 +45,9 @@ def sampled_error(frame, image):
     offsets, k = pixel_grid(frame.matrix).reshape(2, -1).T[chosen], frame.trajectory.reshape(-1, 2)
     moments = dynamics.spiral_moments(frame.trajectory, frame.times_s[1] - frame.times_s[0]).reshape(-1, 2, 2)
     points_m = frame.position_m + frame.fov_m * offsets @ TILTED
-    maps, clocks = dynamics.concomitant(points_m, moments, frame.fov_m, TILTED, frame.field_strength_t)
+    maps, courses = dynamics.concomitant(points_m, moments, frame.fov_m, TILTED, frame.field_strength_t)
     times_s = np.tile(frame.times_s, len(frame.trajectory))
-    turns = offsets @ k.T + np.outer(frame.fieldmap_hz.flat[chosen], times_s) + maps.T @ clocks
+    turns = offsets @ k.T + np.outer(frame.fieldmap_hz.flat[chosen], times_s) + maps.T @ courses
     weights = frame.plan(method="none")._problem.sampling.weights
     return image_error(image.flat[chosen], np.exp(2j * np.pi * turns) @ (weights * frame.kspace.ravel()), ...)
 
@@ -130,7 +130,7 @@ def speed(pixels, shots, coils):
     )
     ours, exact = frame.plan(method="chebyshev"), frame.plan(method="exact")
     split, basis, problem = ours._problem.split, ours._basis, ours._problem
-    spatial, temporal = basis.spatial() * problem.pixel_factors, basis.temporal(split.rest.clocks)
+    spatial, temporal = basis.spatial() * problem.pixel_factors, basis.temporal(split.rest.time_courses)
     temporal = temporal * np.exp(2j * np.pi * split.demodulation)
     peer = peers.mri_nufft_with(
         split.sampling.k, split.sampling.weights, frame.sensitivities, spatial, temporal

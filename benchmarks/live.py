@@ -105,7 +105,7 @@ def peer_server(volume, pipe):
     from gadgetron.external.connection import Connection
 
     import peers
-    from rtcorr.scan.quality import image_error
+    from rtcorr.analysis.quality import image_error
     from rtcorr.simulate import head
 
     operators, k = [], volume[0].trajectory * 64

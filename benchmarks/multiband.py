@@ -22,8 +22,8 @@ import numpy as np
 import psutil
 
 import rtcorr
+from rtcorr.analysis.quality import image_error
 from rtcorr.formats.nifti import write_volume
-from rtcorr.scan.quality import image_error
 from rtcorr.scan.readout import Batch
 from rtcorr.simulate.siemens import SiemensScanner
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import affine_transform
 from scipy.optimize import least_squares
 
-from rtcorr.scan.quality import image_error
+from rtcorr.analysis.quality import image_error
 from rtcorr.simulate.scanner import Scanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

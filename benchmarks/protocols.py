@@ -8,10 +8,10 @@ import numpy as np
 
 import measure
 import rtcorr
+from rtcorr.analysis.masks import object_mask
+from rtcorr.analysis.quality import image_error
 from rtcorr.formats.raw import open_raw
 from rtcorr.runtime.arrays import pixel_grid
-from rtcorr.scan.quality import image_error
-from rtcorr.scan.smoothing import object_mask
 from rtcorr.simulate import dynamics, head, trajectories
 from rtcorr.simulate.signal import signal
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from rtcorr.scan.quality import edge_correlation, image_error
+from rtcorr.analysis.quality import edge_correlation, image_error
 from rtcorr.simulate.scanner import Scanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

@@ -21,9 +21,9 @@ import nibabel
 import numpy as np
 import psutil
 
+from rtcorr.analysis.quality import image_error
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from rtcorr.formats.nifti import write_volume
-from rtcorr.scan.quality import image_error
 from rtcorr.simulate.scanner import Scanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

@@ -17,13 +17,13 @@ import live
 import peers
 import protocols
 import rtcorr
+from rtcorr.analysis.quality import image_error
 from rtcorr.formats.nifti import write_volume
 from rtcorr.fourier import fftw
-from rtcorr.fourier.direct import Waves
+from rtcorr.fourier.direct import EncodingMatrix
+from rtcorr.recon.request import REGULARISATION
 from rtcorr.recon.solvers import ConjugateGradients
 from rtcorr.runtime.arrays import phasor
-from rtcorr.scan.quality import image_error
-from rtcorr.scan.request import REGULARISATION
 from rtcorr.simulate import trajectories
 
 ITERATIONS = 6
@@ -42,7 +42,7 @@ class Toeplitz:
         )
         fit = np.linalg.lstsq(*(phasor(np.outer(differences_hz, t)) for t in (nodes_s, times_s)))[0]
         lags = np.array(np.meshgrid(*[np.fft.fftfreq(size) * 2] * 2, indexing="ij")).reshape(2, -1)
-        kernels = Waves(lags, sampling.k.T).times((fit * sampling.weights).T.astype(np.complex64))
+        kernels = EncodingMatrix(lags, sampling.k.T).times((fit * sampling.weights).T.astype(np.complex64))
         self._kernels = (np.fft.fft2(kernels.T.reshape(terms, size, size)) / size**2).astype(np.complex64)
         self._factors = (
             phasor(-field_hz * (nodes_s + sampling.centre_s)[:, None, None])[:, None]
@@ -79,7 +79,7 @@ def against_peers(frame):
     split, basis = problem.split, ours._basis
     terms = (
         basis.spatial() * problem.phase_at_centre,
-        basis.temporal(split.rest.clocks) * phasor(split.demodulation),
+        basis.temporal(split.rest.time_courses) * phasor(split.demodulation),
     )
     contenders = {"rtcorr": partial(frame.plan(method="iterative", iterations=ITERATIONS), frame.kspace)}
     k, coils = problem.sampling.k, problem.combination.smooth

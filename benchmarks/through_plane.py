@@ -8,7 +8,7 @@ import numpy as np
 
 import protocols
 import rtcorr
-from rtcorr.scan.quality import image_error
+from rtcorr.analysis.quality import image_error
 from rtcorr.simulate import trajectories
 
 THICKNESS_M = 0.005

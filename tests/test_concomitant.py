@@ -49,7 +49,7 @@ def low_field():
     px, py, pz = (position_m + fov_m * np.column_stack([x[inside], y[inside]]) @ OBLIQUE[:2]).T
     gx, gy, gz = np.moveaxis(np.gradient(k, 4e-6, axis=1) @ OBLIQUE[:2] / (fov_m * GAMMA_HZ_PER_T), -1, 0)
     rates = np.stack([gx**2 + gy**2, gz**2, gx * gz, gy * gz], -1) * GAMMA_HZ_PER_T / (2 * 0.55)
-    clocks = np.dstack([k, np.broadcast_to(times_s, gx.shape), (np.cumsum(rates, 1) - rates / 2) * 4e-6])
+    courses = np.dstack([k, np.broadcast_to(times_s, gx.shape), (np.cumsum(rates, 1) - rates / 2) * 4e-6])
     maps = np.array(
         [
             x[inside],
@@ -63,7 +63,7 @@ def low_field():
     )
 
     def summed(terms):
-        angles = ((2 * np.pi * shot[:, :terms]).astype("f") @ maps[:terms].astype("f") for shot in clocks)
+        angles = ((2 * np.pi * shot[:, :terms]).astype("f") @ maps[:terms].astype("f") for shot in courses)
         weights = values[inside].astype("f")
         return np.array([[np.cos(angle) @ weights - 1j * (np.sin(angle) @ weights) for angle in angles]])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rtcorr.pipeline.settings import Settings, read_config
 from rtcorr_live.options import ServeOptions
-from rtcorr_monitor.command import MonitorOptions
+from rtcorr_monitor.options import MonitorOptions
 from rtcorr_refine.options import RefineOptions
 from scans import SPIRAL, Scan, run, start, true_map
 from service import free_port, get, scrape, until

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import physics
 from rtcorr.recon.line_phase import remove_line_phase, search, shot_phases
-from rtcorr.recon.line_phase.lines import Lines
+from rtcorr.recon.line_phase.lines import LineImages
 from rtcorr.recon.line_phase.sparsity import sparsity
 from rtcorr.runtime.errors import InputError
 
@@ -177,7 +177,7 @@ def test_threads_give_identical_results():
 
 def test_the_analytic_gradient_matches_differences():
     kspace, phases = scatter(scan(), 20)
-    lines = Lines(kspace, most_rows=64, oversampling=1.25)
+    lines = LineImages(kspace, most_rows=64, oversampling=1.25)
     gradient = lines.gradient(0 * phases, sparsity(lines.image(0 * phases), 100)[1])
 
     ahead, behind = (sparsity(lines.image(step * phases), 100)[0] for step in (0.01, -0.01))

@@ -394,7 +394,7 @@ def test_map_variants(tmp_path, clean, name):
 
 
 def test_masked_zeros_are_unknown_rather_than_on_resonance(tmp_path):
-    from rtcorr.pipeline.image_maps import map_from_nifti
+    from rtcorr.fieldmaps.images import map_from_nifti
 
     masked = save(tmp_path / "m.nii", 80 * SPIRAL.mask(), SPIRAL.affine)
     np.testing.assert_allclose(map_from_nifti(masked, "none", print).values_hz, 80)

@@ -13,7 +13,7 @@ Modulator = Callable[[int, Complex, Complex], None]
 
 
 class Basis(ABC):
-    """``Σ_l b_l c_l(r)``: a `Target`, in `terms` terms. Clocks have shape (m, ...), as in its phase."""
+    """``Σ_l b_l c_l(r)``: a `Target`, in `terms` terms. Time courses have shape (m, ...), as in its phase."""
 
     method: str
     """The name by which users choose it."""
@@ -24,12 +24,12 @@ class Basis(ABC):
         """Return c_l, shape (term, x, y)."""
 
     @abstractmethod
-    def temporal(self, clocks: Real) -> Complex:
+    def temporal(self, courses: Real) -> Complex:
         """Return b_l, shape (term, ...)."""
 
     @abstractmethod
-    def modulator(self, clocks: Real) -> Modulator:
-        """Return the multiplication by b_l at these clocks."""
+    def modulator(self, courses: Real) -> Modulator:
+        """Return the multiplication by b_l at these time courses."""
 
     @abstractmethod
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:
@@ -37,7 +37,7 @@ class Basis(ABC):
 
 
 class SmoothBasis(Basis):
-    """A basis whose terms each cover the image. `temporal` takes clocks[m, sample]."""
+    """A basis whose terms each cover the image. `temporal` takes courses[m, sample]."""
 
     def __init__(self, method: str, spatial: Complex, temporal: Callable[[Real], Complex]) -> None:
         self.method, self.terms = method, len(spatial)
@@ -60,18 +60,18 @@ class SmoothBasis(Basis):
 
         spatial = pairs(one.spatial(), other.spatial())
         return SmoothBasis(
-            method, spatial, lambda clocks: pairs(one.temporal(clocks), other.temporal(clocks))
+            method, spatial, lambda courses: pairs(one.temporal(courses), other.temporal(courses))
         )
 
     def spatial(self) -> Complex:
         return self._spatial
 
-    def temporal(self, clocks: Real) -> Complex:
-        values = self._temporal(clocks.reshape(len(clocks), -1))
-        return np.ascontiguousarray(values, np.complex64).reshape(self.terms, *clocks.shape[1:])
+    def temporal(self, courses: Real) -> Complex:
+        values = self._temporal(courses.reshape(len(courses), -1))
+        return np.ascontiguousarray(values, np.complex64).reshape(self.terms, *courses.shape[1:])
 
-    def modulator(self, clocks: Real) -> Modulator:
-        tables = list(self.temporal(clocks))
+    def modulator(self, courses: Real) -> Modulator:
+        tables = list(self.temporal(courses))
         return lambda term, values, out: multiply(values, tables[term], out)
 
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:

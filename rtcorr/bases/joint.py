@@ -19,10 +19,10 @@ class JointSvd(Expansion):
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        features, clocks = target.features, target.phase.clocks
+        features, courses = target.features, target.phase.time_courses
         self._features, by_pixel = _histogram(features, target.pixel_places(features), target.pixel_weights)
-        self._clocks, by_sample = _histogram(clocks, target.sample_places(clocks), target.sample_weights)
-        matrix = by_pixel[:, None] * target.waves(self._features, self._clocks).dense() * by_sample
+        self._courses, by_sample = _histogram(courses, target.sample_places(courses), target.sample_weights)
+        matrix = by_pixel[:, None] * target.waves(self._features, self._courses).dense() * by_sample
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         self.errors = tail_errors(values**2, 1e-5)
         useful = slice(len(self.errors))
@@ -33,11 +33,11 @@ class JointSvd(Expansion):
     def basis(self, terms: int) -> SmoothBasis:
         target, features, weights = self._target, self._features, self._to_temporal[:, :terms]
         if len(self._spatial) < weights.shape[1]:
-            spatial = target.waves(target.features, self._clocks).times(self._to_spatial[:, : terms + 4])
+            spatial = target.waves(target.features, self._courses).times(self._to_spatial[:, : terms + 4])
             self._spatial = spatial.T.reshape(-1, *target.pixel_weights.shape)
 
-        def temporal(clocks: Real) -> Complex:
-            return target.waves(features, clocks).transposed().times(weights).T
+        def temporal(courses: Real) -> Complex:
+            return target.waves(features, courses).transposed().times(weights).T
 
         return SmoothBasis("svd", self._spatial[:terms].copy(), temporal)
 

@@ -10,7 +10,6 @@ from rtcorr.bases.target import Target
 from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.elementwise import demodulate
 from rtcorr.runtime.jit import kernel
-from rtcorr.scan.request import Spacing
 
 _BINS_PER_LEVEL = 16
 _FEWEST_BINS = 256
@@ -33,7 +32,7 @@ class LevelBasis(Basis):
 
     method = "segmented"
 
-    def __init__(self, target: Target, levels: int, spacing: Spacing = "fitted") -> None:
+    def __init__(self, target: Target, levels: int, spacing: str = "fitted") -> None:
         self._target, features, weights = target, target.features, target.pixel_weights.ravel()
         if not target.static:
             bins = _clustered(target.pixel_places(features), weights, levels)
@@ -57,15 +56,15 @@ class LevelBasis(Basis):
         masks = self._labels == np.arange(self.terms)[:, None]
         return np.asarray(masks.reshape(-1, *self.field_hz.shape), np.complex64)
 
-    def temporal(self, clocks: Real) -> Complex:
-        waves = self._target.waves(self._levels, clocks.reshape(len(clocks), -1))
-        return waves.dense().reshape(-1, *clocks.shape[1:])
+    def temporal(self, courses: Real) -> Complex:
+        waves = self._target.waves(self._levels, courses.reshape(len(courses), -1))
+        return waves.dense().reshape(-1, *courses.shape[1:])
 
-    def modulator(self, clocks: Real) -> Modulator:
+    def modulator(self, courses: Real) -> Modulator:
         # Computed on the fly: a table per level would be slower to read, and large.
         assert not self._target.decay
-        flat = np.ascontiguousarray(clocks, np.float32).reshape(len(clocks), -1)
-        if len(clocks) > 1:
+        flat = np.ascontiguousarray(courses, np.float32).reshape(len(courses), -1)
+        if len(courses) > 1:
             rows = self._levels.T.astype(np.float32)
             return lambda term, values, out: demodulate(values, rows[term] @ flat, 1.0, out)
         times_s, frequencies_hz = flat[0], self._levels[0].tolist()

@@ -28,7 +28,7 @@ class _StaticSvd(Expansion):
     """The SVD of ``exp(2πi f t)`` on a grid of frequencies and times, each weighted by its histogram."""
 
     def __init__(self, target: Target) -> None:
-        self._field_hz, times_s = target.phase.maps[0], target.phase.clocks[0]
+        self._field_hz, times_s = target.phase.maps[0], target.phase.time_courses[0]
         nodes = int(_NODES_PER_CYCLE * np.ptp(self._field_hz) * np.ptp(times_s)) + 24
         frequencies, by_frequency = _histogram(self._field_hz, target.pixel_weights, nodes)
         times, by_time = _histogram(times_s, target.sample_weights, nodes)
@@ -41,7 +41,7 @@ class _StaticSvd(Expansion):
     def basis(self, terms: int) -> SmoothBasis:
         terms, temporal = min(terms, len(self.errors)), self._temporal
         return SmoothBasis(
-            "svd", self._spatial(self._field_hz, terms), lambda clocks: temporal(clocks[0], terms)
+            "svd", self._spatial(self._field_hz, terms), lambda courses: temporal(courses[0], terms)
         )
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from rtcorr.analysis.masks import nominal_head
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.through_plane import Decay
-from rtcorr.fourier.direct import Waves
+from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.smoothing import nominal_head
 
 OUTSIDE_WEIGHT = 1e-3
 
@@ -34,7 +34,7 @@ def pixel_weights(mask: Bool) -> Real:
 class Target:
     """The conjugate of W, ``exp(+2πi φ(r, n)) conj(H)``, and where its error counts.
 
-    The phase's first term is the static field's, so its first clock is the time from t₀.
+    The phase's first term is the static field's, so its first time course is the time from t₀.
     """
 
     phase: Phase
@@ -48,11 +48,11 @@ class Target:
     def of(phase: Phase, mask: Bool, sample_weights: Real, decay: Decay | None = None) -> "Target":
         """Return the target that is accurate in `mask`. Outside, each map is held to its range inside."""
         inside = phase.maps[:, mask]
-        cycles = np.ptp(inside, axis=1) * np.ptp(phase.clocks, axis=1)
+        cycles = np.ptp(inside, axis=1) * np.ptp(phase.time_courses, axis=1)
         if cycles[0] > _MOST_CYCLES:
             raise InputError(
                 f"the field map spans {np.ptp(inside[0]):.4g} Hz and the readout lasts "
-                f"{np.ptp(phase.clocks[0]):.4g} s, which no scan survives; "
+                f"{np.ptp(phase.time_courses[0]):.4g} s, which no scan survives; "
                 "give the map in Hz and the times in seconds"
             )
         if cycles.max() > _MOST_CYCLES:
@@ -62,7 +62,7 @@ class Target:
                 "survives; check their units, the field strength and the slice's position"
             )
         held = np.clip(phase.maps, inside.min(axis=1)[:, None, None], inside.max(axis=1)[:, None, None])
-        return Target(Phase(held, phase.clocks), pixel_weights(mask), sample_weights, decay)
+        return Target(Phase(held, phase.time_courses), pixel_weights(mask), sample_weights, decay)
 
     @property
     def static(self) -> bool:
@@ -75,25 +75,25 @@ class Target:
         maps = self.phase.maps.reshape(len(self.phase.maps), -1)
         return np.vstack([maps, self.decay.rates.ravel()]) if self.decay else maps
 
-    def waves(self, features: Real, clocks: Real) -> Waves:
-        """Return it for features[feature, pixel] and clocks[term, sample]."""
-        damping = self.decay.damping(features[-1], clocks[0]) if self.decay else None
-        return Waves(features[: len(clocks)], clocks, damping)
+    def waves(self, features: Real, courses: Real) -> EncodingMatrix:
+        """Return it for features[feature, pixel] and courses[term, sample]."""
+        damping = self.decay.damping(features[-1], courses[0]) if self.decay else None
+        return EncodingMatrix(features[: len(courses)], courses, damping)
 
     def pixel_places(self, features: Real) -> Real:
         """Return coordinates [pixel, n] in which distance is the RMS difference of phase, in turns."""
-        clocks = self.phase.clocks
-        places = _weighed(features[: len(clocks)], clocks)
+        courses = self.phase.time_courses
+        places = _weighed(features[: len(courses)], courses)
         if self.decay:
-            longest_s = np.abs(clocks[0] + self.decay.centre_s).max()
+            longest_s = np.abs(courses[0] + self.decay.centre_s).max()
             return np.column_stack([places, features[-1] * longest_s * self.decay.turns])
         return places
 
-    def sample_places(self, clocks: Real) -> Real:
+    def sample_places(self, courses: Real) -> Real:
         """Return the same for samples."""
-        places = _weighed(clocks, self.features[: len(clocks)])
+        places = _weighed(courses, self.features[: len(courses)])
         if self.decay:
-            return np.column_stack([places, clocks[0] * np.abs(self.decay.rates).max() * self.decay.turns])
+            return np.column_stack([places, courses[0] * np.abs(self.decay.rates).max() * self.decay.turns])
         return places
 
 

@@ -23,7 +23,7 @@ class Taylor(Expansion):
         self._decay = SmoothBasis(
             self._method,
             np.array([factor * decay.rates**power for power, factor in series.items()]),
-            lambda clocks: np.array([(clocks[0] + decay.centre_s) ** power for power in series]),
+            lambda courses: np.array([(courses[0] + decay.centre_s) ** power for power in series]),
         )
 
     def basis(self, terms: int) -> Basis:

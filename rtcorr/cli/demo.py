@@ -101,11 +101,11 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     """Tell and draw how the first volume differs from an uncorrected one."""
     import numpy as np
 
+    from rtcorr.analysis.quality import image_error
     from rtcorr.cli.report import draw
     from rtcorr.formats.raw import open_raw
     from rtcorr.pipeline.inputs import load_setup
     from rtcorr.pipeline.offline import FirstVolume
-    from rtcorr.scan.quality import image_error
     from rtcorr.scan.volumes import VolumeBuilder
 
     scan, builder = open_raw(output / "raw.h5"), VolumeBuilder(scanner.slices, print)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.offline import FirstVolume, used_map
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.geometry import stack
-from rtcorr.scan.smoothing import object_mask, without_corners
 
 REPORT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

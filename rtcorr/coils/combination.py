@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtcorr.analysis.masks import extend, integrate
 from rtcorr.runtime.arrays import Complex, Real
-from rtcorr.scan.smoothing import extend, integrate
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
 _ABSENT = 1e-6

@@ -54,14 +54,14 @@ class Concomitant:
             for axis, fov_m in zip(plane.directions, plane.fov_m, strict=True)
         ]
         maps = np.einsum("iaxy,jaxy->ijxy", transverse, transverse) / (2 * self._field_t * GAMMA_HZ_PER_T)
-        clocks = squared_integrals(sampling)
+        courses = squared_integrals(sampling)
         # King's form spreads |G|² over the directions as the readout does on average.
-        warped, totals = clocks[0, 0] + clocks[1, 1], clocks.sum(axis=-1)
+        warped, totals = courses[0, 0] + courses[1, 1], courses.sum(axis=-1)
         king = Phase(np.tensordot(totals / np.trace(totals), maps)[None], warped[None])
         if self._form == "king":
             return king
         return Phase(
             np.array([maps[0, 0], maps[1, 1], 2 * maps[0, 1]]),
-            np.array([clocks[0, 0], clocks[1, 1], clocks[0, 1]]),
+            np.array([courses[0, 0], courses[1, 1], courses[0, 1]]),
             king if self._form == "auto" else None,
         )

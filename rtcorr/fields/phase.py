@@ -1,4 +1,4 @@
-"""Phase that is a sum of products of a map and a clock, as that of every field here is."""
+"""Phase that is a sum of products of a map and a time course, as that of every field here is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ from rtcorr.runtime.arrays import Real
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Phase:
-    """``φ(r, n) = Σ_m maps[m](r) clocks[m](n)``, in turns. W holds ``exp(−2πi φ)``.
+    """``φ(r, n) = Σ_m maps[m](r) time_courses[m](n)``, in turns. W holds ``exp(−2πi φ)``.
 
-    For the static field the map is Δf and the clock is the time.
+    For the static field the map is Δf and the time course is the time.
     """
 
     maps: Real
     """Shape (term, x, y)."""
-    clocks: Real
+    time_courses: Real
     """Shape (term, sample)."""
     simpler: "Phase | None" = None
     """An approximation in fewer terms, for where the tolerance allows it."""
@@ -25,19 +25,21 @@ class Phase:
     @staticmethod
     def sum(phases: Sequence["Phase"]) -> "Phase":
         """Return the terms of them all."""
-        return Phase(np.concatenate([p.maps for p in phases]), np.concatenate([p.clocks for p in phases]))
+        return Phase(
+            np.concatenate([p.maps for p in phases]), np.concatenate([p.time_courses for p in phases])
+        )
 
     def __neg__(self) -> "Phase":
-        return Phase(-self.maps, self.clocks)
+        return Phase(-self.maps, self.time_courses)
 
     def frequency_hz(self, times_s: Real) -> Real:
         """Return the static field that comes nearest to it: each pixel's least-squares slope in time."""
         times_s = times_s - times_s.mean()
-        return np.tensordot(self.clocks @ times_s / (times_s @ times_s or 1), self.maps, 1)
+        return np.tensordot(self.time_courses @ times_s / (times_s @ times_s or 1), self.maps, 1)
 
     def rms_rad(self, pixel_weights: Real, sample_weights: Real) -> float:
         """Return its weighted RMS over pixels and samples."""
         maps, weights = self.maps.reshape(len(self.maps), -1), pixel_weights.ravel()
         in_space = (maps * weights) @ maps.T / weights.sum()
-        in_time = (self.clocks * sample_weights) @ self.clocks.T / sample_weights.sum()
+        in_time = (self.time_courses * sample_weights) @ self.time_courses.T / sample_weights.sum()
         return float(2 * np.pi * np.sqrt(max(np.sum(in_space * in_time), 0)))

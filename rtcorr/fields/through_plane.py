@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtcorr.fourier.direct import Damping, Waves
+from rtcorr.fourier.direct import Damping, EncodingMatrix
 from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.runtime.checks import array, finite, number, one_of
 from rtcorr.runtime.errors import InputError
@@ -70,7 +70,7 @@ class Decay:
         self._turns, self._weights = field._z_m * reach_per_m, field._weights
         self.turns = float(np.sqrt(self._weights @ self._turns**2))
         """The RMS phase across the slice, at an argument of 1."""
-        waves = Waves(np.linspace(-1, 1, _TABLE)[None], self._turns[None])
+        waves = EncodingMatrix(np.linspace(-1, 1, _TABLE)[None], self._turns[None])
         self._table = waves.times(self._weights[:, None].astype(np.complex64))[:, 0]
 
     def damping(self, rates: Real, times_s: Real) -> Damping:

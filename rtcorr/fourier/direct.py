@@ -22,22 +22,22 @@ class Damping:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Waves:
+class EncodingMatrix:
     """The matrix ``exp(2πi Σ_m rows[m, i] columns[m, j])``, times any damping."""
 
     rows: Real
     columns: Real
     damping: Damping | None = None
 
-    def transposed(self) -> "Waves":
+    def transposed(self) -> "EncodingMatrix":
         damping = self.damping and replace(self.damping, rows=self.damping.columns, columns=self.damping.rows)
-        return Waves(self.columns, self.rows, damping)
+        return EncodingMatrix(self.columns, self.rows, damping)
 
-    def select(self, rows: slice | Int, columns: slice | Int) -> "Waves":
+    def select(self, rows: slice | Int, columns: slice | Int) -> "EncodingMatrix":
         """Return the block with these indices."""
         old = self.damping
         damping = old and Damping(old.table, old.rows[rows], old.columns[columns])
-        return Waves(self.rows[:, rows], self.columns[:, columns], damping)
+        return EncodingMatrix(self.rows[:, rows], self.columns[:, columns], damping)
 
     def dense(self) -> Complex:
         """Return the matrix."""
@@ -77,9 +77,9 @@ def _turn(rows: Real, columns: Real, out: Real) -> None:
     for i in range(rows.shape[1]):
         turns[:] = 0
         for m in range(len(rows)):
-            rate, clock = rows[m, i], columns[m]
+            rate, course = rows[m, i], columns[m]
             for j in range(turns.size):
-                turns[j] += rate * clock[j]
+                turns[j] += rate * course[j]
         row = out[i]
         for j in range(turns.size):
             row[2 * j], row[2 * j + 1] = cos_sin(np.float32(turns[j] - np.rint(turns[j])))

@@ -90,23 +90,23 @@ class Sampling:
         moved._origin = np.rint(shift[radius > 0.9 * radius.max()].mean(axis=0)).astype(int)
         return moved
 
-    def maps_of(self, clocks: Real) -> list[Real]:
-        """Return each part's clocks[m, sample] on the image's k-space, as [m, x, y] in the FFT's order."""
+    def maps_of(self, courses: Real) -> list[Real]:
+        """Return each part's courses[m, sample] on the image's k-space, as [m, x, y] in the FFT's order."""
         if self.lines:
-            pairs = [self.lines.timing_maps(self.k, clock, self.matrix) for clock in clocks]
+            pairs = [self.lines.timing_maps(self.k, course, self.matrix) for course in courses]
             parts = range(len(self.parts))
             return [np.array([along_x[p][:, None] + along_y for along_y, along_x in pairs]) for p in parts]
         k, origin = self.k - self._origin, tuple(self._origin)
         return [
-            np.roll(timing_map(k[p], clocks[:, p], self.weights[p], self.matrix, spacing), origin, (1, 2))
+            np.roll(timing_map(k[p], courses[:, p], self.weights[p], self.matrix, spacing), origin, (1, 2))
             for p, spacing in zip(self.parts, self._spacings, strict=True)
         ]
 
-    def line_map_of(self, clocks: Real) -> Real:
+    def line_map_of(self, courses: Real) -> Real:
         """For EPI, `maps_of` without the change within each line: one map, which varies along ky alone."""
         assert self.lines
-        along_y = np.array([self.lines.timing_maps(self.k, clock, self.matrix)[0] for clock in clocks])
-        return np.broadcast_to(along_y[:, None], (len(clocks), *self.matrix))
+        along_y = np.array([self.lines.timing_maps(self.k, course, self.matrix)[0] for course in courses])
+        return np.broadcast_to(along_y[:, None], (len(courses), *self.matrix))
 
     @cached_property
     def timing_maps(self) -> list[Real]:

@@ -16,8 +16,8 @@ def grid_frequencies(pixels: int) -> Real:
     return np.rint(np.fft.fftfreq(pixels) * pixels)
 
 
-def timing_map(k: Real, clocks: Real, density: Real, matrix: Matrix, spacing: float) -> Real:
-    """Return ``grid(w t) / grid(w)`` for each t in clocks[m, sample], extended outward, in the FFT's order.
+def timing_map(k: Real, courses: Real, density: Real, matrix: Matrix, spacing: float) -> Real:
+    """Return ``grid(w t) / grid(w)`` for each t in courses[m, sample], extended outward, in the FFT's order.
 
     The kernel is a narrow Gaussian, which grows with the samples' `spacing` to fill sparse regions.
     """
@@ -31,7 +31,7 @@ def timing_map(k: Real, clocks: Real, density: Real, matrix: Matrix, spacing: fl
     sums = np.array(
         [
             np.bincount(points, (shares * values[:, None]).ravel(), np.prod(shape)).reshape(shape)
-            for values in (np.ones(len(x)), *clocks[:, inside])
+            for values in (np.ones(len(x)), *courses[:, inside])
         ]
     )
     for axis, (pixels, size) in enumerate(zip(matrix, shape, strict=True), 1):

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import binary_dilation
 
+from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.coils.combination import Combination, root_sum_of_squares
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
+from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
-from rtcorr.fields.fieldmap import SliceField
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
 from rtcorr.pipeline.settings import Settings
@@ -24,7 +25,6 @@ from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
 from rtcorr.scan.readout import REVERSE
-from rtcorr.scan.smoothing import object_mask, without_corners
 
 UNFOLDING_DETAIL = 2.0
 """As in `estimate_sensitivities`."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fields.concomitant import Concomitant
-from rtcorr.fields.fieldmap import SliceField
 from rtcorr.fields.harmonics import Harmonics
 from rtcorr.fields.through_plane import ThroughPlane
 from rtcorr.pipeline import measured

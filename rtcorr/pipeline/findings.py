@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtcorr.analysis.masks import object_mask
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import read_volume
 from rtcorr.formats.raw import Scan
@@ -27,7 +28,6 @@ from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.smoothing import object_mask
 
 Finding = tuple[str, str]
 """A label, and its text."""
@@ -147,7 +147,10 @@ def _concomitant(slices: list[tuple[Frame, SliceCorrector]], context: Context) -
                 ).sampling
             phase = Effects.of([effects.concomitant(frame.located, context)], sampling).phase
             assert phase
-            ends = phase.clocks[:, sampling.times_s.argmax()] - phase.clocks[:, sampling.times_s.argmin()]
+            ends = (
+                phase.time_courses[:, sampling.times_s.argmax()]
+                - phase.time_courses[:, sampling.times_s.argmin()]
+            )
             turns = ends @ phase.maps[:, corrector.prepared.calibration.magnitude > 0]
             most_rad = max(most_rad, 2 * np.pi * float(np.abs(turns).max()))
     except InputError:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 import rtcorr
-from rtcorr.fields.fieldmap import CoilImages, FieldMap
+from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap
+from rtcorr.fieldmaps.images import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY, map_from_array, map_from_nifti
 from rtcorr.formats import arrays, nifti, recording
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.probes import pack_probes, read_probes
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar, find_maps
-from rtcorr.pipeline.image_maps import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY, map_from_array, map_from_nifti
 from rtcorr.pipeline.measured import dynamics_of
 from rtcorr.pipeline.raw_maps import map_from_raw
 from rtcorr.pipeline.settings import Given, Settings, validate

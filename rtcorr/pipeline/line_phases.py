@@ -7,7 +7,7 @@ import numpy as np
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.pipeline.encoding import Encoding
 from rtcorr.recon.line_phase import remove_line_phase, shot_phases
-from rtcorr.recon.routes import Route, Turns
+from rtcorr.recon.routes import GhostPhase, Route
 from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
@@ -30,7 +30,9 @@ class PhaseRemover:
         To each coil's image, corrected for the field.
     """
 
-    def __init__(self, encoding: Encoding, route: Route, first: Frame, data: Complex, turns: Turns) -> None:
+    def __init__(
+        self, encoding: Encoding, route: Route, first: Frame, data: Complex, turns: GhostPhase
+    ) -> None:
         sampling, self._route = encoding.sampling, route
         self._lengths = np.diff(encoding.excitations, append=len(sampling.k))
         for unfit, what in (
@@ -50,7 +52,7 @@ class PhaseRemover:
             images = np.fft.ifft2(np.fft.ifftshift(self._kspace(clean), (1, 2)))
             self._reference = np.fft.fftshift(root_sum_of_squares(images))
 
-    def __call__(self, data: Complex, turns: Turns) -> tuple[Complex, Removed]:
+    def __call__(self, data: Complex, turns: GhostPhase) -> tuple[Complex, Removed]:
         """Return data[coil, sample] without its phases, and those."""
         if self._order is None:
             shot = np.repeat(np.arange(len(self._lengths)), self._lengths)

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from rtcorr.analysis.masks import object_mask
+from rtcorr.analysis.quality import edge_correlation
 from rtcorr.coils.combination import root_sum_of_squares
-from rtcorr.fields.fieldmap import voxel_positions
+from rtcorr.fieldmaps.fieldmap import voxel_positions
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.unpacking import Source
 from rtcorr.runtime.arrays import Bool, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
-from rtcorr.scan.quality import edge_correlation
-from rtcorr.scan.smoothing import object_mask
 
 _SLICES = 3
 _WRAPS = (0, 1, -1, 2, -2)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.jobs import Job

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from rtcorr.coils.mixing import SAMPLES_PER_COIL, Mixing, whitening
-from rtcorr.fields.fieldmap import SliceField
+from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import calibration
 from rtcorr.pipeline.calibration import Calibration

@@ -3,9 +3,10 @@
 import numpy as np
 from skimage.transform import downscale_local_mean
 
+from rtcorr.analysis.masks import extend
 from rtcorr.coils.combination import root_sum_of_squares
-from rtcorr.fields import estimation
-from rtcorr.fields.fieldmap import CoilImages, FieldMap, spacing_mm
+from rtcorr.fieldmaps import estimation
+from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.encoding import Encoding, arrange, signature
@@ -19,7 +20,6 @@ from rtcorr.scan.geometry import Warn, slice_affine, stack
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
-from rtcorr.scan.smoothing import extend
 
 # The coils' images are kept at about this many pixels across.
 _COIL_PIXELS = 32

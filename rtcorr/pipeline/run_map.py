@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.fields.fieldmap import FieldMap, SliceField
+from rtcorr.fieldmaps.fieldmap import FieldMap, SliceField
 from rtcorr.pipeline.setup import Context
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError

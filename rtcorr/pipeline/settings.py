@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
-from rtcorr.runtime.errors import InputError, printable
-from rtcorr.scan.request import (
+from rtcorr.recon.request import (
     ITERATIONS,
     MOST_LEVELS,
     REGULARISATION,
@@ -20,6 +19,7 @@ from rtcorr.scan.request import (
     Precorrection,
     Spacing,
 )
+from rtcorr.runtime.errors import InputError, printable
 
 Units = Literal["auto", "normalised", "radians", "cycles/fov", "1/m", "rad/m"]
 

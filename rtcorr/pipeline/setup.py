@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fields.probes import Dynamics
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.arrays import Array

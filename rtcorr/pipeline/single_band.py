@@ -7,11 +7,12 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.coils.grappa import fill_lines
 from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.coils.sensitivities import estimate_sensitivities
-from rtcorr.fields.fieldmap import SliceField
+from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline import calibration, effects
 from rtcorr.pipeline.encoding import echo_time_s
@@ -26,7 +27,6 @@ from rtcorr.runtime.arrays import Complex, Int, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
-from rtcorr.scan.smoothing import object_mask
 
 
 def _kspace(images: Complex) -> Complex:
@@ -57,7 +57,7 @@ class SingleBandScan:
 
     def __init__(self, frame: Frame, grappa: Frame | None, mixing: Mixing, context: Context) -> None:
         self._like = calibration.unpack_reference(grappa, context, mixing) if grappa else None
-        self.first, self._frame, self._context = frame.first.bare(), frame, context
+        self.first, self._frame, self._context = frame.first.without_data(), frame, context
         self._unpacker = calibration.unpack_reference(frame, context, mixing, like=self._like)
         sampling = self._unpacker.sampling
         if self._unpacker.encoding.kind != "EPI" or not sampling.lines:

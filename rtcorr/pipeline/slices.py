@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtcorr.fields.fieldmap import SliceField
+from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline import effects
 from rtcorr.pipeline.calibration import Calibration
@@ -15,12 +15,12 @@ from rtcorr.pipeline.setup import Context
 from rtcorr.pipeline.unpacking import Source
 from rtcorr.recon.iterative import unfolding
 from rtcorr.recon.partial_fourier import PartialFourier, is_partial
-from rtcorr.recon.plans import Plan, rendering_of, run
+from rtcorr.recon.plans import Plan, applied_field_of, run
 from rtcorr.recon.problem import Effects, Problem
+from rtcorr.recon.request import Request
 from rtcorr.runtime.arrays import Array, Real
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.frame import Frame
-from rtcorr.scan.rendering import Rendering
-from rtcorr.scan.request import Request
 
 # An image that is only for comparison needs no more.
 _ROUGH = 0.05
@@ -90,8 +90,8 @@ class SliceCorrector:
         return self.prepared.plan
 
     @cached_property
-    def rendering(self) -> Rendering:
-        return rendering_of(self.plan)
+    def applied(self) -> AppliedField:
+        return applied_field_of(self.plan)
 
     def uncorrected(self, frame: Frame) -> Array:
         """Return a frame's image as it would be with no field map."""

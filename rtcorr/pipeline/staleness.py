@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from skimage.transform import downscale_local_mean
 
-from rtcorr.fields.fieldmap import spacing_mm
+from rtcorr.analysis.masks import volume_mask
+from rtcorr.analysis.motion import MotionTracker
+from rtcorr.fieldmaps.fieldmap import spacing_mm
 from rtcorr.pipeline.run_map import RunMap
 from rtcorr.pipeline.setup import Context
 from rtcorr.scan.geometry import stack
 from rtcorr.scan.image import Image
-from rtcorr.scan.motion import MotionTracker
-from rtcorr.scan.smoothing import volume_mask
 
 _INTERVAL_S = 2.0
 _VOXEL_MM = 6.0

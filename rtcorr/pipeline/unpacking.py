@@ -15,7 +15,7 @@ from rtcorr.pipeline.setup import Context
 from rtcorr.recon.choice import rough_route
 from rtcorr.recon.ghost import NavigatorFit, turns_from_images
 from rtcorr.recon.problem import Effects, Problem
-from rtcorr.recon.routes import Route, Turns
+from rtcorr.recon.routes import GhostPhase, Route
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import centre_mm, directions, slice_affine
@@ -28,7 +28,7 @@ class Samples(NamedTuple):
 
     data: Complex
     """Shape (coil, sample). It may be a buffer that this thread's next frame reuses."""
-    turns: Turns = None
+    turns: GhostPhase = None
     removed: Removed | None = None
 
 
@@ -99,8 +99,8 @@ class Unpacker(Source):
         if factors is not None:
             self.multiply_by(factors)
         self._fit: NavigatorFit | None = None
-        self._rest: Turns = None
-        self._first: Turns = None
+        self._rest: GhostPhase = None
+        self._first: GhostPhase = None
         self._remover: PhaseRemover | None = None
         # Measured fields hold the delays that cause the ghost.
         alternates = self.sampling.lines and len(self.sampling.parts) == 2

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtcorr.fourier.sampling import Sampling
+from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.runtime.arrays import Matrix
 from rtcorr.runtime.checks import array, count, finite, number, one_of
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.request import MOST_LEVELS, Request
 
 _LONGEST_READOUT_S = 1.0
 

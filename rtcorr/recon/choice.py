@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from rtcorr.analysis.quality import image_error
 from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.chebyshev import Chebyshev
 from rtcorr.bases.levels import LevelBasis
@@ -14,9 +15,9 @@ from rtcorr.coils.compression import Mixer, Modes
 from rtcorr.fields.phase import Phase
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
-from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import (
     CombineFirst,
     CorrectEachCoil,
@@ -26,10 +27,9 @@ from rtcorr.recon.routes import (
     Route,
     Uncorrected,
 )
+from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.recon.trial import Trial
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.quality import image_error
-from rtcorr.scan.request import MOST_LEVELS, Request
 
 Build = Callable[[Problem, Basis], Route]
 
@@ -185,20 +185,20 @@ def _choose_kernel(problem: Problem, tolerance: float, magnitude: Real) -> tuple
 
 def _routes(problem: Problem, gridder: Gridder, combine_first: bool = True) -> list[Build]:
     """Return the routes that could serve, cheapest first."""
-    sampling, clocks = problem.split.sampling, problem.split.rest.clocks
+    sampling, courses = problem.split.sampling, problem.split.rest.time_courses
 
     def shortcut(
         bands: int, maps: list[Real], axes: tuple[int, ...], problem: Problem, basis: Basis
     ) -> Route:
-        deblur = partial(Deblur, basis, maps, axes)
+        segmented_fft = partial(SegmentedFft, basis, maps, axes)
         if bands > 1:
-            return InBands(problem, gridder, deblur, bands)
-        return (CombineFirst if bands else CorrectEachCoil)(problem, gridder, deblur())
+            return InBands(problem, gridder, segmented_fft, bands)
+        return (CombineFirst if bands else CorrectEachCoil)(problem, gridder, segmented_fft())
 
     timings: list[tuple[list[Real], tuple[int, ...]]] = [(problem.timing_maps, (0, 1))]
     if sampling.lines and sampling.seconds_per_ky:
         timings.insert(
-            0, ([sampling.line_timing_map if len(clocks) == 1 else sampling.line_map_of(clocks)], (1,))
+            0, ([sampling.line_timing_map if len(courses) == 1 else sampling.line_map_of(courses)], (1,))
         )
     # No bands stands for coil by coil.
     counts = (1,) if not problem.combination else (1, 2, 3, 0) if combine_first else (0,)

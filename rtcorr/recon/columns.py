@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import Turns
+from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import Solver
 from rtcorr.runtime.arrays import Array, Complex, phasor, pixel_offsets
 
@@ -22,7 +22,7 @@ _MOST_BYTES = 1 << 27
 
 
 def separates(problem: Problem) -> bool:
-    """Return whether `Columns` can solve a problem."""
+    """Return whether `ColumnSolver` can solve a problem."""
     sampling, effects = problem.sampling, problem.effects
     if not (lines := sampling.lines) or effects.phase or effects.decay:
         return False
@@ -40,7 +40,7 @@ def separates(problem: Problem) -> bool:
     )
 
 
-class Columns(Solver):
+class ColumnSolver(Solver):
     """A frame costs the transform along read, and two small products per column."""
 
     name = "solved by column"
@@ -99,18 +99,18 @@ class Columns(Solver):
             part = int(lines.reversed[n]) * (len(sampling.parts) - 1)
             self._groups.append((chosen, waves * (weights[n] / weights[n].sum()).astype(np.float32), part))
 
-    def _sides(self, data: Complex, turns: Turns) -> Complex:
+    def _sides(self, data: Complex, ghost: GhostPhase) -> Complex:
         """Return each coil's ``Aᴴ w s``, shape (x, coil, point)."""
         data = data.reshape(len(data), len(self._heights), -1)
         hybrid = np.empty((self._matrix[0], *data.shape[:2]), np.complex64)
         for chosen, reader, part in self._groups:
-            turned = reader if turns is None else reader * turns[part, :, None]
+            turned = reader if ghost is None else reader * ghost[part, :, None]
             hybrid[..., chosen] = np.tensordot(turned, data[:, chosen], (1, 2))
         return np.asarray((hybrid * self._heights) @ self._waves)
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        out[:] = (self._inverses @ self._sides(data, turns).swapaxes(1, 2)).transpose(2, 0, 1)
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        out[:] = (self._inverses @ self._sides(data, ghost).swapaxes(1, 2)).transpose(2, 0, 1)
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        sides = np.sum(self._sides(data, turns) * self._coils, axis=1)
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        sides = np.sum(self._sides(data, ghost) * self._coils, axis=1)
         np.matmul(self._inverses, sides[..., None], out=out[..., None])

@@ -4,8 +4,8 @@ import numpy as np
 
 from rtcorr.bases.basis import Basis
 from rtcorr.bases.svd import factorise
-from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.runtime.arrays import Complex
 from rtcorr.runtime.errors import InputError
 
@@ -18,23 +18,23 @@ class ImageCorrection:
 
     def __init__(self, problem: Problem, basis: Basis | None, tolerance: float) -> None:
         sampling, target, split = problem.sampling, problem.target, problem.split
-        clocks = np.mean(problem.timing_maps, axis=0)
+        courses = np.mean(problem.timing_maps, axis=0)
         nearest = tuple((np.rint(sampling.k).astype(int) % sampling.matrix).T)
         missed_s = np.sqrt(
-            np.average((clocks[0][nearest] - sampling.times_s) ** 2, weights=target.sample_weights)
+            np.average((courses[0][nearest] - sampling.times_s) ** 2, weights=target.sample_weights)
         )
         if missed_s * np.sqrt(np.mean(problem.effective_hz[problem.mask] ** 2)) > _MOST_MISTIMING:
             raise InputError(
                 "this trajectory visits the same k at different times, which a finished image cannot tell "
                 "apart; correct the raw data, or make a plan and an image for each half of a spiral-in/out"
             )
-        self._deblur = Deblur(basis or factorise(target).within(tolerance / 100), [clocks])
-        self._deblur.demodulate([np.mean(sampling.maps_of(split.demodulation[None]), axis=0)[0]])
-        self._factors = problem.pixel_factors / np.float32(self._deblur.gain)
+        self._segmented_fft = SegmentedFft(basis or factorise(target).within(tolerance / 100), [courses])
+        self._segmented_fft.demodulate([np.mean(sampling.maps_of(split.demodulation[None]), axis=0)[0]])
+        self._factors = problem.pixel_factors / np.float32(self._segmented_fft.gain)
 
     def __call__(self, blurred: Complex, threads: int) -> Complex:
-        self._deblur.inputs()[0][:] = blurred
+        self._segmented_fft.inputs()[0][:] = blurred
         image = np.empty_like(blurred)
-        self._deblur(image, threads)
+        self._segmented_fft(image, threads)
         image *= self._factors
         return image

@@ -12,13 +12,13 @@ from rtcorr.bases.target import OUTSIDE_WEIGHT, Target
 from rtcorr.bases.taylor import Taylor
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.choice import FINEST_TOLERANCE, Choice, compress, precorrections
-from rtcorr.recon.columns import Columns, separates
+from rtcorr.recon.columns import ColumnSolver, separates
 from rtcorr.recon.operators import LowRank, OnDemand, Operator
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import encoding_matrix
 from rtcorr.recon.solvers import ConjugateGradients
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.request import MOST_LEVELS, Request
 
 # The basis and the gridding kernel may each take this fraction of the tolerance.
 _SHARE = 0.65
@@ -31,7 +31,7 @@ def choose_iterative(problem: Problem, request: Request, magnitude: Real) -> Cho
     if request.basis != "exact":
         problem, mixer, _ = compress(problem, request)
     if request.pixel_basis == "point" and not request.basis.startswith("taylor") and separates(problem):
-        return Choice("iterative", problem, Columns(problem, request.regularisation), None, 0.0, mixer)
+        return Choice("iterative", problem, ColumnSolver(problem, request.regularisation), None, 0.0, mixer)
     operator, problem, basis, error = make_operator(problem, request)
     solver = ConjugateGradients(problem, operator, request.iterations, request.regularisation)
     return Choice("iterative", problem, solver, basis, error, mixer)
@@ -82,11 +82,15 @@ def _choose_basis(target: Target, request: Request, allowed: float) -> Basis:
 
 def _basis_error(target: Target, basis: Basis) -> float:
     """Return the relative RMS error, on some pixels and samples that are drawn at random."""
-    random, weights, clocks = np.random.default_rng(0), target.pixel_weights.ravel(), target.phase.clocks
+    random, weights, courses = (
+        np.random.default_rng(0),
+        target.pixel_weights.ravel(),
+        target.phase.time_courses,
+    )
     pixels = random.choice(weights.size, _CHECKED, p=weights / weights.sum())
-    clocks = clocks[:, random.integers(clocks.shape[1], size=_CHECKED)]
-    exact = target.waves(target.features[:, pixels], clocks).dense()
-    fitted = basis.spatial().reshape(basis.terms, -1)[:, pixels].T @ basis.temporal(clocks)
+    courses = courses[:, random.integers(courses.shape[1], size=_CHECKED)]
+    exact = target.waves(target.features[:, pixels], courses).dense()
+    fitted = basis.spatial().reshape(basis.terms, -1)[:, pixels].T @ basis.temporal(courses)
     return float(np.linalg.norm(fitted - exact) / np.linalg.norm(exact))
 
 

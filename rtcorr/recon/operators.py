@@ -8,7 +8,7 @@ import numpy as np
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import Turns, encoding_matrix
+from rtcorr.recon.routes import GhostPhase, encoding_matrix
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.runtime.jit import kernel
@@ -28,16 +28,16 @@ class Operator(ABC):
         )
 
     @abstractmethod
-    def forward(self, image: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         """Return ``A image``, shape (coil, sample)."""
 
     @abstractmethod
-    def adjoint(self, data: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         """Return ``Aᴴ data``, shape (x, y)."""
 
-    def normal(self, image: Complex, weights: Real, threads: int = 1, turns: Turns = None) -> Complex:
+    def normal(self, image: Complex, weights: Real, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         """Return ``Aᴴ diag(weights) A image``."""
-        return self.adjoint(self.forward(image, threads, turns) * weights, threads, turns)
+        return self.adjoint(self.forward(image, threads, ghost) * weights, threads, ghost)
 
 
 class OnDemand(Operator):
@@ -52,18 +52,18 @@ class OnDemand(Operator):
         coils = problem.combination.smooth if problem.combination else np.ones((1, 1, 1), np.complex64)
         self._factors = coils.conj() * problem.phase_at_centre
 
-    def forward(self, image: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         data = np.empty((self.samples, self.coils), np.complex64)
         for part, (chosen, waves) in enumerate(zip(self._parts, self._waves, strict=True)):
-            images = _turned(self._factors * image.conj(), turns, part).reshape(self.coils, -1)
+            images = _deghosted(self._factors * image.conj(), ghost, part).reshape(self.coils, -1)
             data[chosen] = waves.transposed().times(images.T, threads)
         return np.asarray(data.T.conj() * self._pixel, np.complex64)
 
-    def adjoint(self, data: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         image, data = np.zeros(self.matrix, np.complex64), data * self._pixel
         for part, (chosen, waves) in enumerate(zip(self._parts, self._waves, strict=True)):
             images = waves.times(data[:, chosen].T, threads).T.reshape(self._factors.shape)
-            image += _turned(np.sum(images * self._factors, axis=0), turns, part)
+            image += _deghosted(np.sum(images * self._factors, axis=0), ghost, part)
         return image
 
 
@@ -77,7 +77,9 @@ class LowRank(Operator):
         super().__init__(problem, rect=rect)
         self._gridder, split = gridder, problem.split
         spatial = basis.spatial() * problem.phase_at_centre
-        temporal = basis.temporal(split.rest.clocks) * (phasor(split.demodulation) * self._pixel).astype("F")
+        temporal = basis.temporal(split.rest.time_courses) * (
+            phasor(split.demodulation) * self._pixel
+        ).astype("F")
         parts = range(len(problem.sampling.parts))
         # For each block of coils and each part: the passes, as (which image, its factors, its weights).
         self._passes: list[list[list[tuple[int, Complex, Complex]]]]
@@ -96,51 +98,51 @@ class LowRank(Operator):
                 [[(0, *pair) for pair in zip(fours, weights, strict=True)] for weights in by_part]
             ]
 
-    def forward(self, image: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         images = self._spatial * image.conj()
-        blocks = [self._to_samples(block, images, turns) for block in range(len(self._passes))]
+        blocks = [self._to_samples(block, images, ghost) for block in range(len(self._passes))]
         return np.ascontiguousarray(np.concatenate(blocks, axis=1).T[: self.coils].conj())
 
-    def adjoint(self, data: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         blocks = _in_lanes(data if self.coils > 1 else np.repeat(data, LANES, axis=0))
 
         def work(chosen: range) -> Complex:
             images = np.zeros_like(self._spatial)
             for block in chosen:
-                self._to_images(block, blocks[block], images, turns)
+                self._to_images(block, blocks[block], images, ghost)
             return images
 
         return self._sum(share(work, len(blocks), threads))
 
-    def normal(self, image: Complex, weights: Real, threads: int = 1, turns: Turns = None) -> Complex:
+    def normal(self, image: Complex, weights: Real, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         sources = self._spatial * image.conj()
 
         def work(chosen: range) -> Complex:
             images = np.zeros_like(self._spatial)
             for block in chosen:
-                _conjugate(lanes := self._to_samples(block, sources, turns), weights)
-                self._to_images(block, lanes, images, turns)
+                _conjugate(lanes := self._to_samples(block, sources, ghost), weights)
+                self._to_images(block, lanes, images, ghost)
             return images
 
         return self._sum(share(work, len(self._passes), threads))
 
-    def _to_samples(self, block: int, images: Complex, turns: Turns) -> Complex:
+    def _to_samples(self, block: int, images: Complex, ghost: GhostPhase) -> Complex:
         lanes = np.zeros((self.samples, LANES), np.complex64)
         for part, passes in enumerate(self._passes[block]):
-            turned = _turned(images, turns, part)
+            turned = _deghosted(images, ghost, part)
             for index, factors, weights in passes:
                 self._gridder.to_samples(part, turned[index], factors, weights, lanes)
         if self.coils == 1:
             _total(lanes)
         return lanes
 
-    def _to_images(self, block: int, lanes: Complex, images: Complex, turns: Turns) -> None:
+    def _to_images(self, block: int, lanes: Complex, images: Complex, ghost: GhostPhase) -> None:
         for part, passes in enumerate(self._passes[block]):
-            own = images if turns is None else np.zeros_like(images)
+            own = images if ghost is None else np.zeros_like(images)
             for index, factors, weights in passes:
                 self._gridder.to_image(part, lanes, weights, factors, own[index])
-            if turns is not None:
-                images += _turned(own, turns, part)
+            if ghost is not None:
+                images += _deghosted(own, ghost, part)
 
     def _sum(self, shares: list[Complex]) -> Complex:
         image = np.zeros(self.matrix, np.complex64)
@@ -150,8 +152,8 @@ class LowRank(Operator):
         return image
 
 
-def _turned(images: Complex, turns: Turns, part: int) -> Complex:
-    return images if turns is None else images * turns[part, :, None]
+def _deghosted(images: Complex, ghost: GhostPhase, part: int) -> Complex:
+    return images if ghost is None else images * ghost[part, :, None]
 
 
 def _in_lanes(rows: Complex) -> Complex:

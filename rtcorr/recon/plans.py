@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from rtcorr.analysis.masks import extend, nominal_head
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.coils.combination import Combination
 from rtcorr.fourier.sampling import ALIASED
@@ -16,13 +17,7 @@ from rtcorr.recon.choice import choose
 from rtcorr.recon.image_correction import ImageCorrection
 from rtcorr.recon.iterative import choose_iterative, make_operator, unfolding
 from rtcorr.recon.problem import Effects, Field, Problem
-from rtcorr.recon.routes import Turns
-from rtcorr.recon.trial import texture
-from rtcorr.runtime import checks
-from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
-from rtcorr.runtime.errors import InputError
-from rtcorr.scan.rendering import Rendering
-from rtcorr.scan.request import (
+from rtcorr.recon.request import (
     ITERATIONS,
     REGULARISATION,
     BasisName,
@@ -32,7 +27,12 @@ from rtcorr.scan.request import (
     Request,
     Spacing,
 )
-from rtcorr.scan.smoothing import extend, nominal_head
+from rtcorr.recon.routes import GhostPhase
+from rtcorr.recon.trial import texture
+from rtcorr.runtime import checks
+from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.applied_field import AppliedField
 
 
 class Plan:
@@ -131,10 +131,10 @@ class Plan:
         return f"<Plan {self}>"
 
 
-def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
+def run(plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None) -> Array:
     """Apply `plan` to contiguous data[coil, sample] of the right shape."""
     with np.errstate(invalid="ignore", over="ignore"):
-        image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, turns)
+        image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, ghost)
     # One bad sample reaches every pixel, so there is no need to search the data first.
     if not np.isfinite(image[0, 0]):
         checks.finite("kspace", data)
@@ -142,13 +142,13 @@ def run(plan: Plan, data: Complex, threads: int, turns: Turns = None) -> Array:
     return image
 
 
-def rendering_of(plan: Plan) -> Rendering:
+def applied_field_of(plan: Plan) -> AppliedField:
     """Return what `plan` does about the field."""
     problem, basis, sampling = plan._problem, plan._basis, plan._problem.sampling
     rendered_hz = problem.fieldmap_hz
     if isinstance(basis, LevelBasis):
         rendered_hz = rendered_hz + basis.field_hz - problem.split.rest.maps[0]
-    return Rendering(
+    return AppliedField(
         problem.fieldmap_hz.astype(np.float32),
         rendered_hz.astype(np.float32),
         problem.mask,

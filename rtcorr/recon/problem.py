@@ -15,9 +15,9 @@ from rtcorr.fields.harmonics import Harmonics
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.through_plane import Decay, ThroughPlane
 from rtcorr.fourier.sampling import Sampling
+from rtcorr.recon.request import Precorrection
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor, pixel_grid
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.request import Precorrection
 
 Field = Concomitant | Harmonics | ThroughPlane
 
@@ -101,7 +101,7 @@ class Problem:
         if not (further := self.effects.phase):
             return static
         return Phase.sum(
-            [static, Phase(further.maps, further.clocks - self._clocks_at_centre(further)[:, None])]
+            [static, Phase(further.maps, further.time_courses - self._courses_at_centre(further)[:, None])]
         )
 
     @cached_property
@@ -109,11 +109,11 @@ class Problem:
         """The conjugate of W's phase at t₀."""
         turns = self.fieldmap_hz * self.sampling.centre_s
         if further := self.effects.phase:
-            turns = turns + np.tensordot(self._clocks_at_centre(further), further.maps, 1)
+            turns = turns + np.tensordot(self._courses_at_centre(further), further.maps, 1)
         return phasor(turns)
 
-    def _clocks_at_centre(self, phase: Phase) -> Real:
-        return np.asarray(phase.clocks[:, self.sampling.central].mean(axis=1))
+    def _courses_at_centre(self, phase: Phase) -> Real:
+        return np.asarray(phase.time_courses[:, self.sampling.central].mean(axis=1))
 
     @cached_property
     def effective_hz(self) -> Real:
@@ -123,7 +123,7 @@ class Problem:
 
     @cached_property
     def split(self) -> Split:
-        sampling, maps, clocks = self.sampling, self.phase.maps, self.phase.clocks
+        sampling, maps, courses = self.sampling, self.phase.maps, self.phase.time_courses
         shapes = np.concatenate([np.ones((1, *sampling.matrix)), pixel_grid(sampling.matrix)])
         linear, centred = self.precorrection == "linear", self.precorrection != "none"
         shapes = shapes[: 3 if linear else 1].reshape(-1, self.mask.size)
@@ -131,13 +131,13 @@ class Problem:
         planes = np.linalg.lstsq(weighted @ shapes.T, weighted @ flat.T)[0]
         planes[:, 0] *= centred
         maps = maps - (planes.T @ shapes).reshape(maps.shape)
-        rest_hz = maps[0] + Phase(maps[1:], clocks[1:]).frequency_hz(sampling.times_s)
+        rest_hz = maps[0] + Phase(maps[1:], courses[1:]).frequency_hz(sampling.times_s)
         centre_hz = band_centres_hz(rest_hz[self.mask], 1)[0] * centred
         planes[0, 0], maps[0] = planes[0, 0] + centre_hz, maps[0] - centre_hz
-        kept = np.abs(maps).max(axis=(1, 2)) * np.abs(clocks).max(axis=1) > _NEGLIGIBLE
+        kept = np.abs(maps).max(axis=(1, 2)) * np.abs(courses).max(axis=1) > _NEGLIGIBLE
         kept[0] = True
-        moved = sampling.moved((planes[1:] @ clocks).T) if linear else sampling
-        return Split(planes[0] @ clocks, moved, Phase(maps[kept], clocks[kept]), rest_hz - centre_hz)
+        moved = sampling.moved((planes[1:] @ courses).T) if linear else sampling
+        return Split(planes[0] @ courses, moved, Phase(maps[kept], courses[kept]), rest_hz - centre_hz)
 
     @cached_property
     def target(self) -> Target:
@@ -147,9 +147,9 @@ class Problem:
 
     @cached_property
     def timing_maps(self) -> list[Real]:
-        """The clocks of the rest on the image's k-space grid, for each part."""
-        sampling, clocks = self.split.sampling, self.split.rest.clocks
-        return sampling.timing_maps if len(clocks) == 1 else sampling.maps_of(clocks)
+        """The time courses of the rest on the image's k-space grid, for each part."""
+        sampling, courses = self.split.sampling, self.split.rest.time_courses
+        return sampling.timing_maps if len(courses) == 1 else sampling.maps_of(courses)
 
     def sample_weights(self, shift_hz: float = 0.0) -> Complex:
         """Return the density weights, times the demodulation, which goes `shift_hz` further."""

@@ -22,15 +22,15 @@ from scipy.interpolate import make_interp_spline
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.b0 import band_centres_hz
-from rtcorr.fourier.direct import Waves
+from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.fourier.gridding import Gridder
-from rtcorr.recon.deblur import Deblur
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.runtime.arrays import Array, Complex, pixel_grid
 from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.threads import per_thread, share
 
-Turns = Complex | None
+GhostPhase = Complex | None
 """Shape (part, x): a phase for each part's image, which is how EPI's ghost is removed."""
 
 
@@ -38,9 +38,9 @@ def _scratch(name: str, *shape: int) -> Complex:
     return per_thread((name, shape), lambda: np.empty(shape, np.complex64))
 
 
-def _turn(image: Complex, turns: Turns, part: int) -> Complex:
-    if turns is not None:
-        image *= turns[part, :, None]
+def _deghost(image: Complex, ghost: GhostPhase, part: int) -> Complex:
+    if ghost is not None:
+        image *= ghost[part, :, None]
     return image
 
 
@@ -56,43 +56,43 @@ class Route(ABC):
         self._coil_weights = problem.combination.smooth.conj() if problem.combination else None
         self._finish = self._factors * problem.combination.after if problem.combination else self._factors
 
-    def __call__(self, data: Complex, threads: int = 1, turns: Turns = None) -> Array:
+    def __call__(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Array:
         if self._coil_weights is None and len(data) > 1:
-            return root_sum_of_squares(self.coil_images(data, threads, turns))
+            return root_sum_of_squares(self.coil_images(data, threads, ghost))
         image = np.empty(self._matrix, np.complex64)
-        self._combined(data, image, threads, turns)
+        self._combined(data, image, threads, ghost)
         multiply(image, self._finish, image)
         return image
 
-    def coil_images(self, data: Complex, threads: int = 1, turns: Turns = None) -> Complex:
+    def coil_images(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         """Return each coil's corrected image, in a buffer that this thread's next call reuses."""
         images = _scratch("coils", len(data), *self._matrix)
-        self._separate(data, images, threads, turns)
+        self._separate(data, images, threads, ghost)
         for image in images:
             multiply(image, self._factors, image)
         return images
 
     @abstractmethod
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write each coil's image, without the per-pixel factors."""
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write the weighted sum of the coils' images, without the per-pixel factors."""
         if self._coil_weights is None:
-            self._separate(data, out[None], threads, turns)
+            self._separate(data, out[None], threads, ghost)
             return
         images = _scratch("coils", len(data), *self._matrix)
-        self._separate(data, images, threads, turns)
+        self._separate(data, images, threads, ghost)
         out.fill(0)
         for image, weights in zip(images, self._coil_weights, strict=True):
             multiply_add(image, weights, out)
 
 
-def encoding_matrix(problem: Problem) -> Waves:
+def encoding_matrix(problem: Problem) -> EncodingMatrix:
     """Return ``exp(+2πi (k·r + φ))`` from t₀ on, by pixel and sample."""
     sampling, phase = problem.sampling, problem.phase
     rows = np.concatenate([pixel_grid(sampling.matrix), phase.maps]).reshape(-1, problem.mask.size)
-    return Waves(rows, np.vstack([sampling.k.T, phase.clocks]))
+    return EncodingMatrix(rows, np.vstack([sampling.k.T, phase.time_courses]))
 
 
 class DirectSum(Route):
@@ -104,12 +104,12 @@ class DirectSum(Route):
         super().__init__(problem)
         self._sampling, self._waves = problem.sampling, encoding_matrix(problem)
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out.fill(0)
         for part, chosen in enumerate(self._sampling.parts):
             weighted = data[:, chosen] * self._sampling.weights[chosen]
             images = self._waves.select(slice(None), chosen).times(weighted.T, threads)
-            out += _turn(images.T.reshape(out.shape), turns, part)
+            out += _deghost(images.T.reshape(out.shape), ghost, part)
 
 
 class _Gridded(Route):
@@ -138,17 +138,19 @@ class GridEachTerm(_Gridded):
         super().__init__(problem, gridder)
         self._basis = basis
         self._modulators = [
-            basis.modulator(gridder.arrange(p, problem.split.rest.clocks)) for p in self._parts
+            basis.modulator(gridder.arrange(p, problem.split.rest.time_courses)) for p in self._parts
         ]
         self._coil_factors = self._gridder_factors()
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        self._sum_terms(data, out, threads, turns, combine=False)
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._sum_terms(data, out, threads, ghost, combine=False)
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        self._sum_terms(data, out[None], threads, turns, combine=True)
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._sum_terms(data, out[None], threads, ghost, combine=True)
 
-    def _sum_terms(self, data: Complex, out: Complex, threads: int, turns: Turns, *, combine: bool) -> None:
+    def _sum_terms(
+        self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, *, combine: bool
+    ) -> None:
         def work(terms: range) -> Complex:
             total = out if terms.start == 0 else np.empty_like(out)
             total.fill(0)
@@ -161,7 +163,7 @@ class GridEachTerm(_Gridded):
                         self._gridder.combine(part, data, weights, self._coil_factors, images[0])
                     else:
                         self._gridder.separate(part, data, weights, images)
-                    for image, target in zip(_turn(images, turns, part), total, strict=True):
+                    for image, target in zip(_deghost(images, ghost, part), total, strict=True):
                         self._basis.accumulate(term, image, target)
             return total
 
@@ -174,24 +176,24 @@ class CorrectEachCoil(_Gridded):
 
     name = "timing map, coil by coil"
 
-    def __init__(self, problem: Problem, gridder: Gridder, deblur: Deblur) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
         # The samples are demodulated too far by as much as the deblurring takes back.
-        super().__init__(problem, gridder, deblur.gain, -deblur.shift_hz)
-        self._deblur = deblur
+        super().__init__(problem, gridder, segmented_fft.gain, -segmented_fft.shift_hz)
+        self._segmented_fft = segmented_fft
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         blurred = _scratch("blurred", len(self._parts), *out.shape)
         for part in self._parts:
             self._gridder.separate(part, data, self._weights[part], blurred[part], threads)
-            _turn(blurred[part], turns, part)
-        if self._deblur.parts < len(blurred):
+            _deghost(blurred[part], ghost, part)
+        if self._segmented_fft.parts < len(blurred):
             blurred[0] += blurred[1]
 
         def work(coils: range) -> None:
             for coil in coils:
-                for part, image in enumerate(self._deblur.inputs()):
+                for part, image in enumerate(self._segmented_fft.inputs()):
                     image[:] = blurred[part, coil]
-                self._deblur(out[coil], threads if len(data) == 1 else 1)
+                self._segmented_fft(out[coil], threads if len(data) == 1 else 1)
 
         share(work, len(data), threads)
 
@@ -201,19 +203,19 @@ class CombineFirst(CorrectEachCoil):
 
     name = "timing map"
 
-    def __init__(self, problem: Problem, gridder: Gridder, deblur: Deblur) -> None:
-        super().__init__(problem, gridder, deblur)
+    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
+        super().__init__(problem, gridder, segmented_fft)
         self._coil_factors = self._gridder_factors()
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        inputs = self._deblur.inputs()
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        inputs = self._segmented_fft.inputs()
         for part in self._parts:
             image = inputs[part] if part < len(inputs) else out
             self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
-            _turn(image, turns, part)
+            _deghost(image, ghost, part)
             if image is out:
                 inputs[0] += image
-        self._deblur(out, threads)
+        self._segmented_fft(out, threads)
 
 
 class InBands(Route):
@@ -223,28 +225,28 @@ class InBands(Route):
     """
 
     def __init__(
-        self, problem: Problem, gridder: Gridder, deblur: Callable[[float], Deblur], bands: int
+        self, problem: Problem, gridder: Gridder, segmented_fft: Callable[[float], SegmentedFft], bands: int
     ) -> None:
         inside = problem.split.rest_hz[problem.mask]
         centres_hz = band_centres_hz(inside, bands)
-        deblurs = [deblur(-centre_hz) for centre_hz in centres_hz]
-        super().__init__(problem, deblurs[0].gain)
+        segmented_ffts = [segmented_fft(-centre_hz) for centre_hz in centres_hz]
+        super().__init__(problem, segmented_ffts[0].gain)
         self.name = f"timing map, in {bands} bands"
         self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The bands hold them.
-        self._routes = [CombineFirst(problem, gridder, one) for one in deblurs]
+        self._routes = [CombineFirst(problem, gridder, one) for one in segmented_ffts]
         for route in self._routes[1:]:
             route._coil_factors = self._routes[0]._coil_factors
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
         shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out.fill(0)
         for route, shares in zip(self._routes, self._shares, strict=True):
-            route._separate(data, images := _scratch("bands", *out.shape), threads, turns)
+            route._separate(data, images := _scratch("bands", *out.shape), threads, ghost)
             out += images * shares
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         # Whole bands are shared out if that divides evenly, and otherwise each band's coils.
         outer = threads if len(self._routes) % threads == 0 else 1
 
@@ -252,7 +254,7 @@ class InBands(Route):
             total, image = out if bands.start == 0 else np.empty_like(out), _scratch("band", *out.shape)
             total.fill(0)
             for band in bands:
-                self._routes[band]._combined(data, image, threads // outer, turns)
+                self._routes[band]._combined(data, image, threads // outer, ghost)
                 multiply_add(image, self._shares[band], total)
             return total
 
@@ -269,16 +271,16 @@ class Uncorrected(_Gridded):
         super().__init__(problem, gridder)
         self._coil_factors = self._gridder_factors()
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out.fill(0)
         images = _scratch("term", *out.shape)
         for part in self._parts:
             self._gridder.separate(part, data, self._weights[part], images, threads)
-            out += _turn(images, turns, part)
+            out += _deghost(images, ghost, part)
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out.fill(0)
         image = _scratch("term", *out.shape)
         for part in self._parts:
             self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
-            out += _turn(image, turns, part)
+            out += _deghost(image, ghost, part)

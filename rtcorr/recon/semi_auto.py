@@ -7,11 +7,11 @@ the offset that leaves the least imaginary part, once the smooth phase is remove
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from rtcorr.bases.chebyshev import Clocks, node_count
+from rtcorr.analysis.masks import integrate
+from rtcorr.bases.chebyshev import TimeCourses, node_count
 from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.problem import Problem
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor
-from rtcorr.scan.smoothing import integrate
 
 # The offsets that are tried, in turns over the readout.
 _WIDE = np.linspace(-1.2, 1.2, 25)
@@ -30,15 +30,17 @@ class BaseImages:
     def __init__(self, problem: Problem, data: Complex, reach_hz: float) -> None:
         split, target = problem.split, problem.target
         self._target, self._problem = target, problem
-        clocks = Clocks.fit(target.phase.clocks)
-        turns = np.abs(target.phase.maps).max(axis=(1, 2)) @ np.ptp(target.phase.clocks, axis=1)
-        count = node_count((turns + reach_hz * np.ptp(target.phase.clocks[0])) / 2) - 8
-        self._nodes, to_series = clocks.nodes(count)
+        courses = TimeCourses.fit(target.phase.time_courses)
+        turns = np.abs(target.phase.maps).max(axis=(1, 2)) @ np.ptp(target.phase.time_courses, axis=1)
+        count = node_count((turns + reach_hz * np.ptp(target.phase.time_courses[0])) / 2) - 8
+        self._nodes, to_series = courses.nodes(count)
         gridder = split.sampling.gridder(KERNELS[0])
         coils = problem.combination.smooth if problem.combination else np.ones((1, *gridder.matrix), "F")
         factors, weights = gridder.factors(coils.conj()), problem.sample_weights()
         images, one = np.zeros((count, *gridder.matrix), np.complex64), np.empty(gridder.matrix, np.complex64)
-        for image, polynomial in zip(images, clocks.polynomials(target.phase.clocks[0], count), strict=True):
+        for image, polynomial in zip(
+            images, courses.polynomials(target.phase.time_courses[0], count), strict=True
+        ):
             for part in range(len(split.sampling.parts)):
                 gridder.combine(part, data, gridder.weights(part, weights * polynomial), factors, one)
                 image += one

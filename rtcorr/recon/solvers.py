@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import Route, Turns
+from rtcorr.recon.routes import GhostPhase, Route
 from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.runtime.jit import kernel
 
@@ -55,12 +55,12 @@ class ConjugateGradients(Solver):
         radius = np.hypot(*(problem.sampling.k / np.maximum(reach, 1)).T).max()
         self._covered = np.hypot(x[:, None], y) <= radius if radius < 1.2 else None
 
-    def _separate(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         for samples, image in zip(data, out, strict=True):
-            self._combined(samples[None], image, threads, turns)
+            self._combined(samples[None], image, threads, ghost)
 
-    def _combined(self, data: Complex, out: Complex, threads: int, turns: Turns) -> None:
-        residual = self._operator.adjoint(data * self._weights, threads, turns)
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        residual = self._operator.adjoint(data * self._weights, threads, ghost)
         # Inner products would leave single precision at the scales that some scanners use.
         scale = np.abs(residual).max()
         out[:] = 0 * residual
@@ -73,7 +73,7 @@ class ConjugateGradients(Solver):
             if (now := float(np.vdot(residual, step).real)) < 1e-20:
                 break
             direction, before = step + direction * (now / before), now
-            change = self._operator.normal(direction, self._weights, threads, turns)
+            change = self._operator.normal(direction, self._weights, threads, ghost)
             _add_penalty(direction, self._beta, self._restraint, change)
             length = now / float(np.vdot(direction, change).real)
             out += length * direction

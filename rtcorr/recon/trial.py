@@ -5,13 +5,13 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.analysis.quality import image_error
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GridEachTerm, Route
 from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
-from rtcorr.scan.quality import image_error
 
 _USUAL_ECHO_S = 0.03
 

@@ -191,7 +191,7 @@ class Assembler:
                 "segment and average" + self._multiband_hint
             )
         if key.slice not in self.slices:
-            self.slices[key.slice] = readout.bare()
+            self.slices[key.slice] = readout.without_data()
             limits.check("the number of slices", len(self.slices), limits.SLICES)
             pixels = self._protocol.recon.matrix[0] * self._protocol.recon.matrix[1]
             limits.check("coils × pixels", readout.coils * pixels, limits.COIL_PIXELS)

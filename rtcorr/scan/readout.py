@@ -99,7 +99,7 @@ class Readout(NamedTuple):
         data = floats.view(np.complex64).reshape(coils, samples)
         return Readout._make((*fields, head, trajectory.reshape(samples, columns), data))
 
-    def bare(self) -> "Readout":
+    def without_data(self) -> "Readout":
         """Return it without its arrays, which keep a whole message alive."""
         return self._replace(head=b"", trajectory=self.trajectory[:0].copy(), data=self.data[:0].copy())
 

@@ -41,7 +41,10 @@ class References:
 
     def _add(self, readout: Readout) -> bool:
         if readout.slice not in self.slices:
-            self.slices[readout.slice], self._frames[readout.slice] = readout.bare(), Frame(readout.key)
+            self.slices[readout.slice], self._frames[readout.slice] = (
+                readout.without_data(),
+                Frame(readout.key),
+            )
             limits.check("the number of calibrated slices", len(self.slices), limits.SLICES)
         frame = self._frames.get(readout.slice)
         if frame is None or frame.key != readout.key:

@@ -156,7 +156,9 @@ class Scanner(Parameters):
     def probes(self, positions_m: Real) -> tuple[Real, Real]:
         """Return times from the first sample, and the phases [shot, probe, time] of field probes, in rad."""
         k_per_m = self._joined("k") / self.fov_m @ np.array(self.directions)[:2]
-        turns = positions_m @ k_per_m.T + sum(maps.T @ clocks for maps, clocks in self._dynamics(positions_m))
+        turns = positions_m @ k_per_m.T + sum(
+            maps.T @ courses for maps, courses in self._dynamics(positions_m)
+        )
         times_s = self._times_s[self._lines].reshape(self.shots, -1)[0]
         phases = -2 * np.pi * turns[:, self._lines].reshape(len(positions_m), self.shots, -1)
         return times_s - times_s[0], phases.swapaxes(0, 1)

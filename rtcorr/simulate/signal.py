@@ -10,7 +10,7 @@ _BLOCK_ELEMENTS = 1 << 17
 
 
 Terms = tuple[Real, Real]
-"""A phase in turns, as ``Σ_m maps[m, point] clocks[m, sample]``."""
+"""A phase in turns, as ``Σ_m maps[m, point] courses[m, sample]``."""
 
 
 def signal(
@@ -29,8 +29,8 @@ def signal(
     points = np.vstack([offsets.T, field_hz, *(maps for maps, _ in further)])[:, used].astype(np.float32)
     weights = np.concatenate([values.real, values.imag])[:, used].T.astype(np.float32)
     times = np.broadcast_to(times_s, k.shape[:-1])
-    clocks = np.column_stack([k.reshape(-1, 2), times.ravel(), *(clocks.T for _, clocks in further)])
-    rates = (2 * np.pi * clocks).astype(np.float32)
+    courses = np.column_stack([k.reshape(-1, 2), times.ravel(), *(courses.T for _, courses in further)])
+    rates = (2 * np.pi * courses).astype(np.float32)
     result = np.empty((len(rates), len(values)), np.complex64)
     step, n = max(_BLOCK_ELEMENTS // max(points.shape[1], 1), 16), len(values)
     for start in range(0, len(rates), step):

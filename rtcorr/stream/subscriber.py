@@ -169,7 +169,7 @@ class Subscriber:
         return wire.unpack_image(header, frames, missed)
 
 
-class Onlooker(Subscriber):
+class DashboardSubscriber(Subscriber):
     """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link."""
 
     _KINDS = (*Subscriber._KINDS, wire.PREVIEW)

@@ -11,12 +11,12 @@ from rtcorr.formats.journal import Record
 from rtcorr.pipeline.corrector import BAD_SAMPLES
 from rtcorr.pipeline.jobs import Job
 from rtcorr.pipeline.setup import once
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.rendering import Rendering
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.stream import wire
 from rtcorr_live.metrics import Metrics
@@ -61,7 +61,7 @@ class Feed:
         self._mapped = mapped
         self._jobs: deque[tuple[Frame, Job]] = deque()
         self._previews = Previews(publisher)
-        self._renderings: dict[tuple[int | None, int], Rendering] = {}
+        self._applied_fields: dict[tuple[int | None, int], AppliedField] = {}
         self._repetition, self._skipping = -1, False
         self.slices = self.volumes = self.incomplete = 0
         self.bad_samples: str | None = None
@@ -126,7 +126,7 @@ class Feed:
                 self._warn(f"{image.problem}, and is flagged as incomplete")
         if image.data.size and sequence >= self._replayed:
             header, pixels = wire.pack_image(image, sequence)
-            self._recorder.add_image(Record((header, pixels, self._new_rendering(image, job)), start_s))
+            self._recorder.add_image(Record((header, pixels, self._new_applied_field(image, job)), start_s))
             metrics, now_s = self._metrics, time.time()
             if job.corrector and image.complete:
                 self._previews.offer(image, frame, job.corrector())
@@ -149,13 +149,13 @@ class Feed:
         """Publish the volumes that are left."""
         self._publish_volumes(self._volumes.finish())
 
-    def _new_rendering(self, image: Image, job: Job) -> bytes:
-        """Return the image's rendering, packed, unless the slice's last image had the same."""
+    def _new_applied_field(self, image: Image, job: Job) -> bytes:
+        """Return the image's applied, packed, unless the slice's last image had the same."""
         if not (self._mapped and job.corrector) or image.problem or job.blends:
             return b""
-        rendering, key = job.corrector().rendering, (image.slice, image.echo)
-        known, self._renderings[key] = self._renderings.get(key), rendering
-        return b"" if rendering is known else rendering.pack()
+        applied, key = job.corrector().applied, (image.slice, image.echo)
+        known, self._applied_fields[key] = self._applied_fields.get(key), applied
+        return b"" if applied is known else applied.pack()
 
     def _publish_volumes(self, volumes: list[Image]) -> None:
         for volume in volumes:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from xxhash import xxh3_128_hexdigest
 
-from rtcorr.fields.fieldmap import FieldMap
+from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar

@@ -50,10 +50,8 @@ class Previews:
     def _publish(self, image: Image, frame: Frame, corrector: SliceCorrector) -> None:
         time.sleep(_DELAY_S)
         try:
-            rendering = corrector.rendering
-            maps_hz = (
-                np.where(rendering.mask, hz, np.nan) for hz in (rendering.field_hz, rendering.rendered_hz)
-            )
+            applied = corrector.applied
+            maps_hz = (np.where(applied.mask, hz, np.nan) for hz in (applied.field_hz, applied.rendered_hz))
             layers = np.stack([np.abs(corrector.uncorrected(frame)), np.abs(image.data), *maps_hz], -1)
             self._publisher.publish(replace(image, data=layers.astype(np.float32)), None, wire.PREVIEW)
         except Exception:

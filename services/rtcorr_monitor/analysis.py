@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from rtcorr.analysis.masks import volume_mask
+from rtcorr.analysis.motion import MotionTracker, framewise_displacement_mm
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.scan.image import Image
 from rtcorr.scan.limits import MIB
-from rtcorr.scan.motion import MotionTracker, framewise_displacement_mm
-from rtcorr.scan.smoothing import volume_mask
 from rtcorr.stream.numbering import Numbering
 from rtcorr_monitor.display import upright
 from rtcorr_monitor.regression import RunningFit, Task

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from rtcorr.runtime.errors import StreamError, printable
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
-from rtcorr.stream.subscriber import Onlooker
+from rtcorr.stream.subscriber import DashboardSubscriber
 from rtcorr_monitor.analysis import Analysis, Measures
-from rtcorr_monitor.command import MonitorOptions
+from rtcorr_monitor.options import MonitorOptions
 from rtcorr_monitor.regression import read_task
 
 
@@ -37,8 +37,8 @@ class Board:
     def __init__(self, options: MonitorOptions) -> None:
         self.options = options
         self._task = read_task(options.events) if options.events else None
-        self._volumes = Onlooker(options.source, by="volume", key=options.key)
-        self._previews = Onlooker(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
+        self._volumes = DashboardSubscriber(options.source, by="volume", key=options.key)
+        self._previews = DashboardSubscriber(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
         self._analysis = Analysis(None, None)
         self._runs: dict[str, Run] = {}
         self._transit_s = math.inf
@@ -54,7 +54,7 @@ class Board:
         """For how long the service has not been heard."""
         return min(self._volumes.silent_s, self._previews.silent_s)
 
-    def _listen(self, subscriber: Onlooker, take: Callable[[Image | Run], None]) -> None:
+    def _listen(self, subscriber: DashboardSubscriber, take: Callable[[Image | Run], None]) -> None:
         while True:
             try:
                 for event in subscriber.events():

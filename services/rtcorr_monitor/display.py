@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.orientations import aff2axcodes, apply_orientation, inv_ornt_aff
 
+from rtcorr.analysis.mosaic import mosaic
 from rtcorr.runtime.arrays import Array, Real
-from rtcorr.scan.mosaic import mosaic
 
 # The mosaic's panel has about this width over height.
 _PANEL_ASPECT = 0.9

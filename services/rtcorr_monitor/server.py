@@ -17,7 +17,7 @@ from tornado.web import RequestHandler
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.stream.endpoints import Endpoint, cannot_listen, open_endpoint
 from rtcorr_monitor.board import Board
-from rtcorr_monitor.command import MonitorOptions
+from rtcorr_monitor.options import MonitorOptions
 from rtcorr_monitor.page import Page
 
 # A page sends only clicks.

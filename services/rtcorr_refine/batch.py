@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rtcorr.cli.common import progress, warn
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable
-from rtcorr_refine.climb import Observer, Order, climb
 from rtcorr_refine.places import Place
+from rtcorr_refine.refinement import Observer, Order, refine_run
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Tally
 from rtcorr_refine.workers import Workers
@@ -54,7 +54,9 @@ def refine_all(places: dict[Path, Place], order: Order, workers: Workers) -> Non
 
         def refine(raw: Path) -> None:
             try:
-                printer.outcome(raw, places[raw], written=climb(raw, places[raw], order, workers, printer))
+                printer.outcome(
+                    raw, places[raw], written=refine_run(raw, places[raw], order, workers, printer)
+                )
                 finished.append(True)
             except EXPECTED as error:
                 if not several:

@@ -73,8 +73,8 @@ def refine(
         if options.scheduler
         else workers.local_workers(options.workers or usable_cores())
     ) as pool:
-        from rtcorr_refine.climb import Order
         from rtcorr_refine.ladder import build_ladder
+        from rtcorr_refine.refinement import Order
 
         ladder = build_ladder(options, stage or [], settings)
         order = Order(ladder, options, keep_phase, keep_incomplete)

@@ -13,9 +13,9 @@ from prometheus_client import start_http_server
 from rtcorr.formats import recording
 from rtcorr.runtime.errors import EXPECTED, printable
 from rtcorr.stream.endpoints import Endpoint, cannot_listen, open_endpoint
-from rtcorr_refine.climb import Order, climb
-from rtcorr_refine.metrics import Metrics
+from rtcorr_refine.metrics import RefineMetrics
 from rtcorr_refine.places import Place
+from rtcorr_refine.refinement import Order, refine_run
 from rtcorr_refine.workers import Workers
 
 _POLL_S = 0.2
@@ -27,7 +27,7 @@ _RESERVE_BYTES = 2e9
 
 def follow(data: Path, output: Path, order: Order, workers: Workers) -> None:
     """Watch ``data/runs`` until the process is told to stop. The newest run goes first."""
-    metrics, waiting, seen = Metrics(), queue.LifoQueue[Path](), set[str]()
+    metrics, waiting, seen = RefineMetrics(), queue.LifoQueue[Path](), set[str]()
     told: set[str] = set()
     output.mkdir(mode=0o750, parents=True, exist_ok=True)
     pause = output.absolute() / ".pause"
@@ -66,7 +66,7 @@ def _is_live(folder: Path) -> bool:
         return False
 
 
-def _serve_metrics(metrics: Metrics, address: str, *, insecure: bool) -> Endpoint:
+def _serve_metrics(metrics: RefineMetrics, address: str, *, insecure: bool) -> Endpoint:
     endpoint = open_endpoint("--http", address, insecure=insecure)
     try:
         server, _ = start_http_server(endpoint.port, endpoint.host, metrics.registry)
@@ -76,7 +76,7 @@ def _serve_metrics(metrics: Metrics, address: str, *, insecure: bool) -> Endpoin
 
 
 def _refine_each(
-    waiting: queue.Queue[Path], output: Path, order: Order, workers: Workers, metrics: Metrics
+    waiting: queue.Queue[Path], output: Path, order: Order, workers: Workers, metrics: RefineMetrics
 ) -> None:
     while True:
         raw = waiting.get()
@@ -91,7 +91,9 @@ def _refine_each(
                 metrics.say(raw, "left alone, since it has no images")
                 outcome = "current"
             elif (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
-                metrics.outcome(raw, place, written=(written := climb(raw, place, order, workers, metrics)))
+                metrics.outcome(
+                    raw, place, written=(written := refine_run(raw, place, order, workers, metrics))
+                )
                 outcome = "refined" if written else "current"
             else:
                 metrics.say(raw, "left alone, since it has no field map")

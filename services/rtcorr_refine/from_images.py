@@ -12,14 +12,14 @@ from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.run_map import RunMap
 from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.slices import request_of
-from rtcorr.recon.refinement import Refinement
+from rtcorr.recon.image_refinement import ImageRefinement
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
-from rtcorr.scan.rendering import Rendering
 from rtcorr_refine.live_images import read_images
-from rtcorr_refine.work import Part, Sample, Source
+from rtcorr_refine.work import Part, SampleImage, Source
 
 
 def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
@@ -35,15 +35,15 @@ def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     return run_map
 
 
-def _refine(refinement: Refinement, image: Image) -> Image:
+def _refine(refinement: ImageRefinement, image: Image) -> Image:
     return replace(image, data=refinement(image.data), method=refinement.method, levels=refinement.levels)
 
 
 def _jobs(
     source: Source, part: Part, setup: Setup, warn: Warn
-) -> Iterator[tuple[Callable[[], Image], Rendering | None]]:
+) -> Iterator[tuple[Callable[[], Image], AppliedField | None]]:
     run_map, request = place_map(source, part, setup, warn), request_of(setup.settings)
-    known: dict[int, tuple[Rendering, Refinement]] = {}
+    known: dict[int, tuple[AppliedField, ImageRefinement]] = {}
     for image, old in read_images(source.raw, part.spans):
         source.give_way()
         if not image.data.any() or (image.problem and old is None):
@@ -64,16 +64,16 @@ def _jobs(
         if image.echo not in known or known[image.echo][0] is not old:
             field = run_map.on_slice(part.slice, image.affine)
             field_hz = field.field_hz if field else np.zeros(image.data.shape)
-            known[image.echo] = (old, Refinement(old, field_hz, request))
+            known[image.echo] = (old, ImageRefinement(old, field_hz, request))
         refinement = known[image.echo][1]
-        yield partial(_refine, refinement, image), refinement.rendering
+        yield partial(_refine, refinement, image), refinement.applied
 
 
-def sample(source: Source, part: Part, setup: Setup) -> Sample | None:
+def sample(source: Source, part: Part, setup: Setup) -> SampleImage | None:
     """Refine a slice's first image."""
-    job, rendering = next(_jobs(source, part, setup, lambda _: None))
+    job, applied = next(_jobs(source, part, setup, lambda _: None))
     image = job()
-    return Sample(np.abs(image.data), rendering, image.method, image.levels) if rendering else None
+    return SampleImage(np.abs(image.data), applied, image.method, image.levels) if applied else None
 
 
 def correct(

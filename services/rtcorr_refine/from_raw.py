@@ -19,7 +19,7 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout, Span
-from rtcorr_refine.work import Part, Sample, Source
+from rtcorr_refine.work import Part, SampleImage, Source
 
 
 @lru_cache(1)
@@ -54,14 +54,14 @@ def sample_job(source: Source, part: Part, setup: Setup) -> tuple[Frame, Job] | 
     )
 
 
-def sample(source: Source, part: Part, setup: Setup) -> Sample | None:
+def sample(source: Source, part: Part, setup: Setup) -> SampleImage | None:
     """Correct a slice's sample frame."""
     if (found := sample_job(source, part, setup)) is None:
         return None
     job = found[1]
     assert job.corrector
     image = job.run(1)
-    return Sample(np.abs(image.data), job.corrector().rendering, image.method, image.levels)
+    return SampleImage(np.abs(image.data), job.corrector().applied, image.method, image.levels)
 
 
 def correct(

@@ -2,16 +2,14 @@
 
 import numpy as np
 
+from rtcorr.analysis.masks import volume_mask
+from rtcorr.analysis.quality import image_error
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.quality import image_error
-from rtcorr.scan.smoothing import volume_mask
-from rtcorr_refine.work import Grade, Sample, Source, Stage, Survey
+from rtcorr_refine.work import Grade, RefinementStage, SampleImages, Source, Survey
 from rtcorr_refine.workers import Workers
 
 _SLICES = 5
-
-Samples = list[Sample | None]
 
 
 class Grader:
@@ -23,21 +21,21 @@ class Grader:
         self.places = sorted({int((n + 0.5) * count / _SLICES) for n in range(_SLICES)})
         """The slices' indices in the volume."""
         self._parts = [survey.parts[place] for place in self.places]
-        self._samples: dict[Settings | None, Samples] = {}
+        self._samples: dict[Settings | None, SampleImages] = {}
         self._exact: dict[tuple[str, bool], Settings] = {}
 
-    def samples(self, stage: Stage) -> Samples:
+    def samples(self, stage: RefinementStage) -> SampleImages:
         """Return a graded stage's frames."""
         return self._samples[None if stage is self._live else stage.settings]
 
-    def before(self, stage: Stage) -> Samples:
+    def before(self, stage: RefinementStage) -> SampleImages:
         """Return the frames without correction; with no raw data, the live ones."""
         if self._source.from_images:
             return self._live_samples()
         self._correct(plain := stage.settings.model_copy(update={"method": "none", "levels": None}))
         return self._samples[plain]
 
-    def grade(self, stage: Stage) -> Grade:
+    def grade(self, stage: RefinementStage) -> Grade:
         """Return a stage's errors, over the object in all the frames."""
         samples = self._live_samples() if stage is self._live else None
         wanted = [] if samples else [stage.settings]
@@ -50,7 +48,7 @@ class Grader:
             wanted.append(self._exact.setdefault((stage.aim, solved), exact))
         self._correct(*wanted)
         usable = [sample for sample in self.samples(stage) if sample]
-        misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.rendering)]
+        misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.applied)]
         error = None
         if not self._source.from_images:
             pairs = [
@@ -67,7 +65,7 @@ class Grader:
             float(np.sqrt(np.mean(np.concatenate(misses_hz) ** 2))) if misses_hz else 0.0,
         )
 
-    def _live_samples(self) -> Samples:
+    def _live_samples(self) -> SampleImages:
         assert self._live
         if None not in self._samples:
             self._samples[None] = self._workers.one(

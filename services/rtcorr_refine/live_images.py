@@ -11,8 +11,8 @@ from rtcorr.formats import recording
 from rtcorr.formats.index import SpanList
 from rtcorr.formats.journal import Journal
 from rtcorr.runtime.arrays import Int, Real
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.image import Image
-from rtcorr.scan.rendering import Rendering
 from rtcorr.stream import wire
 
 
@@ -42,13 +42,13 @@ def index_images(folder: Path) -> LiveIndex:
     return LiveIndex(spans, affines, extent.records, len(repetitions), extent.end)
 
 
-def read_images(folder: Path, spans: Int) -> Iterator[tuple[Image, Rendering | None]]:
-    """Yield one slice's images, each with its rendering. One that is unchanged is the same object."""
-    renderings: dict[int, Rendering] = {}
+def read_images(folder: Path, spans: Int) -> Iterator[tuple[Image, AppliedField | None]]:
+    """Yield one slice's images, each with its applied field. One that is unchanged is the same object."""
+    applied_fields: dict[int, AppliedField] = {}
     with Journal(folder / recording.IMAGES) as journal:
         for start, end in spans.tolist():
             for record in journal.records(end, start):
                 image = wire.unpack_image(wire.unpack(record.parts[0]), record.parts[1:])
                 if record.parts[2]:
-                    renderings[image.echo] = Rendering.unpack(record.parts[2])
-                yield image, renderings.get(image.echo)
+                    applied_fields[image.echo] = AppliedField.unpack(record.parts[2])
+                yield image, applied_fields.get(image.echo)

@@ -12,7 +12,7 @@ _PREFIX = "rtcorr_refine"
 _SECONDS = (1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
 
 
-class Metrics(Printer):
+class RefineMetrics(Printer):
     """Counts what it prints, in a registry of its own."""
 
     def __init__(self) -> None:

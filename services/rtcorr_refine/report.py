@@ -10,14 +10,13 @@ from nibabel.orientations import aff2axcodes
 from PIL import Image as Picture
 
 import rtcorr
+from rtcorr.analysis.masks import volume_mask
+from rtcorr.analysis.mosaic import mosaic
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import printable
-from rtcorr.scan.mosaic import mosaic
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.smoothing import volume_mask
-from rtcorr_refine.grading import Samples
 from rtcorr_refine.result import Step
-from rtcorr_refine.work import Series, Source, Stage
+from rtcorr_refine.work import RefinementStage, SampleImages, Series, Source
 
 _ZOOM_TO = 1600
 
@@ -25,15 +24,15 @@ _ZOOM_TO = 1600
 def report(
     source: Source,
     protocol: Protocol,
-    stage: Stage,
+    stage: RefinementStage,
     series: Series,
     places: list[int],
-    rows: dict[str, Samples],
+    rows: dict[str, SampleImages],
     history: list[Step],
     warnings: list[str],
 ) -> str:
     """Return the page. `rows` holds the sample frames ``before``, ``after``, and with level ``masks``."""
-    shown = [n for n, sample in enumerate(rows["after"]) if sample and sample.rendering]
+    shown = [n for n, sample in enumerate(rows["after"]) if sample and sample.applied]
     spacing_mm = np.linalg.norm(series.affine[:3, :2], axis=0)
     figures = []
 
@@ -55,7 +54,7 @@ def report(
         white = float(np.percentile([sample.magnitude for sample in after], 99.7))
         draw("Live" if source.from_images else "Before", [s.magnitude for s in before], "gray", 0, white)
         draw("After", [s.magnitude for s in after], "gray", 0, white)
-        fields_hz = [np.where(r.mask, r.field_hz, np.nan) for s in after if (r := s.rendering)]
+        fields_hz = [np.where(r.mask, r.field_hz, np.nan) for s in after if (r := s.applied)]
         reach_hz = max(float(np.nanmax(np.abs(fields_hz))), 1.0)
         draw("Field map", fields_hz, "RdBu_r", -reach_hz, reach_hz, " Hz")
         labels = [
@@ -63,7 +62,7 @@ def report(
                 r.mask, np.unique(r.rendered_hz, return_inverse=True)[1].reshape(r.mask.shape) % 20, np.nan
             )
             for s in masks
-            if (r := s.rendering)
+            if (r := s.applied)
         ]
         if labels:
             draw(

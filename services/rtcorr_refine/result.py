@@ -16,7 +16,7 @@ from rtcorr.scan.echoes import labels
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.readout import TICK_S
 from rtcorr_refine.places import Place
-from rtcorr_refine.work import Grade, Series, Stage, Survey
+from rtcorr_refine.work import Grade, RefinementStage, Series, Survey
 
 VERSION = 1
 KEY = "RTCorr"
@@ -119,7 +119,7 @@ def timing(series: Series, period_s: float | None, warn: Warn) -> dict[str, Any]
     return facts
 
 
-def scale_advice(series: Series, stage: Stage) -> list[str]:
+def scale_advice(series: Series, stage: RefinementStage) -> list[str]:
     """Return a warning if echoes are too faint for tedana, which fits log(signal + 1)."""
     bright = float(np.percentile(series.first, 99))
     if not any(echo for echo, _ in labels(series.echoes)) or not 0 < bright < _BRIGHT / 10:
@@ -132,7 +132,7 @@ def write_sidecars(
     place: Place,
     raw: Path,
     survey: Survey,
-    written: tuple[Stage, Grade, Series],
+    written: tuple[RefinementStage, Grade, Series],
     facts: dict[str, Any],
     history: list[Step],
     warnings: list[str],

@@ -23,7 +23,7 @@ from rtcorr.scan.geometry import slice_affine, stack
 from rtcorr.scan.protocol import Protocol
 from rtcorr_refine import from_images, from_raw
 from rtcorr_refine.live_images import index_images
-from rtcorr_refine.work import Part, Source, Stage, Survey
+from rtcorr_refine.work import Part, RefinementStage, Source, Survey
 
 # These say how closely the direct sum is approached. The other settings say which sum that is.
 _EFFORT = {
@@ -142,7 +142,7 @@ def _identify(raw: Path, scan: Scan) -> tuple[str, str]:
     return fingerprint, _digest(fingerprint, raw.stat().st_size, raw.stat().st_mtime_ns)
 
 
-def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -> Stage:
+def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -> RefinementStage:
     values, files = pack_setup(setup)
     del values["threads"]
     map_digest = None
@@ -168,6 +168,6 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
             with replacing(copies[key]) as draft:
                 draft.write_bytes(files[name])
     provenance = {"Origin": origin, "FieldMapSHA256": map_digest, "Settings": values}
-    return Stage(
+    return RefinementStage(
         setup.settings.model_copy(update=copies), _digest(aim, values, origin)[:24], aim[:24], provenance
     )

@@ -16,7 +16,7 @@ from rtcorr_refine import assembly, checkpoints, from_images, from_raw
 from rtcorr_refine.live_images import index_images, read_images
 from rtcorr_refine.report import report
 from rtcorr_refine.survey import survey
-from rtcorr_refine.work import Part, Sample, Series, Source, Stage, Tally
+from rtcorr_refine.work import Part, RefinementStage, SampleImage, Series, Source, Tally
 
 __all__ = ["assemble", "correct", "first_volume", "live_samples", "report", "sample", "survey"]
 
@@ -26,15 +26,15 @@ def _setup(settings: Settings) -> Setup:
     return load_setup(settings.model_dump(), None, lambda _: None)
 
 
-def sample(source: Source, part: Part, settings: Settings) -> Sample | None:
+def sample(source: Source, part: Part, settings: Settings) -> SampleImage | None:
     """Correct a slice's sample frame, unless it has no usable one."""
     correct_one = from_images.sample if source.from_images else from_raw.sample
     return correct_one(source, part, _setup(settings))
 
 
-def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[Sample | None]:
+def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[SampleImage | None]:
     """Return the live images of the frames that `sample` corrects."""
-    index, samples = index_images(source.raw), list[Sample | None]()
+    index, samples = index_images(source.raw), list[SampleImage | None]()
     for part in parts:
         images = read_images(source.raw, index.slices[part.slice])
         if not source.from_images:
@@ -43,12 +43,12 @@ def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[
                 continue
             key = found[0].key
             images = (p for p in images if (p[0].repetition, p[0].echo) == (key.repetition, key.echo))
-        image, rendering = next(images)
-        samples.append(Sample(np.abs(image.data), rendering, image.method, image.levels))
+        image, applied = next(images)
+        samples.append(SampleImage(np.abs(image.data), applied, image.method, image.levels))
     return samples
 
 
-def correct(source: Source, part: Part, stage: Stage) -> Tally:
+def correct(source: Source, part: Part, stage: RefinementStage) -> Tally:
     """Complete a slice's checkpoint."""
     module = from_images if source.from_images else from_raw
     return checkpoints.fill(

@@ -7,9 +7,9 @@ from typing import Any
 
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.arrays import Int, Real
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Span
-from rtcorr.scan.rendering import Rendering
 
 # A pause lasts this long unless it is renewed, so that one left by a crash stops nobody.
 _PAUSE_S = 5.0
@@ -55,7 +55,7 @@ class Part:
 
 
 @dataclass(frozen=True, slots=True)
-class Stage:
+class RefinementStage:
     """One way to correct one run."""
 
     settings: Settings
@@ -77,20 +77,23 @@ class Survey:
     parts: list[Part]
     """In spatial order."""
     repetitions: int
-    stages: list[Stage]
-    live: Stage | None
+    stages: list[RefinementStage]
+    live: RefinementStage | None
     """What made the recorded images, if they are all there."""
     warnings: list[str]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Sample:
+class SampleImage:
     """One frame's magnitude."""
 
     magnitude: Real
-    rendering: Rendering | None
+    applied: AppliedField | None
     method: str
     levels: int | None
+
+
+SampleImages = list[SampleImage | None]
 
 
 @dataclass(frozen=True, slots=True)

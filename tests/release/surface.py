@@ -59,7 +59,7 @@ def _choices(annotation):
 def config_keys():
     from rtcorr.pipeline.settings import Settings
     from rtcorr_live.options import ServeOptions
-    from rtcorr_monitor.command import MonitorOptions
+    from rtcorr_monitor.options import MonitorOptions
     from rtcorr_refine.options import RefineOptions
 
     tables = {"settings": Settings, "serve": ServeOptions, "refine": RefineOptions, "monitor": MonitorOptions}
@@ -72,7 +72,7 @@ def config_keys():
 
 def metrics():
     from rtcorr_live.metrics import Metrics as Live
-    from rtcorr_refine.metrics import Metrics as Refine
+    from rtcorr_refine.metrics import RefineMetrics as Refine
 
     found = {}
     for family in (family for kind in (Live, Refine) for family in kind().registry.collect()):

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from rtcorr.recon.line_phase import search
-from rtcorr.recon.line_phase.lines import Lines
+from rtcorr.recon.line_phase.lines import LineImages
 from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Bool, Complex, Real
 
@@ -60,10 +60,10 @@ def remove_line_phase(
     coils = np.asarray(given.reshape(-1, *given.shape[-2:]) / (peak or 1), np.complex64)
     if np.count_nonzero(coils.any((0, 1))) < _FEWEST_LINES:
         return unchanged(f"fewer than {_FEWEST_LINES} lines hold data; pass a whole frame")
-    lines = Lines(coils, most_rows=256, oversampling=1.25)
+    lines = LineImages(coils, most_rows=256, oversampling=1.25)
     if np.count_nonzero(lines.strong) < _FEWEST_STRONG:
         return unchanged("too few lines rise above the noise; check that the slice holds an object")
-    best = _estimate(lines, Lines(coils, most_rows=40, oversampling=1), mask)
+    best = _estimate(lines, LineImages(coils, most_rows=40, oversampling=1), mask)
     if not best.needed:
         return unchanged(None)
     if best.problem:
@@ -80,7 +80,7 @@ def _remove(kspace: Complex, phases_rad: Real) -> Complex:
     return np.asarray(kspace * np.exp(-1j * phases_rad).astype(np.complex64))
 
 
-def _estimate(lines: Lines, coarse: Lines, mask: Bool | None) -> search.Verdict:
+def _estimate(lines: LineImages, coarse: LineImages, mask: Bool | None) -> search.Verdict:
     """Return the best phases found for the acquired lines. A doubtful search starts again elsewhere."""
     known, coarse_known = (None, None) if mask is None else (lines.resample(mask), coarse.resample(mask))
     start: Real = np.zeros(len(lines.k))
@@ -101,7 +101,7 @@ def _estimate(lines: Lines, coarse: Lines, mask: Bool | None) -> search.Verdict:
     return best
 
 
-def _level(lines: Lines, phases_rad: Real, background: Bool | None) -> Real:
+def _level(lines: LineImages, phases_rad: Real, background: Bool | None) -> Real:
     """Return `phases_rad` with zero mean and slope on the strong lines.
 
     Wrapped phases have many such forms, each a different shift of the image. The one with the least scatter

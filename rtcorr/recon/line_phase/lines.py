@@ -16,7 +16,7 @@ _HIGHEST_SNR = 1000.0
 _OCCUPIED = 1.5
 
 
-class Lines:
+class LineImages:
     """The acquired lines of `kspace` [coil, read, phase], transformed along read, in units of the noise.
 
     Images are [row, column], in FFT order. Virtual coils are stacked as further rows, and rows of noise alone

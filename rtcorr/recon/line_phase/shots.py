@@ -34,7 +34,7 @@ class ShotPhases:
     """Why no phases were found, and what to do about it; None if all is well."""
 
 
-class Shots:
+class ShotImages:
     """The sum of `images` [shot, coil, x, y], in units of its noise, with virtual coils stacked along x."""
 
     def __init__(self, images: Complex) -> None:
@@ -95,7 +95,7 @@ def shot_phases(
         return ShotPhases(zeros, 0.0, None)
     if min(given.shape[2:]) < _FEWEST_PIXELS:
         return ShotPhases(zeros, 0.0, search.NO_BACKGROUND)
-    shots = Shots(given / peak)
+    shots = ShotImages(given / peak)
     known = None if mask is None else shots.stack(mask)
     radius = np.hypot(*pixel_grid(given.shape[2:]))
     rim = (radius > 0.42) & (radius <= 0.5) if mask is None else mask
@@ -114,7 +114,7 @@ def shot_phases(
     return ShotPhases(zeros, 0.0, verdict.problem) if verdict.problem else ShotPhases(found, rms, None)
 
 
-def _shifted(shots: Shots, phases_rad: Real) -> list[Real]:
+def _shifted(shots: ShotImages, phases_rad: Real) -> list[Real]:
     """Return `phases_rad`, and the phases that move its image by steps of FOV/shots without adding ghosts."""
     background = search.find_background(shots.power(phases_rad))
     if not background.any():
@@ -127,7 +127,9 @@ def _shifted(shots: Shots, phases_rad: Real) -> list[Real]:
     return [found.phases_rad for found in minima if found.cost < limit]
 
 
-def _plausibility(shots: Shots, phases_rad: Real, background: Bool | None, reference: Real | None) -> float:
+def _plausibility(
+    shots: ShotImages, phases_rad: Real, background: Bool | None, reference: Real | None
+) -> float:
     """Return a log probability that favours little scatter, and an object where it is expected."""
     power = shots.power(phases_rad)
     if reference is not None:

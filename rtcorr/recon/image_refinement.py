@@ -9,25 +9,25 @@ from rtcorr.bases.svd import factorise
 from rtcorr.bases.target import Target, expected_energy
 from rtcorr.fields.b0 import epi_jacobian
 from rtcorr.fields.phase import Phase
-from rtcorr.recon.deblur import Deblur
+from rtcorr.recon.request import Request
+from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.rendering import Rendering
-from rtcorr.scan.request import Request
+from rtcorr.scan.applied_field import AppliedField
 
 _BASIS_ERROR = 2e-4
 # Where EPI's intensity factor was smaller than this, the image holds too little to be divided by it.
 _LEAST_JACOBIAN = 0.05
 
 
-class Refinement:
+class ImageRefinement:
     """``new(r) = IFFT[FFT[old] exp(2πi δ(r) t(k))](r)``, with δ the new level map minus the old.
 
     The per-pixel phase and Jacobian of the old map come off first, and those of the new one go on last.
     It is exact only where the old level map is constant across the blur that δ causes.
     """
 
-    def __init__(self, old: Rendering, field_hz: Real, request: Request) -> None:
+    def __init__(self, old: AppliedField, field_hz: Real, request: Request) -> None:
         if not old.times_s.size:
             raise InputError(
                 "this trajectory visits the same k at different times, which a finished image cannot tell "
@@ -43,20 +43,20 @@ class Refinement:
         if request.levels and request.method in ("auto", "segmented"):
             masks = LevelBasis(target(field_hz), request.levels, request.level_spacing)
             self.method, self.levels, rendered_hz = masks.method, masks.terms, masks.field_hz
-        self.rendering = replace(old, field_hz=field_hz, rendered_hz=rendered_hz)
+        self.applied = replace(old, field_hz=field_hz, rendered_hz=rendered_hz)
         basis = factorise(target(rendered_hz - old.rendered_hz)).within(_BASIS_ERROR)
-        self._deblur = Deblur(basis, [old.times_s[None]])
+        self._segmented_fft = SegmentedFft(basis, [old.times_s[None]])
         before = _pixel_factors(old)
         self._undo = before.conj() / np.maximum(np.abs(before), np.float32(_LEAST_JACOBIAN)) ** 2
-        self._redo = _pixel_factors(self.rendering) / np.float32(self._deblur.gain)
+        self._redo = _pixel_factors(self.applied) / np.float32(self._segmented_fft.gain)
 
     def __call__(self, image: Complex) -> Complex:
-        np.multiply(image, self._undo, out=self._deblur.inputs()[0])
-        self._deblur(refined := np.empty_like(image))
+        np.multiply(image, self._undo, out=self._segmented_fft.inputs()[0])
+        self._segmented_fft(refined := np.empty_like(image))
         return refined * self._redo
 
 
-def _pixel_factors(rendering: Rendering) -> Complex:
-    field_hz = rendering.field_hz.astype(np.float64)
-    jacobian = epi_jacobian(field_hz, rendering.seconds_per_ky, rendering.jacobian_detail)
-    return phasor(field_hz * rendering.centre_s) * jacobian.astype(np.float32)
+def _pixel_factors(applied: AppliedField) -> Complex:
+    field_hz = applied.field_hz.astype(np.float64)
+    jacobian = epi_jacobian(field_hz, applied.seconds_per_ky, applied.jacobian_detail)
+    return phasor(field_hz * applied.centre_s) * jacobian.astype(np.float32)

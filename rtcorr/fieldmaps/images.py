@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from nibabel import orientations
 
-from rtcorr.fields import estimation
-from rtcorr.fields.estimation import Smoothing
-from rtcorr.fields.fieldmap import FieldMap, spacing_mm
+from rtcorr.analysis.masks import extend
+from rtcorr.fieldmaps import estimation
+from rtcorr.fieldmaps.estimation import Smoothing
+from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
 from rtcorr.formats import nifti
 from rtcorr.formats.arrays import read_array
 from rtcorr.formats.sidecar import Sidecar, find_echo_pair, find_magnitude
@@ -16,7 +17,6 @@ from rtcorr.runtime.arrays import Array, Bool, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import GAMMA_HZ_PER_T
-from rtcorr.scan.smoothing import extend
 
 EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY = "RtcorrExamination", "RtcorrVersion", "RtcorrWrapHz"
 

@@ -9,9 +9,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg
 from skimage.restoration import unwrap_phase
 
+from rtcorr.analysis.masks import extend
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.smoothing import extend
 
 Smoothing = Literal["regularised", "box", "none"]
 

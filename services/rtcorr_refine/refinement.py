@@ -19,7 +19,7 @@ from rtcorr_refine.ladder import is_better
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.places import Place
 from rtcorr_refine.result import Step
-from rtcorr_refine.work import Grade, Series, Source, Stage, Survey, Tally
+from rtcorr_refine.work import Grade, RefinementStage, Series, Source, Survey, Tally
 from rtcorr_refine.workers import Workers
 
 # Marks a ladder that has a result in place, but is not at its end.
@@ -50,12 +50,12 @@ class Observer:
         """A stage is settled, with so many frames taken from checkpoints."""
 
 
-def climb(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
+def refine_run(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
     """Refine a run, and return whether anything was written."""
     check_writable(place.image, *SUFFIXES)
     source = Source(raw.absolute(), place.folder, order.options.from_images, order.keep_phase, order.pause)
     with _work_folder(place.folder):
-        return _Climb(source, place, order, workers, observer).run()
+        return _Refinement(source, place, order, workers, observer).run()
 
 
 @contextlib.contextmanager
@@ -79,7 +79,7 @@ def _work_folder(folder: Path) -> Iterator[None]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class _Climb:
+class _Refinement:
     def __init__(
         self, source: Source, place: Place, order: Order, workers: Workers, observer: Observer
     ) -> None:
@@ -98,8 +98,8 @@ class _Climb:
         self._warn(self._survey.warnings)
         self._grader = Grader(source, self._survey, workers)
         self._history: list[Step] = []
-        self._graded: list[Stage] = []
-        self._written: tuple[Stage, Grade, Series] | None = None
+        self._graded: list[RefinementStage] = []
+        self._written: tuple[RefinementStage, Grade, Series] | None = None
 
     def run(self) -> bool:
         options, stages, live = self._order.options, self._survey.stages, self._survey.live
@@ -110,7 +110,7 @@ class _Climb:
 
         # The best result so far, by its aim and grade. The live images are not yet in place.
         best: tuple[str, Grade] | None = None
-        pending: tuple[Stage, Grade] | None = None
+        pending: tuple[RefinementStage, Grade] | None = None
         if (existing := self._existing) and existing.aim in {stage.aim for stage in stages}:
             best, self._history = (existing.aim, existing.grade), list(existing.history)
             if existing.key in keys:
@@ -154,7 +154,7 @@ class _Climb:
             self._history.append(step)
         self._observer.step(self._source.raw, step, reused, seconds)
 
-    def _write(self, stage: Stage, grade: Grade) -> Step:
+    def _write(self, stage: RefinementStage, grade: Grade) -> Step:
         """Correct the whole run, and put it in place."""
         source, parts, start_s = self._source, self._survey.parts, time.monotonic()
         live, tallies = stage is self._survey.live, list[Tally]()
@@ -199,7 +199,7 @@ class _Climb:
             return None
         return volume
 
-    def _report(self, written: tuple[Stage, Grade, Series]) -> str:
+    def _report(self, written: tuple[RefinementStage, Grade, Series]) -> str:
         stage, _, series = written
         grader = self._grader
         masked = [
@@ -238,6 +238,6 @@ class _Climb:
         )
 
 
-def _step(stage: Stage, grade: Grade, outcome: str) -> Step:
+def _step(stage: RefinementStage, grade: Grade, outcome: str) -> Step:
     origin, shortcuts = stage.provenance["Origin"], stage.settings.coil_shortcuts
     return Step(origin, grade.method, grade.levels, shortcuts, grade.error, grade.map_error_hz, outcome)

@@ -12,7 +12,7 @@ from rtcorr.scan.readout import Bytes
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Rendering:
+class AppliedField:
     """One slice's field, as given and as corrected for. Arrays have the image's shape."""
 
     field_hz: Real
@@ -33,11 +33,11 @@ class Rendering:
         return buffer.getvalue()
 
     @staticmethod
-    def unpack(packed: Bytes) -> "Rendering":
+    def unpack(packed: Bytes) -> "AppliedField":
         """Undo `pack`."""
         try:
             with np.load(io.BytesIO(packed), allow_pickle=False) as stored:
-                return Rendering(*(stored[field.name][()] for field in fields(Rendering)))
+                return AppliedField(*(stored[field.name][()] for field in fields(AppliedField)))
         except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"a stored level map is malformed ({printable(error, 80)}); refine from the raw data"

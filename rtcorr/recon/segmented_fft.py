@@ -22,13 +22,13 @@ class _Transform:
         self.execute = fftw.transform(self.source, self.target, axes, inverse=inverse).execute
 
 
-class Deblur:
+class SegmentedFft:
     """``out(r) = Σ_l c_l(r) IFFT[Σ_p b_l(t_p(k)) FFT[image_p]]``, times `gain`.
 
     Parameters
     ----------
     timing_maps
-        t_p(k) for each part p, in the FFT's order: the basis's clocks, shape (clock, x, y).
+        t_p(k) for each part p, in the FFT's order: the basis's time courses, shape (term, x, y).
     axes
         The axes along which the times vary; only these are transformed.
     shift_hz
@@ -39,10 +39,10 @@ class Deblur:
         self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1), shift_hz: float = 0.0
     ) -> None:
         self._basis = basis
-        self._modulators = [basis.modulator(clocks) for clocks in timing_maps]
+        self._modulators = [basis.modulator(courses) for courses in timing_maps]
         self._matrix = (timing_maps[0].shape[1], timing_maps[0].shape[2])
         self._axes = axes
-        self.demodulate([shift_hz * clocks[0] for clocks in timing_maps if shift_hz])
+        self.demodulate([shift_hz * courses[0] for courses in timing_maps if shift_hz])
         self.shift_hz = shift_hz
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))

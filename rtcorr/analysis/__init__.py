@@ -1,0 +1,1 @@
+"""Measurements on images: masks, motion and quality."""
