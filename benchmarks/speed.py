@@ -14,11 +14,11 @@ from rtcorr.analysis.quality import image_error
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.fourier import fftw
-from rtcorr.pipeline.offline import correct_blocks
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.scan.assembly import Assembler
 from rtcorr.simulate.scanner import Scanner
+from rtcorr.workflows.correct import correct_blocks
 
 BOUND = 0.006
 

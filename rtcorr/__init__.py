@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rtcorr.fields.concomitant import Concomitant
     from rtcorr.fields.harmonics import Harmonics
+    from rtcorr.fields.terms import Field, Terms
     from rtcorr.fields.through_plane import ThroughPlane
     from rtcorr.recon.line_phase import LinePhases, remove_line_phase
     from rtcorr.recon.plans import Plan, plan
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Concomitant",
+    "Field",
     "Harmonics",
     "Image",
     "InputError",
@@ -26,6 +28,7 @@ __all__ = [
     "Sender",
     "StreamError",
     "Subscriber",
+    "Terms",
     "ThroughPlane",
     "plan",
     "remove_line_phase",
@@ -34,6 +37,7 @@ __all__ = [
 # Loaded on first use, so that a consumer does not wait for the compiler that only plans need.
 _HOMES = {
     "Concomitant": "fields.concomitant",
+    "Field": "fields.terms",
     "Harmonics": "fields.harmonics",
     "Image": "scan.image",
     "InputError": "runtime.errors",
@@ -43,6 +47,7 @@ _HOMES = {
     "Sender": "stream.sender",
     "StreamError": "runtime.errors",
     "Subscriber": "stream.subscriber",
+    "Terms": "fields.terms",
     "ThroughPlane": "fields.through_plane",
     "plan": "recon.plans",
     "remove_line_phase": "recon.line_phase",

@@ -8,7 +8,8 @@ import urllib.parse
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from rtcorr.pipeline.settings import Settings, read_config
+from rtcorr.pipeline.config import read_config
+from rtcorr.pipeline.settings import Settings
 from rtcorr_live.options import ServeOptions
 from rtcorr_monitor.options import MonitorOptions
 from rtcorr_refine.options import RefineOptions

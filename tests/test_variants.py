@@ -241,7 +241,7 @@ def test_a_trajectory_from_a_side_file(tmp_path, clean, form):
 
 def test_a_described_hargreaves_spiral(tmp_path):
     from rtcorr.formats.mrd_header import parse_header
-    from rtcorr.pipeline.described import spiral
+    from rtcorr.trajectories.hargreaves import spiral
 
     given = {"interleaves": 4, "fov_coefficients": 1, "SamplingTime_ns": 2000, "MaxGradient_G_per_cm": 0.9}
     given |= {"MaxSlewRate_G_per_cm_per_s": 6000, "FOVCoeff_1_cm": 22, "krmax_per_cm": N / 44}
@@ -354,7 +354,7 @@ def test_a_spin_echo_counts_time_from_the_echo(tmp_path):
 
 
 def test_staggered_shots_are_timed_by_ky():
-    from rtcorr.pipeline.epi import echo_numbers
+    from rtcorr.trajectories.timing import echo_numbers
 
     ky, segments = np.array([-4, -2, 0, 2, -3, -1, 1, 3.0]), np.zeros(8, int)
     assert echo_numbers(ky, segments, 0, staggered=False).tolist() == [-2, -1, 0, 1, -2, -1, 0, 1]

@@ -51,7 +51,7 @@ class TimeCourses:
         return np.asarray(np.abs(self.at(np.linspace(self.start_s, self.stop_s, 33))).max(axis=1) + 1e-30)
 
     def nodes(self, count: int) -> tuple[Real, Real]:
-        """Return the time courses at the zeros of T_count, and the matrix [node, k] from those to a series."""
+        """Return the time courses at the zeros of T_count, and the matrix [node, k] to their series."""
         times_s = self.start_s + (self.stop_s - self.start_s) * (chebyshev.chebpts1(count) + 1) / 2
         return self.at(times_s), self.polynomials(times_s, count).T * (2 - (np.arange(count) == 0)) / count
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rtcorr.analysis.masks import nominal_head
+from rtcorr.fields.decay import Decay
 from rtcorr.fields.phase import Phase
-from rtcorr.fields.through_plane import Decay
 from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError

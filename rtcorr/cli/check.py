@@ -10,7 +10,7 @@ from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 
 
-@with_options(settings=Settings)
+@with_options(settings=Settings, main={"reference", "config", "fieldmap", "multiband"})
 def check(
     raw: Raw,
     settings: dict[str, Any],
@@ -20,8 +20,8 @@ def check(
 ) -> None:
     """Say how a scan is read and what looks wrong, and test the field map's sign and offset."""
     from rtcorr.formats.raw import open_raw
-    from rtcorr.pipeline.findings import findings
-    from rtcorr.pipeline.inputs import load_setup
+    from rtcorr.workflows.check import findings
+    from rtcorr.workflows.inputs import load_setup
 
     doubts: dict[str, None] = {}
     scan = open_raw(raw)

@@ -10,12 +10,17 @@ from typing import Annotated, Any
 
 import typer
 
-from rtcorr.pipeline.settings import Given, Options, read_config
+from rtcorr.pipeline.config import Given, read_config
 from rtcorr.runtime.errors import printable
+from rtcorr.runtime.options import Options
 
 Command = Callable[..., None]
 
 INGEST, PUBLISH = "tcp://127.0.0.1:9010", "tcp://127.0.0.1:9011"
+
+MAIN = "Main options"
+TOPICS: dict[str, dict[str, str]] = {}
+"""By command, the heading in ``--help`` of each parameter that has one."""
 
 Raw = Annotated[
     Path,
@@ -62,16 +67,23 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda fraction: bar.update(task, completed=fraction)
 
 
-def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) -> Callable[[Command], Command]:
+def with_options(
+    *, main: Collection[str] = (), leave_out: Collection[str] = (), **models: type[Options]
+) -> Callable[[Command], Command]:
     """Give a command ``--config`` and a flag for each field of the models.
 
     The command's parameter of each model's name gets what the user set, flags over config. The model
     named ``settings`` is read from the top of the config file, and any other from the table of its name.
+    ``--help`` shows the `main` flags first, and then each class of options under its topic.
     """
 
     def decorate(command: Command) -> Command:
         flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
         flags = {name: info for name, info in flags.items() if name not in leave_out}
+        kinds = [
+            kind for model in models.values() for kind in model.__mro__[::-1] if issubclass(kind, Options)
+        ]
+        topics = {name: next(kind.TOPIC for kind in kinds if name in kind.model_fields) for name in flags}
         parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]
         parameters.append(
             _flag("config", Path, "--config", "A TOML file of options; flags win over it.", "FILE")
@@ -93,6 +105,7 @@ def with_options(*, leave_out: Collection[str] = (), **models: type[Options]) ->
                 values[table] = Given(read | own_flags, read.keys() - own_flags.keys())
             command(**values)
 
+        TOPICS[command.__name__] = topics | dict.fromkeys(main, MAIN)
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run

@@ -12,7 +12,7 @@ from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 
 
-@with_options(settings=Settings)
+@with_options(settings=Settings, main={"output", "report", "config", "fieldmap", "method", "multiband"})
 def correct(
     raw: Raw,
     output: Output,
@@ -34,15 +34,17 @@ def correct(
 ) -> None:
     """Correct a scan offline, and write it as 4D NIfTI."""
     from rtcorr.cli.report import REPORT_SUFFIXES, draw_report
+    from rtcorr.fieldmaps.storage import check_map_name, save_map
     from rtcorr.formats.atomic import check_writable
     from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
     from rtcorr.formats.raw import open_raw
     from rtcorr.formats.table import frames_table
-    from rtcorr.pipeline.inputs import check_map_name, load_setup, save_map
-    from rtcorr.pipeline.offline import correct_blocks, per_slice, used_map
-    from rtcorr.scan.image import Image
+    from rtcorr.pipeline.volume_chain import VolumeChain
+    from rtcorr.pipeline.work import Result
     from rtcorr.scan.readout import Readout
+    from rtcorr.workflows.correct import LatestPlans, correct_blocks
+    from rtcorr.workflows.inputs import load_setup
 
     for path, suffixes in (
         (report, REPORT_SUFFIXES),
@@ -61,17 +63,17 @@ def correct(
         closing(SeriesWriter(output, keep_phase=keep_phase)) as series,
         frames_table(table) if table else nullcontext(lambda _: None) as add_row,
     ):
-        setup = load_setup(settings, scan, warn)
+        run = load_setup(settings, scan, warn).for_run(protocol, warn)
 
-        def deliver(image: Image) -> None:
+        def deliver(result: Result) -> None:
             nonlocal frames
+            image, frames = result.image, result.sequence + 1
             if image.problem and not keep_incomplete:
                 raise InputError(
                     f"{image.problem}; --keep-incomplete writes the run with zeros for what is missing"
                 )
             series.add(image)
             add_row(image)
-            frames += 1
 
         def blocks() -> Iterator[list[Readout]]:
             with progress("Correcting") as show:
@@ -79,18 +81,19 @@ def correct(
                     yield block
                     show(scan.progress)
 
-        pipeline = correct_blocks(blocks(), protocol, setup, deliver, warn)
-        paths = series.write(protocol.repetition_time_s, warn, keep_incomplete=keep_incomplete)
+        correct_blocks(blocks(), run, deliver, latest := LatestPlans(run))
+        stages = VolumeChain(run, latest.readout_s)
+        paths = series.write(protocol.repetition_time_s, warn, keep_incomplete=keep_incomplete, stages=stages)
         if report:
-            draw_report(report, scan, setup)
+            draw_report(report, scan, run.setup)
         if save_fieldmap:
-            save_map(used_map(pipeline), save_fieldmap)
+            save_map(latest.used_map(), save_fieldmap)
         if save_gain:
-            write_volume(save_gain, *per_slice(pipeline, lambda corrector: corrector.plan.recovery_gain))
-    plans = [corrector.plan for corrector in pipeline.corrector.correctors().values()]
-    how = (
-        str(max(plans, key=lambda plan: plan.expected_error, default="blank"))
-        if setup.fieldmap or setup.corrects
-        else "no field map"
-    )
+            gain = latest.volume(lambda one: one.plan.recovery_gain)
+            write_volume(save_gain, gain.data, gain.affine)
+    how = "no field map"
+    if run.setup.fieldmap or run.setup.corrects:
+        how = str(
+            max((one.plan for one in latest.plans.values()), key=lambda p: p.expected_error, default="blank")
+        )
     print(printable(f"Wrote {', '.join(map(str, paths))}: {frames} frames; {how}", 2000))

@@ -102,19 +102,12 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     import numpy as np
 
     from rtcorr.analysis.quality import image_error
-    from rtcorr.cli.report import draw
+    from rtcorr.cli.report import draw, uncorrected
     from rtcorr.formats.raw import open_raw
-    from rtcorr.pipeline.inputs import load_setup
-    from rtcorr.pipeline.offline import FirstVolume
-    from rtcorr.scan.volumes import VolumeBuilder
+    from rtcorr.workflows.inputs import load_setup
 
-    scan, builder = open_raw(output / "raw.h5"), VolumeBuilder(scanner.slices, print)
-    setup = load_setup({}, scan, print)
-    plain = FirstVolume(scan, setup).correct(setup, print)[0]
-    before, after = (
-        np.abs(next(volume for one in plain for volume in builder.add(one)).data),
-        np.abs(image.data),
-    )
+    scan = open_raw(output / "raw.h5")
+    before, after = uncorrected(scan, load_setup({}, scan, print)), np.abs(image.data)
     errors = (image_error(values, scanner.truth(), scanner.mask()) for values in (before, after))
     print("Error against the truth: {:.1%} before correction, {:.1%} after.".format(*errors))
     draw(output / "before-after.png", before, after, scanner.fieldmap_hz(), image.affine)

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from rtcorr.cli.common import Output, held_warnings, with_options
-from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.pipeline.config import validate
+from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import printable
 
 # The others act when a map is used, so they would act twice.
@@ -16,7 +17,9 @@ _OF_MAPPING = {
 }  # fmt: skip
 
 
-@with_options(settings=Settings, leave_out=Settings.model_fields.keys() - _OF_MAPPING)
+@with_options(
+    settings=Settings, main={"output", "config"}, leave_out=Settings.model_fields.keys() - _OF_MAPPING
+)
 def fieldmap(
     source: Annotated[
         Path,
@@ -28,9 +31,10 @@ def fieldmap(
     """Make a field map in Hz: masked, unwrapped, smoothed, and extended past the object."""
     import numpy as np
 
+    from rtcorr.fieldmaps.storage import check_map_name, save_map
     from rtcorr.formats import nifti
     from rtcorr.formats.atomic import check_writable
-    from rtcorr.pipeline.inputs import check_map_name, load_map, save_map
+    from rtcorr.workflows.inputs import load_map
 
     check_writable(output, *nifti.SUFFIXES)
     check_map_name(output, source)

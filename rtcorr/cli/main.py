@@ -5,11 +5,13 @@ import signal
 import sys
 from importlib import import_module
 from importlib.metadata import entry_points
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import rtcorr
+from rtcorr.cli.common import MAIN, TOPICS
 from rtcorr.runtime.errors import EXPECTED, explain, printable
 
 _COMMANDS = ("demo", "correct", "fieldmap", "check", "send", "watch", "runs", "export", "keys", "simulate")
@@ -29,14 +31,34 @@ def _root(
     """Real-time field correction for spiral and EPI fMRI. For research, not for diagnosis."""
 
 
+class _ByTopic(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        topics = TOPICS.get(self.name or "", {})
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], MAIN: []}
+        for parameter in self.get_params(ctx):
+            usual = (
+                "Arguments"
+                if parameter.param_type_name == "argument"
+                else "More options"
+                if topics
+                else "Options"
+            )
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(topics.get(parameter.name or "", usual), []).append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
 def build() -> typer.Typer:
     """Return the command line, with the commands that services add through entry points."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in _COMMANDS:
-        app.command(name)(getattr(import_module(f"rtcorr.cli.{name}"), name))
+        app.command(name, cls=_ByTopic)(getattr(import_module(f"rtcorr.cli.{name}"), name))
     for entry in entry_points(group="rtcorr.commands"):
-        app.command(entry.name)(entry.load())
+        app.command(entry.name, cls=_ByTopic)(entry.load())
     return app
 
 

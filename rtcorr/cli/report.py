@@ -7,11 +7,12 @@ import numpy as np
 
 from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.formats.atomic import replacing
+from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
-from rtcorr.pipeline.offline import FirstVolume, used_map
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.geometry import stack
+from rtcorr.scan.volumes import volume_of
+from rtcorr.workflows.correct import LatestPlans, first_volume
 
 REPORT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -20,16 +21,18 @@ _COLUMNS = 5
 
 def draw_report(path: Path, scan: Scan, setup: Setup) -> None:
     """Correct the first volume with and without the map, and draw a few of its slices."""
-    first = FirstVolume(scan, setup)
-    images, pipeline, _ = first.correct(setup, lambda _: None)
-    uncorrected = setup.settings.model_copy(update={"method": "none"})
-    plain = first.correct(replace(setup, settings=uncorrected), lambda _: None)[0]
-    layout = stack({image.slice or 0: image.affine for image in images}, lambda _: None)
-    before, after = ({image.slice: image for image in group} for group in (plain, images))
-    volumes = (
-        np.abs(np.stack([group[counter].data for counter in layout.slices], -1)) for group in (before, after)
+    latest = LatestPlans(run := setup.for_run(parse_header(scan.xml), lambda _: None))
+    after = volume_of((result.image for result in first_volume(scan, run, latest)[0]), run.warn)
+    draw(path, uncorrected(scan, setup), np.abs(after.data), latest.used_map().values_hz, after.affine)
+
+
+def uncorrected(scan: Scan, setup: Setup) -> Real:
+    """Return the magnitude of the first volume with no field corrected."""
+    setup = replace(setup, settings=setup.settings.model_copy(update={"method": "none"}))
+    run = setup.for_run(parse_header(scan.xml), lambda _: None)
+    return np.asarray(
+        np.abs(volume_of((result.image for result in first_volume(scan, run)[0]), run.warn).data)
     )
-    draw(path, next(volumes), next(volumes), used_map(pipeline).values_hz, layout.affine)
 
 
 def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) -> None:

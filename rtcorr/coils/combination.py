@@ -50,6 +50,14 @@ def root_sum_of_squares(images: Complex) -> Real:
     return np.asarray(np.sqrt(squares[..., ::2] + squares[..., 1::2]))
 
 
+def principal(signal: Complex) -> tuple[Real, Complex]:
+    """Return the energies and the principal components [mode, coil] of signal[coil, ...], strongest first."""
+    signal = signal.reshape(len(signal), -1)
+    signal = signal / (np.abs(signal).max() or 1)
+    energies, modes = np.linalg.eigh((signal @ signal.conj().T).astype(np.complex128))
+    return energies[::-1], np.asarray(modes.T[::-1].conj(), np.complex64)
+
+
 def normalise(sensitivities: Complex) -> Complex:
     """Return S[coil, x, y] at unit norm, or zero where it is zero."""
     norm = root_sum_of_squares(sensitivities)
@@ -62,8 +70,7 @@ def common_phase(unit: Complex) -> Complex:
     The phase of the coils' dominant mode comes out first, since it may wind round a point. The rest
     is the least-squares integral of the remaining phase steps, solved by cosine transforms.
     """
-    coarse = unit[:, ::4, ::4].reshape(len(unit), -1)
-    mode = np.linalg.eigh(coarse @ coarse.conj().T)[1][:, -1]
+    mode = principal(unit[:, ::4, ::4])[1][0].conj()
     mode = mode * np.exp(-1j * np.angle(mode[np.argmax(np.abs(mode))]))
     along_x = np.einsum("cxy,cxy->xy", unit[:, 1:], unit[:, :-1].conj())
     along_y = np.einsum("cxy,cxy->xy", unit[:, :, 1:], unit[:, :, :-1].conj())

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcorr.coils.combination import Combination, normalise, root_sum_of_squares
+from rtcorr.coils.combination import Combination, normalise, principal, root_sum_of_squares
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.jit import inline, kernel
@@ -34,7 +34,7 @@ class Modes:
     @staticmethod
     def of(combination: Combination, mask: Bool) -> "Modes":
         inside = combination.smooth[:, mask]
-        vectors = np.linalg.eigh(inside @ inside.conj().T)[1].T[::-1].conj()
+        vectors = principal(inside)[1]
         energies = np.abs(vectors @ inside) ** 2
         return Modes(combination, vectors, np.cumsum(energies[::-1], axis=0)[::-1])
 

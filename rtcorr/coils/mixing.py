@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.coils.combination import principal, root_sum_of_squares
 from rtcorr.runtime.arrays import Complex, Real
 
 SAMPLES_PER_COIL = 10
@@ -27,14 +27,6 @@ def whitening(products: Complex, samples: int) -> Complex | None:
         return None
     gains = np.sqrt(usual / np.maximum(variances, usual / _MOST_GAIN))
     return np.asarray((modes * gains) @ modes.conj().T, np.complex64)
-
-
-def principal(signal: Complex) -> tuple[Real, Complex]:
-    """Return the energies of signal[coil, ...] in orthonormal mixes [mode, coil], the strongest first."""
-    signal = signal.reshape(len(signal), -1)
-    signal = signal / (np.abs(signal).max() or 1)
-    energies, modes = np.linalg.eigh((signal @ signal.conj().T).astype(np.complex128))
-    return energies[::-1], np.asarray(modes.T[::-1].conj(), np.complex64)
 
 
 def strongest(signal: Complex, energy: float) -> Complex:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real
@@ -45,6 +46,13 @@ class FieldMap:
         )
         known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
         return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm)
+
+    def on_volume(self, affine: Real, shape: tuple[int, ...]) -> Real:
+        """Return the map on a volume's voxels [x, y, slice]. A bare array lies on them already."""
+        if self.affine is None:
+            return self.values_hz
+        affines = (affine @ from_matvec(np.eye(3), (0, 0, index)) for index in range(shape[2]))
+        return np.stack([self.on_slice(one, (shape[0], shape[1])).field_hz for one in affines], -1)
 
     def gradient_on_slice(self, affine: Real, matrix: Matrix) -> Real:
         """Return the slope along a slice's normal in Hz/m: the central difference between its two faces."""
@@ -89,8 +97,6 @@ class SliceField:
     """Where it was measured."""
     beyond_mm: Real
     """Each pixel's distance from the map's volume; 0 inside it."""
-    gradient_hz_per_m: Real | None = None
-    """Along the slice's normal, where that is needed."""
 
 
 def voxel_positions(volume_affine: Real, slice_affine: Real, matrix: Matrix) -> Real:

@@ -1,16 +1,22 @@
 """The lowest-order concomitant field of symmetric gradient coils (Bernstein et al., MRM 39:300, 1998)."""
 
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
+import pydantic
 from numpy.typing import ArrayLike
 
+from rtcorr.fields.effect import Effect, SliceInfo
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.plane import Plane
+from rtcorr.fields.terms import Field, Terms
 from rtcorr.fourier.gradients import squared_integrals
-from rtcorr.fourier.sampling import Sampling
 from rtcorr.runtime.checks import number, one_of
+from rtcorr.runtime.errors import InputError
 from rtcorr.scan.protocol import GAMMA_HZ_PER_T
+
+if TYPE_CHECKING:
+    from rtcorr.fourier.sampling import Sampling
 
 Form = Literal["auto", "king", "full"]
 
@@ -46,7 +52,8 @@ class Concomitant:
         self._field_t = number("field_strength_t", field_strength_t, 1e-4, 30)
         self._plane, self._form = Plane.of(fov_m, position_m, directions), form
 
-    def _phase(self, sampling: Sampling) -> Phase:
+    def terms(self, sampling: "Sampling") -> Terms:
+        """Return its phase, as `Field` describes."""
         # Bc = |u|² / 2B₀, with u = (Gx z − Gz x/2, Gy z − Gz y/2) the transverse field, and G = k̇ / (γ FOV).
         points_m, plane = self._plane.points_m(sampling.matrix), self._plane
         transverse = [
@@ -58,10 +65,44 @@ class Concomitant:
         # King's form spreads |G|² over the directions as the readout does on average.
         warped, totals = courses[0, 0] + courses[1, 1], courses.sum(axis=-1)
         king = Phase(np.tensordot(totals / np.trace(totals), maps)[None], warped[None])
-        if self._form == "king":
-            return king
-        return Phase(
+        full = Phase(
             np.array([maps[0, 0], maps[1, 1], 2 * maps[0, 1]]),
             np.array([courses[0, 0], courses[1, 1], courses[0, 1]]),
             king if self._form == "auto" else None,
         )
+        return Terms(king if self._form == "king" else full)
+
+
+class ConcomitantEffect(Effect):
+    """``--concomitant``: the field strength and the slice's place come from the scan."""
+
+    concomitant: bool = pydantic.Field(False, description="Correct the gradients' concomitant field.")
+    concomitant_form: Form = pydantic.Field(
+        "auto", description="king (one term), full (four), or auto: King's where it meets the tolerance."
+    )
+
+    @property
+    def on(self) -> bool:
+        return self.concomitant
+
+    def fields(self, where: SliceInfo) -> list[Field]:
+        # The frequency gives B₀ best, unless it is a placeholder or another nucleus's.
+        strength_t, stated_t = (
+            (where.protocol.frequency_hz or 0) / GAMMA_HZ_PER_T,
+            where.protocol.field_strength_t,
+        )
+        if strength_t < 1e-4 or (stated_t and abs(strength_t / stated_t - 1) > 0.1):
+            strength_t = stated_t or 0
+        needs = {
+            "the field strength (the header's H1resonanceFrequency_Hz or systemFieldStrength_T)": strength_t,
+            "the slice's geometry (the readouts' position and three directions)": where.readout.geometry[
+                1:
+            ].any(),
+        }
+        if missing := [name for name, known in needs.items() if not known]:
+            raise InputError(f"--concomitant needs {' and '.join(missing)}; have the converter write that")
+        field = Concomitant(
+            field_strength_t=strength_t, fov_m=where.protocol.recon.fov_m, position_m=where.position_m,
+            directions=where.directions, form=self.concomitant_form,
+        )  # fmt: skip
+        return [field]

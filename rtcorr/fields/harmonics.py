@@ -1,27 +1,24 @@
 """Dynamic fields as a field camera gives them: solid harmonics, each with its phase against time."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
 import numpy as np
+import pydantic
 from numpy.typing import ArrayLike
 
+from rtcorr.fields.effect import Effect, SliceInfo
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.plane import Plane
-from rtcorr.fourier.sampling import Sampling
+from rtcorr.fields.terms import Field, Terms
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.checks import array, finite
 from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.options import Count, Number
+from rtcorr.trajectories.solid_harmonics import TERMS, harmonics
 
-TERMS = 20
-"""Sixteen harmonics, then the four concomitant terms."""
-
-
-def harmonics(points_m: Real) -> Real:
-    """Return the terms [20, ...] at points_m[3, ...]. They are not normalised, as in Wilm's table 1."""
-    x, y, z = points_m
-    r2 = x * x + y * y + z * z
-    second = (x * y, z * y, 3 * z * z - r2, x * z, x * x - y * y)
-    third = (3 * y * x * x - y**3, x * y * z, (5 * z * z - r2) * y, 5 * z**3 - 3 * z * r2)
-    rest = ((5 * z * z - r2) * x, (x * x - y * y) * z, x**3 - 3 * x * y * y)
-    return np.array([np.ones_like(x), x, y, z, *second, *third, *rest, z * z, x * x + y * y, x * z, y * z])
+if TYPE_CHECKING:
+    from rtcorr.fourier.sampling import Sampling
 
 
 class Harmonics:
@@ -57,7 +54,8 @@ class Harmonics:
         plane = self._plane
         return np.asarray(self._coefficients[..., 1:4] @ plane.directions.T * plane.fov_m / (-2 * np.pi))
 
-    def _phase(self, sampling: Sampling) -> Phase:
+    def terms(self, sampling: "Sampling") -> Terms:
+        """Return its phase, as `Field` describes."""
         k = self.trajectory.reshape(-1, 2)
         if k.shape != sampling.k.shape or np.abs(k - sampling.k).max() > 0.01:
             raise InputError("measured fields replace the trajectory; give the plan their .trajectory")
@@ -66,4 +64,36 @@ class Harmonics:
         maps = harmonics(self._plane.points_m(sampling.matrix))[: len(turns)] - at_centre[:, None, None]
         maps[0], turns[0] = 1, at_centre @ turns
         used = [0, *(term for term in range(4, len(turns)) if turns[term].any() and maps[term].any())]
-        return Phase(maps[used], turns[used])
+        return Terms(Phase(maps[used], turns[used]), measured=True)
+
+
+class MeasuredEffect(Effect):
+    """``--probes``, or a field camera's terms in the readouts. `rtcorr.trajectories.measured` reads both."""
+
+    FILES = {"probes": "probes.npz"}  # noqa: RUF012
+
+    probes: Path | None = pydantic.Field(None, description="Field-probe data: a .npz, or Skope's .scan.")
+    probe_order: Count | None = pydantic.Field(
+        None, ge=1, le=3, description="1, 2 or 3. By default the highest that the data allow."
+    )
+    probe_frames: Literal["auto", "repetition", "slice", "frame"] = pydantic.Field(
+        "auto", description="What the probe data's first axis counts: repetition, slice, frame or auto."
+    )
+    probe_delay_us: Number = pydantic.Field(
+        0, ge=-1e6, le=1e6, description="The time of the readout's first sample on the probes' clock."
+    )
+
+    @property
+    def on(self) -> bool:
+        return self.probes is not None
+
+    def fields(self, where: SliceInfo) -> list[Field]:
+        if (measured := where.trajectory.measured) is None:
+            return []
+        coefficients = measured.coefficients.reshape(*where.trajectory.sampling.shape, -1)
+        position_m, directions = measured.from_lps @ where.position_m, where.directions @ measured.from_lps.T
+        return [
+            Harmonics(
+                coefficients, fov_m=where.protocol.recon.fov_m, position_m=position_m, directions=directions
+            )
+        ]

@@ -25,9 +25,9 @@ class Phase:
     @staticmethod
     def sum(phases: Sequence["Phase"]) -> "Phase":
         """Return the terms of them all."""
-        return Phase(
-            np.concatenate([p.maps for p in phases]), np.concatenate([p.time_courses for p in phases])
-        )
+        simpler = Phase.sum([p.simpler or p for p in phases]) if any(p.simpler for p in phases) else None
+        maps, courses = zip(*((p.maps, p.time_courses) for p in phases), strict=True)
+        return Phase(np.concatenate(maps), np.concatenate(courses), simpler)
 
     def __neg__(self) -> "Phase":
         return Phase(-self.maps, self.time_courses)

@@ -1,19 +1,19 @@
 """Dephasing across the slice: the factor H(t g) of Fessler and Noll."""
 
-import math
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pydantic
 from numpy.typing import ArrayLike
 
-from rtcorr.fourier.direct import Damping, EncodingMatrix
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.fields.effect import Effect, SliceInfo
+from rtcorr.fields.terms import Field, Terms
 from rtcorr.runtime.checks import array, finite, number, one_of
 from rtcorr.runtime.errors import InputError
 
-_TABLE = 4097
-# Signal that has fallen to √_LOST of itself is recovered by half. No gain exceeds 1/(2√_LOST).
-_LOST = 0.0025
+if TYPE_CHECKING:
+    from rtcorr.fourier.sampling import Sampling
 
 
 class ThroughPlane:
@@ -58,43 +58,35 @@ class ThroughPlane:
             z_m, weights = middles_m, np.interp(middles_m, z_m, amplitudes)
         self._z_m, self._weights = z_m, weights / weights.sum()
 
+    def terms(self, sampling: "Sampling") -> Terms:
+        """Return its decay, as `Field` describes."""
+        from rtcorr.fields.decay import Decay  # Slow to import.
 
-class Decay:
-    """The conjugate of H, for one readout. Its argument is ``rates · (t − t₀ + centre_s)``, within ±1."""
+        gradient = array("gradient_hz_per_m", self._gradient_hz_per_m, np.float64, sampling.matrix)
+        return Terms(decay=Decay(gradient, self._z_m, self._weights, sampling))
 
-    def __init__(self, field: ThroughPlane, times_s: Real, centre_s: float) -> None:
-        self.centre_s = centre_s
-        longest_s = max(float(np.abs(times_s + centre_s).max()), 1e-9)
-        reach_per_m = max(float(np.abs(field._gradient_hz_per_m).max()) * longest_s, 1e-9)
-        self.rates: Real = field._gradient_hz_per_m / reach_per_m
-        self._turns, self._weights = field._z_m * reach_per_m, field._weights
-        self.turns = float(np.sqrt(self._weights @ self._turns**2))
-        """The RMS phase across the slice, at an argument of 1."""
-        waves = EncodingMatrix(np.linspace(-1, 1, _TABLE)[None], self._turns[None])
-        self._table = waves.times(self._weights[:, None].astype(np.complex64))[:, 0]
 
-    def damping(self, rates: Real, times_s: Real) -> Damping:
-        """Return it for some pixels' rates, and times from t₀."""
-        return Damping(self._table, rates, times_s + self.centre_s)
+class ThroughPlaneEffect(Effect):
+    """``--through-plane`` and ``--slice-profile``: the gradient comes from the static map."""
 
-    def series(self, order: int) -> dict[int, complex]:
-        """Return its Taylor coefficients by power. A symmetric profile has no odd ones."""
-        moments = {n: float(self._weights @ self._turns**n) for n in range(order + 1)}
-        return {
-            n: (2j * np.pi) ** n * moment / math.factorial(n)
-            for n, moment in moments.items()
-            if abs(moment) > 1e-4 * self.turns**n
-        }
+    FILES = {"slice_profile": "slice-profile.npy"}  # noqa: RUF012
 
-    def at_centre(self) -> Complex:
-        """Return it at t₀, shape (x, y)."""
-        return np.asarray(np.interp(self.rates * self.centre_s, np.linspace(-1, 1, _TABLE), self._table))
+    through_plane: Literal["gaussian", "rect"] | None = pydantic.Field(
+        None, description="Undo the dephasing across a slice whose profile is gaussian or rect."
+    )
+    slice_profile: Path | None = pydantic.Field(
+        None, description="The same for a measured profile: a .npy or .mat with rows of z in m and amplitude."
+    )
 
-    def restraint(self) -> Real:
-        """Return the weight of |f|² that keeps noise bounded where signal is lost. It is 0 where none is."""
-        return np.asarray(_LOST * np.maximum(1 - np.abs(self.at_centre()) ** 2, 0))
+    @property
+    def on(self) -> bool:
+        return bool(self.through_plane or self.slice_profile)
 
-    def gain(self) -> Complex:
-        """Return the factor by which the signal at t₀, and its noise, are raised: 1/H, but at most 10."""
-        left = self.at_centre()
-        return np.asarray(left / (np.abs(left) ** 2 + self.restraint()))
+    def fields(self, where: SliceInfo) -> list[Field]:
+        if where.field_hz is None:
+            where.warn("without a field map, the dephasing across the slice is not corrected")
+            return []
+        rows = where.files.get("slice_profile")
+        profile = self.through_plane if rows is None else rows.T if len(rows) == 2 else rows
+        thickness_m = where.protocol.recon.thickness_m
+        return [ThroughPlane(where.gradient_hz_per_m(), thickness_m=thickness_m, profile=profile)]  # type: ignore[arg-type]

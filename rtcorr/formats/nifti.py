@@ -150,9 +150,13 @@ class SeriesWriter:
         self._spool.close()
 
     def write(
-        self, repetition_time_s: float | None, warn: Warn, *, keep_incomplete: bool, trim: bool = False
-    ) -> list[Path]:
-        """Write the files, and return their paths. `trim` leaves out a last volume that is not whole."""
+        self, repetition_time_s: float | None, warn: Warn, *, keep_incomplete: bool, trim: bool = False,
+        stages: Callable[[Image], Image] | None = None,
+    ) -> list[Path]:  # fmt: skip
+        """Write the files, and return their paths.
+
+        `trim` leaves out a last volume that is not whole. Each echo's volumes go through `stages`, in order.
+        """
         if not self._keys:
             raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
         layout = stack(self._affines, warn)
@@ -192,11 +196,31 @@ class SeriesWriter:
         )
         header.set_data_offset(max(_DATA_OFFSET, header.single_vox_offset))
         with ExitStack() as drafts:
-            for path, rows in zip(paths, places[..., slices.searchsorted(layout.slices)], strict=True):
+            ordered, spoilt = (
+                places[..., slices.searchsorted(layout.slices)],
+                {k[::2] for k in self._problems},
+            )
+            for path, echo, rows in zip(paths, echoes.tolist(), ordered, strict=True):
                 draft = drafts.enter_context(replacing(path))
                 with draft.open("wb") as plain, _compressing(plain, path) as file:
                     file.write(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
-                    file.writelines(self._read(rows.ravel().tolist()))
+                    for repetition, row in zip(repetitions.tolist(), rows, strict=True):
+                        pixels = b"".join(self._read(row.tolist()))
+                        if stages:
+                            data: Array = np.frombuffer(pixels, self._dtype).reshape(
+                                *self._shape, -1, order="F"
+                            )
+                            problem = "incomplete" if (repetition, echo) in spoilt or row.min() < 0 else None
+                            volume = Image(
+                                data=data,
+                                affine=layout.affine,
+                                repetition=repetition,
+                                slice=None,
+                                echo=echo,
+                                problem=problem,
+                            )
+                            pixels = self._encode(stages(volume).data)
+                        file.write(pixels)
         return paths
 
     def _read(self, places: list[int]) -> Iterator[bytes]:

@@ -21,8 +21,6 @@ RAW = "raw.journal"
 IMAGES = "images.journal"
 FIELDMAP = "fieldmap.npz"
 TRAJECTORY = "trajectory.npy"
-PROBES = "probes.npz"
-SLICE_PROFILE = "slice-profile.npy"
 NOISE = "noise.mrd"
 ENDING = "end.json"
 

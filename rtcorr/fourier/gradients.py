@@ -1,18 +1,21 @@
 """The gradients that a trajectory implies."""
 
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtcorr.fourier.sampling import Sampling
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from rtcorr.fourier.sampling import Sampling
 
 # The mean of v², for the parabola v that starts at a, ends at b and has the mean m, as a form in (a, b, m).
 _PARABOLA = np.array([[4, -1, -3], [-1, 4, -3], [-3, -3, 36]]) / 30
 
 
-def squared_integrals(sampling: Sampling) -> Real:
+def squared_integrals(sampling: "Sampling") -> Real:
     """Return ``∫ k̇_i k̇_j dt`` since each excitation's first sample, shape (2, 2, sample), in (cycles/FOV)²/s.
 
     Between two lines of an echo train nothing is sampled. There the gradient is taken as the parabola that

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import threading
 from collections import OrderedDict
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,8 @@ from rtcorr.fourier.gridding import Gridder
 from rtcorr.fourier.interpolation import KaiserBessel
 from rtcorr.fourier.lines import find_lines
 from rtcorr.fourier.timing import timing_map
-from rtcorr.runtime.arrays import Int, Matrix, Real
+from rtcorr.runtime.arrays import Matrix, Real
+from rtcorr.runtime.lazy import cached
 
 ALIASED = 1.8
 """A `centre_undersampling` above this means that lines or interleaves are missing."""
@@ -21,7 +23,7 @@ ALIASED = 1.8
 # The fraction of the readout by which samples may miss their time in a single map.
 _MISTIMED = 0.05
 _KEPT = 16
-_shared: OrderedDict[bytes, "Sampling"] = OrderedDict()
+_shared: OrderedDict[Hashable, "Sampling"] = OrderedDict()
 _sharing = threading.Lock()
 
 
@@ -37,20 +39,28 @@ class Sampling:
         Shape (shot, sample, 2), in cycles/FOV.
     times_s, density
         Shape (shot, sample). The density is computed when absent.
+    in_out
+        Whether it is a spiral-in/out.
     """
 
-    def __init__(self, trajectory: Real, times_s: Real, matrix: Matrix, density: Real | None) -> None:
+    def __init__(
+        self, trajectory: Real, times_s: Real, matrix: Matrix, density: Real | None, in_out: bool = False
+    ) -> None:
         self.shape = trajectory.shape[:2]
         self.matrix = matrix
         self.k = trajectory.reshape(-1, 2).copy()
         self.lines = find_lines(trajectory)
-        self.parts = self.lines.parts() if self.lines else _split_at_centre(trajectory)
+        self.parts = self.lines.parts() if self.lines else [np.arange(len(self.k))]
         radius = np.hypot(*self.k.T)
+        if in_out:
+            inward = (np.arange(self.shape[1]) < radius.reshape(self.shape).argmin(axis=1)[:, None]).ravel()
+            self.parts = [np.flatnonzero(inward), np.flatnonzero(~inward)]
         self.central = np.flatnonzero(radius <= radius.min() + 1e-3)
         """The samples at the centre of k-space."""
         self.centre_s = float(times_s.ravel()[self.central].mean())
         """When the centre of k-space is sampled."""
-        self.times_s = times_s.ravel() - self.centre_s
+        self.since_excitation_s = times_s.flatten()
+        self.times_s = self.since_excitation_s - self.centre_s
         """Relative to `centre_s`, as are the timing maps."""
         self.weights = (self._density() if density is None else density.ravel()) / np.prod(matrix)
         """Scaled so that an image has the values of the object's pixels."""
@@ -59,19 +69,20 @@ class Sampling:
         self._origin = np.zeros(2, int)
 
     @staticmethod
-    def shared(trajectory: Real, times_s: Real, matrix: Matrix, density: Real | None) -> "Sampling":
+    def shared(
+        trajectory: Real, times_s: Real, matrix: Matrix, density: Real | None, in_out: bool = False
+    ) -> "Sampling":
         """Return a recent sampling with these very values, or a new one."""
-        digest = hashlib.sha256(repr((trajectory.shape, matrix)).encode())
+        digest = hashlib.sha256(repr((trajectory.shape, matrix, in_out)).encode())
         for array in (trajectory, times_s, density):
             digest.update(b"" if array is None else array.tobytes())
-        key = digest.digest()
         with _sharing:
-            _shared[key] = (
-                _shared.pop(key) if key in _shared else Sampling(trajectory, times_s, matrix, density)
+            return cached(
+                _shared,
+                digest.digest(),
+                lambda: Sampling(trajectory, times_s, matrix, density, in_out),
+                _KEPT,
             )
-            if len(_shared) > _KEPT:
-                _shared.popitem(last=False)
-            return _shared[key]
 
     def gridder(self, kernel: KaiserBessel) -> Gridder:
         """Return the gridder with this kernel."""
@@ -147,12 +158,3 @@ class Sampling:
         for part, spacing in zip(self.parts, self._spacings, strict=True):
             weights[part] = density_weights(self.k[part], spacing) / len(self.parts)
         return weights
-
-
-def _split_at_centre(trajectory: Real) -> list[Int]:
-    """Return the inward and the outward samples, or all as one part if they mostly go one way."""
-    nearest = np.hypot(trajectory[..., 0], trajectory[..., 1]).argmin(axis=1)
-    inward = (np.arange(trajectory.shape[1]) < nearest[:, None]).ravel()
-    if 0.2 < inward.mean() < 0.8:
-        return [np.flatnonzero(inward), np.flatnonzero(~inward)]
-    return [np.arange(inward.size)]

@@ -1,1 +1,1 @@
-"""Readouts to frames to cached plans to images: one path for live and offline."""
+"""From readouts to images, live and offline. Read `chain.py` first."""

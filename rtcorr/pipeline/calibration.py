@@ -1,6 +1,7 @@
 """What a slice's first frame, or a scan before it, shows of the coils and the object."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import binary_dilation
@@ -11,20 +12,25 @@ from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
+from rtcorr.fields.effect import SliceInfo
+from rtcorr.fields.terms import Terms
 from rtcorr.fourier.sampling import Sampling
-from rtcorr.pipeline.encoding import Encoding, arrange, signature
+from rtcorr.pipeline import chain
+from rtcorr.pipeline.chain import SampleChain
 from rtcorr.pipeline.settings import Settings
-from rtcorr.pipeline.setup import Context
-from rtcorr.pipeline.sign import conjugation
-from rtcorr.pipeline.unpacking import Unpacker
+from rtcorr.pipeline.setup import RunContext
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import rough_route
 from rtcorr.recon.semi_auto import refine_map
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.errors import InputError
-from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
 from rtcorr.scan.readout import REVERSE
+from rtcorr.stages.samples.ghost import Ghost
+from rtcorr.stages.samples.unpacking import unpack
+from rtcorr.stages.stage import Fixed, Samples
+from rtcorr.trajectories.sign import conjugation
 
 UNFOLDING_DETAIL = 2.0
 """As in `estimate_sensitivities`."""
@@ -35,7 +41,7 @@ _MARGIN = 1 / 32
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Calibration:
-    """It holds for the whole run."""
+    """A slice's coil weights and object mask, estimated once and used for the whole run."""
 
     combination: Combination | None
     """Of the virtual coils."""
@@ -48,8 +54,15 @@ class Calibration:
     """As in `rtcorr.fields.b0.epi_jacobian`."""
     change_hz: Real | float = 0.0
     """What the semi-automatic search adds to the map."""
-    reference: Unpacker | None = None
-    """That of the separate scan that it comes from."""
+    ghost: Ghost | None = None
+    """That of the separate scan that it comes from, for frames whose aliasing hides their own."""
+    samples: SampleChain | None = None
+    """Of the frame that it comes from, if that is one of the run's own."""
+
+    def problem(self, sampling: Sampling, field_hz: Real | None, terms: Terms) -> Problem:
+        """Return the slice's problem, for any echo."""
+        field_hz = (np.zeros(sampling.matrix) if field_hz is None else field_hz) + self.change_hz
+        return Problem(sampling, field_hz, self.mask, self.combination, self.jacobian_detail, terms)
 
 
 def widened(inside: Bool) -> Bool:
@@ -94,50 +107,68 @@ def from_images(
     return Calibration(combination, magnitude * inside, mask, mixing, detail)
 
 
-def from_frame(unpacker: Unpacker, frame: Frame, field: SliceField | None, settings: Settings) -> Calibration:
-    """Return what a slice's own first frame shows."""
-    sampling, field_hz = unpacker.sampling, field.field_hz if field else None
-    images = unpacker.coil_images(frame, field_hz)
+def from_frame(
+    frame: Frame, where: SliceInfo, field: SliceField | None, white: Mixing, run: RunContext
+) -> Calibration:
+    """Return what a slice's own first frame shows; of a spiral-in/out, its inward half."""
+    settings, trajectory = run.settings, where.trajectory
+    mixing = (
+        compressing(white, white(unpack(frame, trajectory).data), settings) if settings.coil_energy else white
+    )
+    samples = SampleChain(frame, where, chain.sample_stages(run, trajectory, mixing))
+    separate, (part, *_) = chain.separator(run, trajectory)
+    sampling, terms = (
+        part.sampling,
+        (where if part is trajectory else run.slice_info(frame.first, part, field)).terms,
+    )
+    first = separate(samples(frame))[0]
+    images = first.coil_images(rough_route(sampling, where.field_hz, terms))
     # Later frames may drop interleaves, and be unfolded by these sensitivities.
     unfolds = not sampling.lines and any(readout.calibrates for readout in frame.readouts.values())
-    found = from_images(images, sampling, field, unpacker.mixing, settings, unfolds=unfolds)
+    found = replace(from_images(images, sampling, field, mixing, settings, unfolds=unfolds), samples=samples)
     if not settings.semi_auto or settings.method == "none":
         return found
-    inside, combination = found.magnitude > 0, found.combination
-    if len(images) > 1 and combination is None:
-        combination = Combination.from_smooth(estimate_sensitivities(images, inside))
-    field_hz = np.zeros(sampling.matrix) if field_hz is None else field_hz
-    problem = Problem(sampling, field_hz, found.mask, combination, effects=unpacker.effects)
-    return replace(found, change_hz=refine_map(problem, unpacker(frame).data, inside) - field_hz)
+    inside, problem = found.magnitude > 0, found.problem(sampling, where.field_hz, Terms(terms.phase))
+    if len(images) > 1 and found.combination is None:
+        problem = problem.with_coils(Combination.from_smooth(estimate_sensitivities(images, inside)))
+    return replace(found, change_hz=refine_map(problem, first.values(), inside) - problem.fieldmap_hz)
 
 
-def unpack_reference(
-    frame: Frame, context: Context, mixing: Mixing, like: Unpacker | None = None
-) -> Unpacker:
-    """Return the unpacker of a calibration scan, for images on the run's grid.
+def reference_chain(
+    frame: Frame,
+    run: RunContext,
+    white: Mixing,
+    unfolded_by: SampleChain | None = None,
+    factors: Complex | None = None,
+) -> SampleChain:
+    """Return the sample stages of a calibration scan, for images on the run's grid.
 
-    It must be fully sampled, unless `like` is that of a further reference that can unfold it.
+    It must be fully sampled, unless it is `unfolded_by` a further reference. Its samples are first
+    multiplied by any `factors`.
     """
-    protocol, space = context.protocol, frame.first.encoding_space
+    protocol, space = run.protocol, frame.first.encoding_space
     own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
-    if is_gradient_echo(frame, protocol):
+    if _is_gradient_echo(frame, protocol):
         own = replace(own, trajectory="cartesian", description="")
-    conjugate = conjugation(frame.first, context)[0]
-    context = context.of_reference(replace(own, recon=protocol.recon), conjugate=conjugate)
+    run = run.for_reference(
+        replace(own, recon=protocol.recon), conjugate=conjugation(frame.first, run.evidence)[0]
+    )
     if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
         raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
-    readouts = arrange(frame, context.protocol)
-    made = Lazy(lambda: Encoding.of(readouts, context))
-    encoding = context.references.setdefault((space, signature(readouts)), made).get()
-    if encoding.aliased and not like:
+    if (trajectory := run.trajectory(frame)).aliased and not unfolded_by:
         raise InputError(
             f"the calibration of slice {frame.key.slice} has gaps itself; send all of its lines or "
             "interleaves, with flag 20, or with 21 where they belong to the image too"
         )
-    return Unpacker(encoding, frame, context, mixing, like=like)
+    stages = chain.sample_stages(run, trajectory, white, unfolded_by.ghost if unfolded_by else None)
+    return SampleChain(
+        frame,
+        run.slice_info(frame.first, trajectory),
+        [Fixed(partial(Samples.times, factors=factors)), *stages],
+    )
 
 
-def is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
+def _is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
     """Return whether a bipolar EPI's reference has one line per excitation, and so no reversed line.
 
     Siemens' converter describes such a scan as the EPI, with the EPI's dwell time and TE.
@@ -146,20 +177,32 @@ def is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
     return bipolar and not any(r.flags & REVERSE or r.columns for r in reference.readouts.values())
 
 
-def from_reference(frame: Frame, field: SliceField | None, mixing: Mixing, context: Context) -> Calibration:
+def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: RunContext) -> Calibration:
     """Return what a calibration scan shows."""
-    unpacker = unpack_reference(frame, context, mixing)
-    timed = field and not (context.protocol.siemens and is_gradient_echo(frame, context.protocol))
-    images = unpacker.coil_images(frame, field.field_hz if field and timed else None)
-    return replace(from_whitened(images, unpacker.sampling, field, mixing, context), reference=unpacker)
+    samples = reference_chain(frame, run, white)
+    timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
+    images = samples.coil_images(frame, field.field_hz if field and timed else None)
+    return replace(
+        from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings),
+        ghost=samples.ghost,
+    )
 
 
 def from_whitened(
-    images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, context: Context
+    images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, settings: Settings
 ) -> Calibration:
     """Return the calibration for unfolding, from images whose coils are not yet compressed."""
     if not images.any():
         raise InputError("the calibration of a slice is all zeros, and its images are not; repeat the scan")
-    mixing = compressing(mixing, images, context.settings)
+    mixing = compressing(mixing, images, settings)
     images = Mixing(modes=mixing.modes)(images)
-    return from_images(images, sampling, field, mixing, context.settings, unfolds=True)
+    return from_images(images, sampling, field, mixing, settings, unfolds=True)
+
+
+def check_coils(coils: int, fold: float) -> None:
+    """Refuse too few coils to tell so many pixels apart."""
+    if coils < max(round(fold), 2):
+        raise InputError(
+            f"parallel imaging cannot unfold {fold:.2g} overlapping pixels with {coils} coils; scan with "
+            "more coils or less acceleration, or raise --coil-energy"
+        )

@@ -1,60 +1,30 @@
-"""Multiband EPI. The coils separate the slices as they are, distorted; then each has a plan of its own.
+"""Learning the separator of a group of slices that are excited together."""
 
-A single-band calibration with the same echo train is distorted alike, so its sensitivities fit.
-"""
-
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
 from rtcorr.coils.mixing import Mixing
 from rtcorr.coils.unmixing import Unmixing
-from rtcorr.pipeline import calibration
-from rtcorr.pipeline.encoding import Encoding
-from rtcorr.pipeline.setup import Context
-from rtcorr.pipeline.single_band import SingleBand
-from rtcorr.pipeline.unpacking import Samples, Source, Unpacker
-from rtcorr.recon.caipi import central_lines, fit_blips
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.pipeline.calibration import check_coils, compressing
+from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages
+from rtcorr.pipeline.setup import RunContext
+from rtcorr.pipeline.single_band import SingleBand, navigated_images
+from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
-from rtcorr.scan.readout import Readout
-from rtcorr.scan.single_band import needs_single_band
+from rtcorr.stages.separation.caipi import central_lines, fit_blips
+from rtcorr.stages.separation.multiband import Multiband
+from rtcorr.trajectories.trajectory import Trajectory
 
 # The calibration must account for this share of a frame's energy. Its contrast differs, so never for all.
 _EXPLAINED = 0.7
 _AS_GOOD = 0.05
 
 
-def _height_mm(readout: Readout, along: Readout) -> float:
-    return float(np.frombuffer(readout.pose, np.float32)[:3] @ np.frombuffer(along.pose, np.float32)[9:])
-
-
-def by_height(slices: Mapping[int, Readout], along: Readout) -> list[Readout]:
-    """Return a readout of each slice, in order along the normal of another."""
-    return sorted(slices.values(), key=lambda readout: _height_mm(readout, along))
-
-
-def bands_of(readout: Readout, calibrated: Mapping[int, Readout], factor: int) -> list[Readout]:
-    """Return a readout of each slice that is excited with this one, in order along the normal."""
-    if not calibrated or len(calibrated) % factor:
-        raise needs_single_band(factor, len(calibrated))
-    height_mm = partial(_height_mm, along=readout)
-    ordered, count = by_height(calibrated, readout), len(calibrated) // factor
-    groups = [ordered[first::count] for first in range(count)]
-    # A frame has the counter and the position of one of its slices, or else the position of their middle.
-    for group in groups:
-        if any(
-            one.slice == readout.slice and abs(height_mm(one) - height_mm(readout)) < 0.1 for one in group
-        ):
-            return group
-    return min(groups, key=lambda group: abs(np.mean(list(map(height_mm, group))) - height_mm(readout)))
-
-
 class Group:
-    """The weights that separate slices, from their calibrations and their first frame.
+    """The blips and the weights that separate slices, from their single-band scans and their first frame.
 
     Parameters
     ----------
@@ -66,101 +36,71 @@ class Group:
         self,
         singles: list[SingleBand],
         own_blips: Lazy[dict[int, Real]],
-        encoding: Encoding,
         first: Frame,
-        context: Context,
+        trajectory: Trajectory,
+        run: RunContext,
     ) -> None:
-        settings = context.settings
-        brightest = int(np.argmax([np.abs(single.lines).max() for single in singles]))
-        self.like = singles[brightest].unpacker
-        sampling, own = encoding.sampling, self.like.sampling
-        if not (sampling.lines and own.lines):
-            raise InputError("multiband needs an EPI; scan with multiband off")
-        acceleration = round(sampling.gap)
-        ends = (np.array([lines.ky.min(), lines.ky.max()]) for lines in (sampling.lines, own.lines))
+        self._run, brightest = run, int(np.argmax([np.abs(single.lines).max() for single in singles]))
+        sampling, own, acceleration = (
+            trajectory.sampling,
+            singles[0].scan.sampling,
+            round(trajectory.sampling.gap),
+        )
+        assert own.lines
         if (
-            np.abs(next(ends) - next(ends)).max() > acceleration
+            not sampling.lines
+            or np.abs(
+                np.percentile(sampling.lines.ky, [0, 100]) - np.percentile(own.lines.ky, [0, 100])
+            ).max()
+            > acceleration
             or abs(sampling.seconds_per_ky - own.seconds_per_ky) > 0.03 * abs(own.seconds_per_ky)
             or abs(sampling.gap - acceleration) > 0.01
         ):
             raise InputError(
-                "multiband needs a calibration with the images' own lines and echo spacing, and no phase "
-                "oversampling; scan it so"
+                "multiband needs a calibration with the images' own lines and echo spacing; scan it so"
             )
-        unpacker = Unpacker(encoding, first, context, self.like.mixing, like=self.like)
-        mixed = unpacker.coil_images(first, None)
-        fit = partial(fit_blips, ky=sampling.lines.ky, stride=acceleration)
-        self.blips = fit(central_lines(mixed), [one.lines for one in singles], period=settings.caipi_shift)
+        self._mixing, self._ghost = singles[0].scan.white, singles[brightest].ghost
+        samples, fit = (
+            self._samples(first, trajectory),
+            partial(fit_blips, ky=sampling.lines.ky, stride=acceleration),
+        )
+        mixed = samples.coil_images(first)
+        self._blips = fit(
+            central_lines(mixed), [one.lines for one in singles], period=run.settings.caipi_shift
+        )
         # The frame is the plain sum of its single-band scans if neither has blips, or both.
-        navigated = central_lines(unpacker.navigated_images(first))
+        navigated = central_lines(navigated_images(samples, first))
         plain = fit(navigated, [one.scan.navigated_lines for one in singles], period=1)
-        if (not self.blips.cycle or plain.explained > self.blips.explained - _AS_GOOD) and own_blips.get():
+        if (not self._blips.cycle or plain.explained > self._blips.explained - _AS_GOOD) and own_blips.get():
             singles = [
-                SingleBand(one.scan, one.map, context, own_blips.get()[one.scan.first.slice])
-                for one in singles
+                SingleBand(one.scan, one.field, run, own_blips.get()[one.readout.slice]) for one in singles
             ]
-            self.like = singles[brightest].unpacker
-            mixed = Unpacker(encoding, first, context, self.like.mixing, like=self.like).coil_images(
-                first, None
-            )
-            self.blips = fit(central_lines(mixed), [one.lines for one in singles], period=None)
-        self.singles = singles
-        if self.blips.explained < _EXPLAINED:
+            self._ghost = singles[brightest].ghost
+            mixed = self._samples(first, trajectory).coil_images(first)
+            self._blips = fit(central_lines(mixed), [one.lines for one in singles], period=None)
+        if self._blips.explained < _EXPLAINED:
             raise InputError(
-                f"the single-band calibrations account for only {self.blips.explained:.0%} of "
-                f"{first.key}, so its slices cannot be separated; check --multiband, --caipi-shift "
-                "and the slices' positions"
+                f"the single-band calibrations account for only {self._blips.explained:.0%} of {first.key}, "
+                "so it cannot be separated; check --multiband, --caipi-shift and the slices' positions"
             )
-        self.mixing = calibration.compressing(self.like.mixing, mixed, settings)
-        fewer = Mixing(modes=self.mixing.modes)
-        sensitivities = [fewer(single.sensitivities) for single in singles]
+        self.singles, self._mixing = singles, compressing(self._mixing, mixed, run.settings)
+        sensitivities = [Mixing(modes=self._mixing.modes)(single.sensitivities) for single in singles]
         check_coils(len(sensitivities[0]), len(singles) * acceleration)
         masks, gains = [single.support for single in singles], [single.shading for single in singles]
-        self.unmix = Unmixing(sensitivities, masks, gains, self.blips.shift, acceleration)
+        self._unmix = Unmixing(sensitivities, masks, gains, self._blips.shift, acceleration)
         for single in singles:
             del single.lines, single.sensitivities
             single.scan.release()
 
+    def _samples(self, first: Frame, trajectory: Trajectory) -> SampleChain:
+        run = self._run.over_encoded_fov
+        stages = sample_stages(run, trajectory, self._mixing, self._ghost, overlapped=True)
+        return SampleChain(first, run.slice_info(first.first, trajectory), stages)
 
-def check_coils(coils: int, fold: float) -> None:
-    """Refuse too few coils to tell so many pixels apart."""
-    if coils < max(round(fold), 2):
-        raise InputError(
-            f"parallel imaging cannot unfold {fold:.2g} overlapping pixels with {coils} coils; scan with "
-            "more coils or less acceleration, or raise --coil-energy"
+    def chain(self, first: Frame, trajectory: Trajectory) -> FrameChain:
+        """Return the chain for the group's frames of one echo."""
+        separate = Multiband(
+            trajectory.sampling, self._blips, self._unmix, [one.lattice for one in self.singles]
         )
-
-
-class Separator:
-    """Separates the frames of one group and encoding."""
-
-    def __init__(self, group: Group, encoding: Encoding, first: Frame, context: Context) -> None:
-        self.group, self.unpacker = group, Unpacker(encoding, first, context, group.mixing, like=group.like)
-        self.unpacker.multiply_by(group.blips.undo(encoding.sampling.k[:, 1]))
-        self._route = self.unpacker.rough_route(None)
-
-    def __call__(self, frame: Frame) -> Complex:
-        """Return the slices' images, still shifted. The frame's slices share the work."""
-
-        def separate() -> Complex:
-            data, turns, _ = self.unpacker(frame)
-            return self.group.unmix(self._route.coil_images(data, 1, turns))
-
-        images: Complex = frame.memo.setdefault("bands", Lazy(separate)).get()
-        return images
-
-
-class Band(Source):
-    """One slice of a group."""
-
-    def __init__(self, separator: Separator, index: int, echo: int) -> None:
-        self._separator, self._index, self._single = separator, index, separator.group.singles[index]
-        self.encoding, self.ghost_correction = (
-            separator.unpacker.encoding,
-            separator.unpacker.ghost_correction,
-        )
-        self.sampling = self._single.lattice(echo)
-
-    def __call__(self, frame: Frame) -> Samples:
-        shift = self._index * self._separator.group.blips.shift
-        return Samples(self._single.to_lattice(self._separator(frame)[self._index], shift))
+        plans = [single.plan(first) for single in self.singles]
+        return FrameChain(self._samples(first, trajectory), separate, plans, first, self._run)

@@ -1,19 +1,32 @@
-"""What a run is corrected with."""
+"""What a run is corrected with: its `Setup`, and with its header its `RunContext`."""
 
 import threading
+from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from rtcorr.fieldmaps.fieldmap import FieldMap
-from rtcorr.fields.probes import Dynamics
+import numpy as np
+
+from rtcorr.fieldmaps.fieldmap import FieldMap, SliceField
+from rtcorr.fieldmaps.run_map import RunMap
+from rtcorr.fields.effect import Effect, SliceInfo
+from rtcorr.fields.harmonics import MeasuredEffect
+from rtcorr.fields.terms import total
 from rtcorr.pipeline.settings import Settings
-from rtcorr.runtime.arrays import Array
+from rtcorr.runtime.lazy import cached
 from rtcorr.runtime.threads import usable_cores
-from rtcorr.scan.geometry import Warn
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import Warn, centre_mm, directions, slice_affine
 from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import Readout
+from rtcorr.trajectories.probes import Dynamics
+from rtcorr.trajectories.source import Evidence
+from rtcorr.trajectories.trajectory import Trajectory, arrange, signature
 
 _MOST_WARNINGS = 200
+_TRAJECTORIES = 64
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,11 +35,10 @@ class Setup:
 
     settings: Settings
     fieldmap: FieldMap | None = None
-    trajectory: Array | None = None
-    slice_profile: Array | None = None
-    probe_file: Mapping[str, Array] | None = None
+    files: Mapping[str, Any] = field(default_factory=dict)
+    """The contents of the other files, by option."""
     dynamics: Dynamics | None = None
-    """What `probe_file` comes to."""
+    """What a probe file comes to."""
 
     @property
     def threads(self) -> int:
@@ -41,46 +53,103 @@ class Setup:
     def corrects(self) -> bool:
         """Whether any field is corrected for."""
         settings = self.settings
-        others = settings.concomitant or settings.semi_auto or settings.measured
+        others = settings.semi_auto or settings.measured_columns or any(e.on for e in settings.effects)
         return self.mapped or (others and settings.method != "none")
 
-    def context(self, protocol: Protocol, warn: Warn) -> "Context":
-        """Return what the frames of a run with this protocol share."""
-        settings = self.settings
+    def for_run(self, protocol: Protocol, warn: Warn) -> "RunContext":
+        """Return what the frames of a run with this header share."""
+        settings, warn, maps = self.settings, once(warn), None
         if protocol.epi and protocol.multiband == 1:
             protocol = replace(protocol, multiband=settings.multiband or 1)
-        timed = self.corrects or settings.measured or settings.track_drift or settings.line_phase
-        return Context(protocol, self, timed, once(warn))
+        # Even an uncorrected image needs a measured first order, which centres it on the slice.
+        order = 1 if settings.method == "none" else settings.effect(MeasuredEffect).probe_order
+        evidence = Evidence(protocol, settings, warn, self.files.get("trajectory"), self.dynamics, order)
+        timed = self.corrects or evidence.measured or settings.track_drift or settings.line_phase
+        effects = [
+            e
+            for e in settings.effects
+            if e.on and settings.method != "none" and type(e) is not MeasuredEffect
+        ]
+        if self.fieldmap and self.mapped:
+            maps = RunMap(self.fieldmap, protocol, settings.fieldmap_sign, settings.fieldmap_offset, warn)
+        return RunContext(
+            self, replace(evidence, timed=timed), [settings.effect(MeasuredEffect), *effects], maps, warn
+        )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Context:
-    """What all frames of a run share."""
+@dataclass(eq=False)
+class RunContext:
+    """What all frames of a run share. Any thread may use it."""
 
-    protocol: Protocol
     setup: Setup
-    timed: bool
-    """Whether the samples' times must be known."""
-    warn: Warn
-    references: dict[Hashable, Any] = field(default_factory=dict)
-    """The encodings of calibration scans, which slices share."""
+    evidence: Evidence
+    effects: list[Effect]
+    maps: RunMap | None
+    note: Warn
+    """Hears of options that have no effect on this run."""
 
-    @property
-    def settings(self) -> Settings:
-        return self.setup.settings
+    def __post_init__(self) -> None:
+        self.protocol, self.settings, self.warn = (
+            self.evidence.protocol,
+            self.setup.settings,
+            self.evidence.warn,
+        )
+        self._trajectories: OrderedDict[Hashable, Trajectory] = OrderedDict()
+        self._variants: dict[Hashable, RunContext] = {}
+        self._lock = threading.Lock()
 
-    def of_reference(self, protocol: Protocol, **changes: Any) -> "Context":
-        """Return the context of a fully sampled scan that serves this run, which no probes measured."""
-        named = (self.settings.trajectory_columns or "").split(",")
-        columns = ["ignore" if role.startswith("h") else role for role in named]
-        changes |= {
-            "probes": None,
-            "trajectory_columns": ",".join(columns) if "kx" in columns else None,
-            "line_phase": False,
-            "concomitant": False,
-        }
-        setup = replace(self.setup, settings=self.settings.model_copy(update=changes), dynamics=None)
-        return replace(self, protocol=replace(protocol, acceleration=1, multiband=1), setup=setup)
+    def trajectory(self, frame: Frame, probe_frame: int = 0) -> Trajectory:
+        """Return a frame's trajectory. Frames that are read alike get the same object."""
+        readouts = arrange(frame, self.protocol)
+        # A measured trajectory depends on the slice's directions.
+        key = (signature(readouts), probe_frame, frame.first.pose[12:] * self.evidence.measured)
+        with self._lock:
+            return cached(
+                self._trajectories,
+                key,
+                lambda: Trajectory(readouts, self.evidence, probe_frame),
+                _TRAJECTORIES,
+            )
+
+    def slice_info(
+        self, readout: Readout, trajectory: Trajectory, static: SliceField | None = None
+    ) -> SliceInfo:
+        """Return what is known of a readout's slice, with the terms of all effects."""
+        affine, maps, counter = slice_affine(readout, self.protocol, self.warn), self.maps, readout.slice
+        where = SliceInfo(
+            self.protocol, trajectory, readout.without_data(), affine,
+            1e-3 * centre_mm(affine, self.protocol.recon.matrix), directions(affine), self.setup.files,
+            static.field_hz if static else None,
+            lambda: maps.gradient_hz_per_m(counter, affine) if maps else np.zeros(trajectory.sampling.matrix),
+            self.warn,
+        )  # fmt: skip
+        fields = [one for effect in self.effects for one in effect.fields(where)]
+        return replace(where, terms=total(fields, trajectory.sampling))
+
+    def for_reference(self, protocol: Protocol, **changes: Any) -> "RunContext":
+        """Return the context of a scan that serves this run, with no acceleration, probes or other fields."""
+        roles = [
+            "ignore" if r.startswith("h") else r for r in (self.settings.trajectory_columns or "").split(",")
+        ]
+        changes |= {"trajectory_columns": ",".join(roles) if "kx" in roles else None, "line_phase": False}
+        settings, protocol = (
+            self.settings.model_copy(update=changes),
+            replace(protocol, acceleration=1, multiband=1),
+        )
+        evidence = replace(self.evidence, protocol=protocol, options=settings, dynamics=None)
+        variant = RunContext(replace(self.setup, settings=settings), evidence, [], None, self.note)
+        return self._variants.setdefault(repr((protocol, changes)), variant)
+
+    @cached_property
+    def over_encoded_fov(self) -> "RunContext":
+        """The context for images that take in the phase oversampling, on which whole lines lie."""
+        space, width_m = self.protocol.recon, self.protocol.encoded.fov_m[1]
+        if width_m > 1.001 * space.fov_m[1]:
+            rows = round(space.matrix[1] * width_m / space.fov_m[1])
+            space = replace(space, matrix=(space.matrix[0], rows), fov_m=(space.fov_m[0], width_m))
+        return replace(
+            self, evidence=replace(self.evidence, protocol=replace(self.protocol, recon=space)), effects=[]
+        )
 
 
 def once(warn: Warn) -> Warn:

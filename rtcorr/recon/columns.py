@@ -1,7 +1,7 @@
 """The same least squares for lines in a static field, where each column along phase is a system of its own.
 
-The systems are inverted once. Their unknowns lie closer than the pixels, since the field stretches some
-regions of an EPI beyond what the pixels could represent. The penalty is on roughness along the column.
+The systems are inverted once. Each is solved on a grid 1.25 times finer than the image, because the field
+stretches parts of an EPI. The penalty is on roughness along the column.
 """
 
 import numpy as np
@@ -23,8 +23,8 @@ _MOST_BYTES = 1 << 27
 
 def separates(problem: Problem) -> bool:
     """Return whether `ColumnSolver` can solve a problem."""
-    sampling, effects = problem.sampling, problem.effects
-    if not (lines := sampling.lines) or effects.phase or effects.decay:
+    sampling, terms = problem.sampling, problem.terms
+    if not (lines := sampling.lines) or terms.phase or terms.decay:
         return False
     longest_s = max(np.ptp(sampling.times_s[span]) for span in lines.spans)
     # Lines of one direction shift the image along themselves. Those of two cancel that to first order.
@@ -38,6 +38,21 @@ def separates(problem: Problem) -> bool:
         and np.ptp(problem.fieldmap_hz[problem.mask]) * longest_s / 4 <= allowed
         and 20 * problem.mask.size * sampling.matrix[1] <= _MOST_BYTES
     )
+
+
+def column_error(problem: Problem) -> float:
+    """Return their model's RMS error: the phase within a line that a column's mean field misses."""
+    sampling, mask = problem.sampling, problem.mask
+    assert sampling.lines
+    echoes_s = sampling.lines.echo_times_s(sampling.k, sampling.times_s)
+    missed_hz = (problem.fieldmap_hz - _column_means_hz(problem)[:, None])[mask]
+    within_s = sampling.times_s.reshape(len(echoes_s), -1) - echoes_s[:, None]
+    return float(2 * np.pi * np.sqrt(np.mean(missed_hz**2) * np.mean(within_s**2)))
+
+
+def _column_means_hz(problem: Problem) -> Array:
+    counted = problem.mask + 1e-3
+    return np.asarray(np.sum(problem.fieldmap_hz * counted, axis=1) / counted.sum(axis=1))
 
 
 class ColumnSolver(Solver):
@@ -88,9 +103,7 @@ class ColumnSolver(Solver):
         kx, weights, times_s = (
             v.reshape(len(echoes_s), -1) for v in (sampling.k[:, 0], sampling.weights, sampling.times_s)
         )
-        # Within a line, each column's mean field stands for all of it.
-        counted = problem.mask + 1e-3
-        mean_hz = np.sum(problem.fieldmap_hz * counted, axis=1) / counted.sum(axis=1)
+        mean_hz = _column_means_hz(problem)  # Within a line, each column's mean field stands for all of it.
         kinds = np.unique(np.rint(1e3 * kx), axis=0, return_inverse=True)[1].ravel()
         self._groups, self._heights = [], weights.sum(axis=1).astype(np.float32)
         for chosen in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):

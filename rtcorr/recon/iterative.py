@@ -4,80 +4,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis, Expansion, SmoothBasis
-from rtcorr.bases.chebyshev import Chebyshev
+from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.levels import LevelBasis
-from rtcorr.bases.svd import factorise
-from rtcorr.bases.target import OUTSIDE_WEIGHT, Target
-from rtcorr.bases.taylor import Taylor
+from rtcorr.bases.target import Target
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
-from rtcorr.recon.choice import FINEST_TOLERANCE, Choice, compress, precorrections
-from rtcorr.recon.columns import ColumnSolver, separates
-from rtcorr.recon.operators import LowRank, OnDemand, Operator
+from rtcorr.recon.columns import column_error, separates
+from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.request import MOST_LEVELS, Request
+from rtcorr.recon.recipe import OPERATOR_SHARE, Recipe, series_of
+from rtcorr.recon.reductions import compress, precorrections
+from rtcorr.recon.request import FINEST_TOLERANCE, MOST_LEVELS, Request
 from rtcorr.recon.routes import encoding_matrix
-from rtcorr.recon.solvers import ConjugateGradients
-from rtcorr.runtime.arrays import Real
 
-# The basis and the gridding kernel may each take this fraction of the tolerance.
-_SHARE = 0.65
 _CHECKED = 400
 
 
-def choose_iterative(problem: Problem, request: Request, magnitude: Real) -> Choice:
+def search_iterative(problem: Problem, request: Request) -> Recipe:
     """Return the iterative solver that the request asks for."""
     mixer = None
     if request.basis != "exact":
         problem, mixer, _ = compress(problem, request)
     if request.pixel_basis == "point" and not request.basis.startswith("taylor") and separates(problem):
-        return Choice("iterative", problem, ColumnSolver(problem, request.regularisation), None, 0.0, mixer)
-    operator, problem, basis, error = make_operator(problem, request)
-    solver = ConjugateGradients(problem, operator, request.iterations, request.regularisation)
-    return Choice("iterative", problem, solver, basis, error, mixer)
+        return Recipe(request, problem, "columns", mixer=mixer, error=column_error(problem))
+    return replace(search_operator(problem, request), mixer=mixer)
 
 
-def unfolding(request: Request) -> Request:
-    """Return the request for accelerated data, where only a solver will do: the method names its basis."""
-    levels = None if request.method == "auto" else request.levels
-    basis = request.basis if request.method in ("auto", "iterative", "none") else request.method
-    return replace(request, method="iterative", basis=basis, levels=levels)
-
-
-def make_operator(problem: Problem, request: Request) -> tuple[Operator, Problem, Basis | None, float]:
-    """Return the operator, the problem as that splits it, its basis, and its RMS error on white noise."""
-    rect, allowed = request.pixel_basis == "rect", _SHARE * request.tolerance
+def search_operator(problem: Problem, request: Request) -> Recipe:
+    """Return the cheapest signal model whose RMS error on white noise is within the tolerance."""
     if request.basis == "exact" or request.tolerance < FINEST_TOLERANCE:
-        return OnDemand(problem, rect=rect), problem, None, 0.0
-    problem = next(precorrections(problem, request))
-    even = np.ones(len(problem.sampling.k))
-    target = Target.of(problem.split.rest, problem.mask, even, problem.effects.decay)
-    target = replace(target, pixel_weights=np.maximum(problem.mask, OUTSIDE_WEIGHT))
-    basis = _choose_basis(target, request, allowed)
+        return Recipe(request, problem, "conjugate gradients")
+    problem, allowed = next(precorrections(problem, request)), OPERATOR_SHARE * request.tolerance
+    basis, terms = _choose_basis(problem.operator_target, request, allowed)
     kernel, gridding_error = _choose_kernel(problem, allowed)
-    operator = LowRank(problem, problem.split.sampling.gridder(kernel), basis, rect=rect)
-    return operator, problem, basis, float(np.hypot(_basis_error(target, basis), gridding_error))
+    error = float(np.hypot(_basis_error(problem.operator_target, basis), gridding_error))
+    return Recipe(request, problem, "conjugate gradients", kernel, basis=basis, terms=terms, error=error)
 
 
-def _choose_basis(target: Target, request: Request, allowed: float) -> Basis:
+def _choose_basis(target: Target, request: Request, allowed: float) -> tuple[Basis, int]:
     if request.basis == "segmented":
         levels = request.levels or 1
         while True:
             basis = LevelBasis(target, levels, request.level_spacing)
             if request.levels or levels == MOST_LEVELS or (error := _basis_error(target, basis)) <= allowed:
-                return basis
+                return basis, levels
             levels = min(int(levels * min(error / allowed, 4)) + 1, MOST_LEVELS)
-    series: Expansion
-    if request.basis in ("taylor2", "taylor4"):
-        series = Taylor(target, int(request.basis[-1]))
-    else:
-        series = Chebyshev(target, allowed) if request.basis == "chebyshev" else factorise(target)
-    if request.levels or isinstance(series, Taylor):
-        return series.basis(request.levels or series.terms_for(allowed))
-    terms, most = series.terms_for(allowed), series.terms_for(allowed / 10)
+    series = series_of(target, request.basis, allowed)
+    terms = request.levels or series.terms_for(allowed)
+    most = terms if request.levels or request.basis.startswith("taylor") else series.terms_for(allowed / 10)
     while _basis_error(target, fitted := series.basis(terms)) > allowed and terms < most:
         terms += 1
-    return fitted
+    return fitted, terms
 
 
 def _basis_error(target: Target, basis: Basis) -> float:

@@ -46,7 +46,7 @@ class OnDemand(Operator):
     def __init__(self, problem: Problem, *, rect: bool = False) -> None:
         super().__init__(problem, rect=rect)
         waves, self._parts = encoding_matrix(problem), problem.sampling.parts
-        if decay := problem.effects.decay:
+        if decay := problem.terms.decay:
             waves = replace(waves, damping=decay.damping(decay.rates.ravel(), problem.sampling.times_s))
         self._waves = [waves.select(slice(None), part) for part in self._parts]
         coils = problem.combination.smooth if problem.combination else np.ones((1, 1, 1), np.complex64)

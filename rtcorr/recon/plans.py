@@ -11,13 +11,15 @@ from scipy.sparse.linalg import LinearOperator
 from rtcorr.analysis.masks import extend, nominal_head
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.coils.combination import Combination
+from rtcorr.fields.terms import Field, total
 from rtcorr.fourier.sampling import ALIASED
-from rtcorr.recon import arguments
-from rtcorr.recon.choice import choose
+from rtcorr.recon.conjugate_phase import search_conjugate_phase
 from rtcorr.recon.image_correction import ImageCorrection
-from rtcorr.recon.iterative import choose_iterative, make_operator, unfolding
-from rtcorr.recon.problem import Effects, Field, Problem
+from rtcorr.recon.iterative import search_iterative, search_operator
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import (
+    FINEST_TOLERANCE,
     ITERATIONS,
     REGULARISATION,
     BasisName,
@@ -26,6 +28,8 @@ from rtcorr.recon.request import (
     Precorrection,
     Request,
     Spacing,
+    checked,
+    unfolding,
 )
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.trial import texture
@@ -33,6 +37,7 @@ from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.applied_field import AppliedField
+from rtcorr.trajectories.arrays import make_sampling
 
 
 class Plan:
@@ -49,18 +54,12 @@ class Plan:
         error of gridding alone, and for ``iterative`` that of its operator.
     """
 
-    def __init__(self, problem: Problem, request: Request, magnitude: Real, threads: int = 1) -> None:
-        # One pass undoes decay only as it is at the echo, and misses how measured fields crowd the samples.
-        effects = problem.effects
-        iterative = request.method == "iterative" or (
-            request.method == "auto" and not request.levels and (effects.decay or effects.measured)
-        )
-        choice = (choose_iterative if iterative else choose)(problem, request, magnitude)
-        self.method: str = choice.method
-        self.levels: int | None = choice.basis.terms if choice.basis else None
-        self.expected_error: float = choice.error
-        self._route, self._basis, self._mixer = choice.route, choice.basis, choice.mixer
-        self._problem, self._request = choice.problem.with_coils(None), request
+    def __init__(self, problem: Problem, recipe: Recipe, threads: int = 1) -> None:
+        self.method: str = recipe.method
+        self.levels: int | None = recipe.basis.terms if recipe.basis else None
+        self.expected_error: float = recipe.error
+        self._route, self._basis, self._mixer = recipe.make_route(), recipe.basis, recipe.mixer
+        self._problem, self._request = recipe.problem.with_coils(None), recipe.request
         self._combination = problem.combination
         self._coils = len(problem.combination.smooth) if problem.combination else None
         self._threads = threads
@@ -72,7 +71,7 @@ class Plan:
         """
         shape = (self._coils or "coil", *self._problem.sampling.shape)
         data = checks.array("kspace", kspace, np.complex64, shape)
-        return run(self, data.reshape(len(data), -1), self._threads)
+        return apply(self, data.reshape(len(data), -1), self._threads)
 
     def correct_image(self, blurred: ArrayLike) -> Complex:
         """Return a corrected copy of a complex image[x, y] that was reconstructed without correction."""
@@ -98,7 +97,7 @@ class Plan:
         """
         combination = self._combination
         problem = replace(self._problem, precorrection="centre", combination=combination)
-        model = make_operator(problem, self._request)[0]
+        model = search_operator(problem, self._request).make_operator()
         after = combination.after if combination else np.ones(model.matrix, np.complex64)
         gain = np.divide(1, after, np.zeros(model.matrix, np.complex64), where=after != 0)
 
@@ -116,7 +115,7 @@ class Plan:
 
         Where the signal is wholly lost, it falls again to 0.
         """
-        decay = self._problem.effects.decay
+        decay = self._problem.terms.decay
         return np.asarray(np.abs(decay.gain()) if decay else np.ones(self._problem.mask.shape), np.float32)
 
     def __str__(self) -> str:
@@ -124,14 +123,38 @@ class Plan:
             f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" if self.levels else ""
         )
         coils = f"; {self._mixer.modes} virtual coils" if self._mixer else ""
-        route = self._route.name + "; linear pre-correction" * (self._problem.precorrection == "linear")
+        route = self._route.name
+        if self._problem.precorrection == "linear":
+            route += "; linear pre-correction"
         return f"{self.method}{terms} ({route}{coils}), expected error {self.expected_error:.2%}"
 
     def __repr__(self) -> str:
         return f"<Plan {self}>"
 
 
-def run(plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None) -> Array:
+def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
+    """Return the cheapest recipe for a request, on this object. Only this resolves ``auto``."""
+    if request.method == "auto":
+        if request.levels:
+            request = replace(request, method="segmented")
+        elif problem.terms.decay or problem.terms.measured:
+            # One pass undoes decay only as it is at the echo, and misses how probed fields crowd samples.
+            request = replace(request, method="iterative")
+        elif request.tolerance < FINEST_TOLERANCE:
+            request = replace(request, method="exact")
+    if request.method == "exact":
+        return Recipe(request, problem, "direct sum")
+    if request.method == "iterative":
+        return search_iterative(problem, request)
+    return search_conjugate_phase(problem, request, magnitude)
+
+
+def build(problem: Problem, recipe: Recipe, threads: int = 1) -> Plan:
+    """Return the plan of a recipe. The problem may have another static map than the one that was searched."""
+    return Plan(problem, recipe.for_map(problem), threads)
+
+
+def apply(plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None) -> Array:
     """Apply `plan` to contiguous data[coil, sample] of the right shape."""
     with np.errstate(invalid="ignore", over="ignore"):
         image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, ghost)
@@ -200,7 +223,7 @@ def plan(
     mask
         Where accuracy matters, shape (x, y).
     fields
-        Further terms of the model: a `Concomitant` or a `Harmonics`, and a `ThroughPlane`.
+        Further terms, whose phases add: `Concomitant`, `Harmonics`, `ThroughPlane`, or any `Field`.
     method
         ``auto`` takes the cheapest way to meet `tolerance`, or ``segmented`` if `levels` is given. It is
         ``iterative`` with a `ThroughPlane` or `Harmonics`, or an undersampled trajectory and sensitivities.
@@ -223,11 +246,9 @@ def plan(
         For ``iterative``: ``point``, or ``rect`` for square pixels.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
-    request = arguments.checked(
-        Request(method, levels, tolerance, level_spacing, precorrection, True, *solver)
-    )
+    request = checked(Request(method, levels, tolerance, level_spacing, precorrection, True, *solver))
     threads = checks.count("threads", threads, 1, 1024)
-    sampling = arguments.make_sampling(trajectory, times_s, matrix, density)
+    sampling = make_sampling(trajectory, times_s, matrix, density)
     matrix = sampling.matrix
     inside = np.ones(matrix, bool) if mask is None else checks.array("mask", mask, bool, matrix).copy()
     if not inside.any():
@@ -246,7 +267,7 @@ def plan(
         if method == "auto" and len(coils) > 1 and sampling.gap > ALIASED:
             request = unfolding(request)
     magnitude = texture(matrix) * (nominal_head(matrix) if mask is None else inside)
-    effects = Effects() if method == "none" else Effects.of(fields, sampling)
-    return Plan(
-        Problem(sampling, field_hz, inside, combination, effects=effects), request, magnitude, threads
+    problem = Problem(
+        sampling, field_hz, inside, combination, terms=total(() if method == "none" else fields, sampling)
     )
+    return build(problem, search(problem, request, magnitude), threads)

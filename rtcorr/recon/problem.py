@@ -1,59 +1,22 @@
 """One slice's reconstruction problem."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rtcorr.bases.target import Target, expected_energy, pixel_weights
+from rtcorr.bases.target import OUTSIDE_WEIGHT, Target, expected_energy, pixel_weights
 from rtcorr.coils.combination import Combination
 from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
-from rtcorr.fields.concomitant import Concomitant
-from rtcorr.fields.harmonics import Harmonics
 from rtcorr.fields.phase import Phase
-from rtcorr.fields.through_plane import Decay, ThroughPlane
+from rtcorr.fields.terms import Terms
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon.request import Precorrection
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor, pixel_grid
-from rtcorr.runtime.errors import InputError
-
-Field = Concomitant | Harmonics | ThroughPlane
 
 # A term that winds no pixel by more turns than this is left out.
 _NEGLIGIBLE = 1e-6
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Effects:
-    """What is in W besides the static map, on one slice's samples."""
-
-    phase: Phase | None = None
-    decay: Decay | None = None
-    measured: bool = False
-    """Whether the phase comes from probes."""
-
-    @staticmethod
-    def of(fields: Sequence[Field], sampling: Sampling) -> "Effects":
-        """Lay the fields on a readout."""
-        if not isinstance(fields, Sequence) or not all(isinstance(field, Field) for field in fields):
-            raise InputError("fields must be a list of Concomitant, Harmonics and ThroughPlane objects")
-        decays = [field for field in fields if isinstance(field, ThroughPlane)]
-        phases = [field for field in fields if not isinstance(field, ThroughPlane)]
-        if len(decays) > 1 or len(phases) > 1:
-            raise InputError(
-                "fields holds one effect twice: measured fields include the concomitant ones; give one "
-                "Concomitant or Harmonics, and one ThroughPlane, at most"
-            )
-        decay = Decay(decays[0], sampling.times_s, sampling.centre_s) if decays else None
-        if decay and decay.rates.shape != sampling.matrix:
-            raise InputError(
-                f"gradient_hz_per_m has shape {decay.rates.shape}, but must be {sampling.matrix}"
-            )
-        if not phases:
-            return Effects(None, decay)
-        return Effects(phases[0]._phase(sampling), decay, isinstance(phases[0], Harmonics))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,6 +31,8 @@ class Split:
     """What is left for a basis."""
     rest_hz: Real
     """The static field that is nearest to that."""
+    slopes: Real
+    """Shape (axis, term): the plane that k′ takes out of each map."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +52,21 @@ class Problem:
     combination: Combination | None
     """Absent for a single coil or a root-sum-of-squares."""
     jacobian_detail: float = 1.0
-    effects: Effects = Effects()
+    terms: Terms = Terms()  # noqa: RUF009
+    """What is in W besides the static map."""
     precorrection: Precorrection = "centre"
+    earlier: Split | None = None
+    """The split for another map, whose plane is kept so that its gridder serves again."""
 
     @property
     def has_phase(self) -> bool:
-        return bool(self.fieldmap_hz.any() or self.effects.phase)
+        return bool(self.fieldmap_hz.any() or self.terms.phase)
 
     @cached_property
     def phase(self) -> Phase:
         """All of W's, from t₀ on."""
         static = Phase(self.fieldmap_hz[None], self.sampling.times_s[None])
-        if not (further := self.effects.phase):
+        if not (further := self.terms.phase):
             return static
         return Phase.sum(
             [static, Phase(further.maps, further.time_courses - self._courses_at_centre(further)[:, None])]
@@ -108,7 +76,7 @@ class Problem:
     def phase_at_centre(self) -> Complex:
         """The conjugate of W's phase at t₀."""
         turns = self.fieldmap_hz * self.sampling.centre_s
-        if further := self.effects.phase:
+        if further := self.terms.phase:
             turns = turns + np.tensordot(self._courses_at_centre(further), further.maps, 1)
         return phasor(turns)
 
@@ -118,7 +86,7 @@ class Problem:
     @cached_property
     def effective_hz(self) -> Real:
         """The static field that is nearest to all of the phase."""
-        further = self.effects.phase
+        further = self.terms.phase
         return self.fieldmap_hz + (further.frequency_hz(self.sampling.times_s) if further else 0)
 
     @cached_property
@@ -129,6 +97,9 @@ class Problem:
         shapes = shapes[: 3 if linear else 1].reshape(-1, self.mask.size)
         weighted, flat = shapes * (pixel_weights(self.mask) * self.mask).ravel(), maps.reshape(len(maps), -1)
         planes = np.linalg.lstsq(weighted @ shapes.T, weighted @ flat.T)[0]
+        if linear and self.earlier:
+            planes[1:] = self.earlier.slopes
+            planes[0] = weighted[0] @ (flat - planes[1:].T @ shapes[1:]).T / weighted[0].sum()
         planes[:, 0] *= centred
         maps = maps - (planes.T @ shapes).reshape(maps.shape)
         rest_hz = maps[0] + Phase(maps[1:], courses[1:]).frequency_hz(sampling.times_s)
@@ -136,14 +107,23 @@ class Problem:
         planes[0, 0], maps[0] = planes[0, 0] + centre_hz, maps[0] - centre_hz
         kept = np.abs(maps).max(axis=(1, 2)) * np.abs(courses).max(axis=1) > _NEGLIGIBLE
         kept[0] = True
-        moved = sampling.moved((planes[1:] @ courses).T) if linear else sampling
-        return Split(planes[0] @ courses, moved, Phase(maps[kept], courses[kept]), rest_hz - centre_hz)
+        if linear:
+            sampling = self.earlier.sampling if self.earlier else sampling.moved((planes[1:] @ courses).T)
+        return Split(
+            planes[0] @ courses, sampling, Phase(maps[kept], courses[kept]), rest_hz - centre_hz, planes[1:]
+        )
 
     @cached_property
     def target(self) -> Target:
         """What a basis for conjugate phase must fit."""
         energy = np.abs(self.sampling.weights) * expected_energy(np.hypot(*self.sampling.k.T))
         return Target.of(self.split.rest, self.mask, energy)
+
+    @cached_property
+    def operator_target(self) -> Target:
+        """What a basis for the iterative solver must fit: all samples alike, and the decay too."""
+        target = Target.of(self.split.rest, self.mask, np.ones(len(self.sampling.k)), self.terms.decay)
+        return replace(target, pixel_weights=np.maximum(self.mask, OUTSIDE_WEIGHT))
 
     @cached_property
     def timing_maps(self) -> list[Real]:
@@ -163,7 +143,7 @@ class Problem:
     @cached_property
     def pixel_factors(self) -> Complex:
         """The phase at t₀, times the Jacobian and the gain that undoes the decay at t₀."""
-        gain = self.effects.decay.gain() if self.effects.decay else 1
+        gain = self.terms.decay.gain() if self.terms.decay else 1
         return np.asarray(self.phase_at_centre * self.jacobian * gain, np.complex64)
 
     def with_coils(self, combination: Combination | None) -> "Problem":

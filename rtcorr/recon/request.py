@@ -1,7 +1,10 @@
 """What a user may ask of a plan."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, get_args, get_origin, get_type_hints
+
+from rtcorr.runtime.checks import count, number, one_of
+from rtcorr.runtime.errors import InputError
 
 Method = Literal["auto", "segmented", "svd", "chebyshev", "iterative", "exact", "none"]
 BasisName = Literal["svd", "segmented", "chebyshev", "taylor2", "taylor4", "exact"]
@@ -10,11 +13,13 @@ Precorrection = Literal["auto", "none", "centre", "linear"]
 PixelBasis = Literal["point", "rect"]
 
 MOST_LEVELS = 1024
+FINEST_TOLERANCE = 1e-4
+"""Gridding cannot meet a finer one, so the direct sum is taken."""
 ITERATIONS = 10
 REGULARISATION = 0.005
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Request:
     """Each field is a setting of the same name. The last four are the iterative solver's."""
 
@@ -28,3 +33,27 @@ class Request:
     iterations: int = ITERATIONS
     regularisation: float = REGULARISATION
     pixel_basis: PixelBasis = "point"
+
+
+def checked(request: Request) -> Request:
+    """Return the options that choose the method, once they are in range."""
+    for name, kind in get_type_hints(Request).items():
+        if get_origin(kind) is Literal:
+            one_of(name, getattr(request, name), get_args(kind))
+    if not 0 < request.tolerance < 1:
+        raise InputError(
+            f"tolerance must be a fraction between 0 and 1, such as 0.005, not {request.tolerance!r}"
+        )
+    return replace(
+        request,
+        levels=None if request.levels is None else count("levels", request.levels, 1, MOST_LEVELS),
+        iterations=count("iterations", request.iterations, 1, 1000),
+        regularisation=number("regularisation", request.regularisation, 0, 100),
+    )
+
+
+def unfolding(request: Request) -> Request:
+    """Return the request for accelerated data, where only a solver will do: the method names its basis."""
+    levels = None if request.method == "auto" else request.levels
+    basis = request.basis if request.method in ("auto", "iterative", "none") else request.method
+    return replace(request, method="iterative", basis=basis, levels=levels)

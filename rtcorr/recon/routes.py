@@ -31,7 +31,7 @@ from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.threads import per_thread, share
 
 GhostPhase = Complex | None
-"""Shape (part, x): a phase for each part's image, which is how EPI's ghost is removed."""
+"""Unit phasors [part, x] for the images of an EPI's forward and reversed lines, which remove its ghost."""
 
 
 def _scratch(name: str, *shape: int) -> Complex:

@@ -43,7 +43,7 @@ class ConjugateGradients(Solver):
         self.name = f"{iterations} iterations"
         self._operator, self._iterations, self._beta = operator, iterations, np.float32(beta)
         self._weights = np.abs(problem.sampling.weights).astype(np.float32)
-        decay = problem.effects.decay
+        decay = problem.terms.decay
         self._restraint = (decay.restraint() if decay else np.zeros(self._matrix)).astype(np.float32)
         left = np.abs(decay.at_centre()) ** 2 if decay else 1
         likely = 1 if problem.sampling.lines else gaussian_filter(np.where(problem.mask, 1, _OUTSIDE), 1)

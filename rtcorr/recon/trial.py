@@ -42,7 +42,7 @@ class Trial:
         unknown = sampling.centre_s + sampling.times_s.min() < 0
         echo_s = max(_USUAL_ECHO_S, -sampling.times_s.min()) if unknown else sampling.centre_s
         image = magnitude * phasor(problem.fieldmap_hz * (sampling.centre_s - echo_s))
-        if decay := problem.effects.decay:
+        if decay := problem.terms.decay:
             image = image * decay.at_centre().conj()
         self._data = LowRank(problem, gridder, fine).forward(image.astype(np.complex64))
         # Trial coils have unit norm, whatever the real ones have.

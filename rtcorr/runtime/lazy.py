@@ -11,14 +11,15 @@ T = TypeVar("T")
 class Lazy(Generic[T]):
     """A value made by the first thread that needs it. Who is first does not change the value."""
 
-    def __init__(self, make: Callable[[], T]) -> None:
-        self._make: Callable[[], T] | None = make
+    def __init__(self, make: Callable[..., T]) -> None:
+        self._make: Callable[..., T] | None = make
         self._lock = threading.Lock()
 
-    def get(self) -> T:
+    def get(self, *arguments: object) -> T:
+        """Return the value. The first caller's `arguments` go to what makes it."""
         with self._lock:
             if self._make:
-                self._value = self._make()
+                self._value = self._make(*arguments)
                 self._make = None  # It may hold a frame.
             return self._value
 

@@ -8,6 +8,8 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar, cast
 
+from rtcorr.runtime.lazy import cached
+
 T = TypeVar("T")
 
 # Enough for several protocols at once; the oldest go, so a long-lived service does not grow.
@@ -54,13 +56,6 @@ def share(work: Callable[[range], T], items: int, threads: int) -> list[T]:
 
 def per_thread(key: Hashable, make: Callable[[], T]) -> T:
     """Return this thread's object for `key`, made on first use. Plans of one shape share it."""
-    kept: OrderedDict[Hashable, Any] | None = getattr(_local, "kept", None)
-    if kept is None:
-        kept = _local.kept = OrderedDict()
-    if key in kept:
-        kept.move_to_end(key)
-    else:
-        kept[key] = make()
-        if len(kept) > _KEPT_PER_THREAD:
-            kept.popitem(last=False)
-    return cast(T, kept[key])
+    if not hasattr(_local, "kept"):
+        _local.kept = OrderedDict()
+    return cast(T, cached(_local.kept, key, make, _KEPT_PER_THREAD))

@@ -113,7 +113,6 @@ class Assembler:
             replace(
                 f,
                 readouts=dict(f.readouts),
-                memo={},
                 problem=self._shortfall(f) or f"{f.key} may be unfinished",
             )
             for f in late

@@ -1,7 +1,7 @@
 """The readouts of one slice of one echo of one repetition."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +11,7 @@ Place = tuple[int, int, int]
 """A readout's average, line or interleaf, and segment."""
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class Frame:
     """A frame, as far as it has arrived."""
 
@@ -24,30 +24,15 @@ class Frame:
     """Unix time at which the latest readout arrived."""
     problem: str | None = None
     """Why it is not whole, if it is not."""
-    drift_hz: float | None = None
-    """How far the frequency has risen since the slice's first frame, if that is tracked."""
-    band: Readout | None = None
-    """For one slice of a multiband frame: a readout of that slice alone."""
-    memo: dict[str, Any] = field(default_factory=dict)
-    """Work that the frames derived from one frame share."""
-
-    @property
-    def located(self) -> Readout:
-        """A readout that has its slice's position."""
-        return self.band or self.first
 
     @property
     def first(self) -> Readout:
         return next(iter(self.readouts.values()))
 
-    @property
+    @cached_property
     def finite(self) -> bool:
         """Whether every sample is a number, once the frame has ended."""
-        if "finite" not in self.memo:
-            self.memo["finite"] = all(
-                np.isfinite(r.data.view(np.float32)).all() for r in self.readouts.values()
-            )
-        return bool(self.memo["finite"])
+        return all(np.isfinite(r.data.view(np.float32)).all() for r in self.readouts.values())
 
     @property
     def size(self) -> int:

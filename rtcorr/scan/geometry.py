@@ -31,7 +31,7 @@ _DEVICE_AXES = {
 
 def slice_affine(readout: Readout, protocol: Protocol, warn: Warn) -> Real:
     """Return the RAS affine of a readout's slice, whose third axis is one thickness long."""
-    pose = np.frombuffer(readout.pose, np.float32).reshape(4, 3).astype(np.float64)
+    pose = readout.geometry
     position_mm, directions, space = pose[0], pose[1:], protocol.recon
     step_mm = 1e3 * np.array([*np.divide(space.fov_m, space.matrix), space.thickness_m])
     if not directions.any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rtcorr.runtime.arrays import Matrix
 
-EPI_DESCRIPTION = "ConventionalEPI"
+EPI_DESCRIPTION, SPIRAL_DESCRIPTION = "ConventionalEPI", "HargreavesVDS2000"
 
 GAMMA_HZ_PER_T = 42.577478e6
 """The proton's."""

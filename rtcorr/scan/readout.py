@@ -108,6 +108,11 @@ class Readout(NamedTuple):
         return FrameKey(self.repetition, self.slice, self.echo)
 
     @property
+    def geometry(self) -> Real:
+        """`pose` with shape (4, 3)."""
+        return np.frombuffer(self.pose, np.float32).reshape(4, 3).astype(np.float64)
+
+    @property
     def place(self) -> tuple[int, int, int]:
         """Its average, line or interleaf, and segment, which tell it from its frame's other readouts."""
         return self.average, self.step, self.segment
@@ -178,21 +183,24 @@ class Batch:
     def count(self) -> int:
         return len(self.heads) // HEAD_BYTES
 
-    def unpack(self) -> list[Readout]:
-        """Return the readouts, as views."""
+    def sizes(self) -> list[tuple[int, int]]:
+        """Return each readout's `body_floats`, once they are seen to add up to the batch."""
         limits.check("a message's readout count", self.count, limits.READOUTS_PER_MESSAGE)
-        heads, starts = memoryview(self.heads), range(0, self.count * HEAD_BYTES, HEAD_BYTES)
-        sizes = [body_floats(heads, start) for start in starts]
+        sizes = [body_floats(self.heads, start) for start in range(0, self.count * HEAD_BYTES, HEAD_BYTES)]
         expected = (self.count * HEAD_BYTES, *(4 * sum(size[part] for size in sizes) for part in (0, 1)))
         if expected != tuple(map(len, self.parts)):
             raise InputError(
-                f"headers, trajectories and samples hold {tuple(map(len, self.parts))} bytes, "
-                "but the headers "
-                f"call for {expected}; send 340 bytes per header, float32 trajectories and complex64 samples"
+                f"headers, trajectories and samples hold {tuple(map(len, self.parts))} bytes, but the "
+                f"headers call for {expected}; send 340 bytes per header, and float32 and complex64 arrays"
             )
+        return sizes
+
+    def unpack(self) -> list[Readout]:
+        """Return the readouts, as views."""
+        heads, sizes = memoryview(self.heads), self.sizes()
         trajectories, samples = (np.frombuffer(part, np.float32) for part in self.parts[1:])
         readouts, i, j = [], 0, 0
-        for start, (m, n) in zip(starts, sizes, strict=True):
+        for start, (m, n) in zip(range(0, len(heads), HEAD_BYTES), sizes, strict=True):
             head = heads[start : start + HEAD_BYTES]
             readouts.append(Readout.from_parts(head, trajectories[i : i + m], samples[j : j + n]))
             i, j = i + m, j + n

@@ -32,7 +32,7 @@ class References:
         frame = self._frames.get(counter)
         if not (frame and frame.readouts):
             return None
-        return replace(frame, readouts=dict(frame.readouts), navigators=list(frame.navigators), memo={})
+        return replace(frame, readouts=dict(frame.readouts), navigators=list(frame.navigators))
 
     def release(self, counter: int) -> None:
         """Let go of a slice's scan, and take no more of it."""

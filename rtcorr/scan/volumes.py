@@ -1,5 +1,6 @@
-"""Gathering corrected slices into volumes."""
+"""The one place where slices become volumes."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -45,32 +46,35 @@ class VolumeBuilder:
         return [self._close(key) for key in sorted(self._open)]
 
     def _close(self, key: tuple[int, int]) -> Image:
-        slices = self._open.pop(key)
-        images = list(slices.values())
-        layout = stack(
-            self._affines | {counter: image.affine for counter, image in slices.items()}, self._warn
-        )
-        first = images[0]
-        data = np.empty(0, np.float32)
-        if all(image.data.size for image in images):
-            blank = np.zeros_like(first.data)
-            data = np.stack([slices[s].data if s in slices else blank for s in layout.slices], axis=-1)
-        absent = [f"repetition {key[0]} lacks slice {s}" for s in layout.slices if s not in slices]
-        drifts_hz = [image.drift_hz for image in images if image.drift_hz is not None]
-        scatters = [image.line_phase_rms_rad for image in images if image.line_phase_rms_rad is not None]
-        return replace(
-            first,
-            data=data,
-            affine=layout.affine,
-            slice=None,
-            method="+".join(sorted({image.method for image in images})),
-            levels=max(image.levels or 0 for image in images) or None,
-            expected_error=max(image.expected_error for image in images),
-            problem=next(iter([image.problem for image in images if image.problem] + absent), None),
-            doubt=next((image.doubt for image in images if image.doubt), None),
-            drift_hz=float(np.median(drifts_hz)) if drifts_hz else None,
-            line_phases_rad=(),
-            line_phase_rms_rad=max(scatters, default=None),
-            received_s=max(image.received_s for image in images),
-            corrected_s=max(image.corrected_s for image in images),
-        )
+        return volume_of(self._open.pop(key).values(), self._warn, self._affines)
+
+
+def volume_of(images: Iterable[Image], warn: Warn, expected: Mapping[int, Real] = {}) -> Image:
+    """Return slices of one repetition and echo as a volume. `expected` has all slices' affines."""
+    slices = {image.slice or 0: image for image in images}
+    images = list(slices.values())
+    layout = stack({**expected} | {counter: image.affine for counter, image in slices.items()}, warn)
+    first = images[0]
+    data = np.empty(0, np.float32)
+    if all(image.data.size for image in images):
+        blank = np.zeros_like(first.data)
+        data = np.stack([slices[s].data if s in slices else blank for s in layout.slices], axis=-1)
+    absent = [f"repetition {first.repetition} lacks slice {s}" for s in layout.slices if s not in slices]
+    drifts_hz = [image.drift_hz for image in images if image.drift_hz is not None]
+    scatters = [image.line_phase_rms_rad for image in images if image.line_phase_rms_rad is not None]
+    return replace(
+        first,
+        data=data,
+        affine=layout.affine,
+        slice=None,
+        method="+".join(sorted({image.method for image in images})),
+        levels=max(image.levels or 0 for image in images) or None,
+        expected_error=max(image.expected_error for image in images),
+        problem=next(iter([image.problem for image in images if image.problem] + absent), None),
+        doubt=next((image.doubt for image in images if image.doubt), None),
+        drift_hz=float(np.median(drifts_hz)) if drifts_hz else None,
+        line_phases_rad=(),
+        line_phase_rms_rad=max(scatters, default=None),
+        received_s=max(image.received_s for image in images),
+        corrected_s=max(image.corrected_s for image in images),
+    )

@@ -5,11 +5,16 @@ import threading
 from typing import Any
 
 from rtcorr.cli.common import with_options
-from rtcorr.pipeline.settings import Settings, validate
+from rtcorr.pipeline.config import validate
+from rtcorr.pipeline.settings import Settings
 from rtcorr_live.options import ServeOptions
 
 
-@with_options(serve=ServeOptions, settings=Settings)
+@with_options(
+    serve=ServeOptions,
+    settings=Settings,
+    main={"config", "data", "mrd", "fieldmap", "multiband", "track_drift"},
+)
 def serve(serve: dict[str, Any], settings: dict[str, Any]) -> None:
     """Run the live service: record, correct and publish what scanners send, until it is told to stop."""
     options, checked = validate(ServeOptions, serve), validate(Settings, settings)

@@ -12,16 +12,17 @@ from pathlib import Path
 from xxhash import xxh3_128_hexdigest
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
+from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar
-from rtcorr.pipeline.inputs import load_map, load_without_map, pack_map, unpack_map
-from rtcorr.pipeline.raw_maps import map_from_raw
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol, same_examination
+from rtcorr.workflows.inputs import load_map, load_without_map
+from rtcorr.workflows.mapping import map_from_raw
 from rtcorr_live.logs import log
 
 # If the headers cannot tell whether a scanned map is of this subject, it is trusted for this long.
@@ -118,7 +119,9 @@ class MapKeeper:
         """Make a recorded mapping scan the map for the runs after it."""
         self._doubt = "is still being worked on"
         try:
-            scanned = map_from_raw(Recording(folder), self._settings, self._plain.trajectory, warn)
+            scanned = map_from_raw(
+                Recording(folder), self._settings, self._plain.files.get("trajectory"), warn
+            )
         except BaseException:
             self.note_failure()
             raise

@@ -7,11 +7,13 @@ from typing import Any, Literal
 from pydantic import Field, field_validator
 
 from rtcorr.cli.common import INGEST, PUBLISH
-from rtcorr.pipeline.settings import Number, Options
+from rtcorr.runtime.options import Number, Options
 
 
 class ServeOptions(Options):
     """Where the service listens, whom it admits, and what it does under strain."""
+
+    TOPIC = "The service"
 
     ingest: str = Field(INGEST, description="Where senders connect.")
     publish: str = Field(PUBLISH, description="Where subscribers connect.")

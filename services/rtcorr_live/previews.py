@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.pipeline.slices import SliceCorrector
-from rtcorr.scan.frame import Frame
+from rtcorr.pipeline.work import Result, Work
+from rtcorr.recon.plans import apply
 from rtcorr.scan.image import Image
 from rtcorr.stream import wire
 from rtcorr_live.logs import log_fault
@@ -21,7 +21,7 @@ _THREAD = ThreadPoolExecutor(1, "rtcorr-previews")
 
 
 class Previews:
-    """Previews the slice that the field harms most, while anyone wants it. The feed never waits for that."""
+    """The sink that previews the slice that the field harms most, while anyone wants it. Nothing waits."""
 
     def __init__(self, publisher: Publisher) -> None:
         self._publisher = publisher
@@ -30,14 +30,12 @@ class Previews:
         self._free_s = 0.0
         self._last: Future[None] | None = None
 
-    def offer(self, image: Image, frame: Frame, corrector: SliceCorrector) -> None:
-        """Take note of a slice that was just published."""
-        if not self._publisher.wants_previews():
+    def __call__(self, result: Result) -> None:
+        image, work = result.image, result.work
+        if not (result.span_s and work.chain and image.complete and self._publisher.wants_previews()):
             return
         if (key := (image.slice, image.echo)) not in self._harms:
-            self._harms[key] = float(
-                np.sum(np.abs(corrector.prepared.field_hz) * (corrector.prepared.calibration.magnitude > 0))
-            )
+            self._harms[key] = float(np.abs(work.plan.problem.fieldmap_hz)[work.plan.magnitude > 0].sum())
             self._worst = max(self._harms, key=lambda key: (-key[1], self._harms[key]))
         if (
             key == self._worst
@@ -45,14 +43,15 @@ class Previews:
             and time.monotonic() > self._free_s
         ):
             self._free_s = time.monotonic() + _INTERVAL_S
-            self._last = _THREAD.submit(self._publish, image, frame, corrector)
+            self._last = _THREAD.submit(self._publish, image, work)
 
-    def _publish(self, image: Image, frame: Frame, corrector: SliceCorrector) -> None:
+    def _publish(self, image: Image, work: Work) -> None:
         time.sleep(_DELAY_S)
         try:
-            applied = corrector.applied
+            applied, samples = work.plan.applied, work.samples()
+            before = apply(work.plan.uncorrected, samples.values(), 1, samples.ghost)
             maps_hz = (np.where(applied.mask, hz, np.nan) for hz in (applied.field_hz, applied.rendered_hz))
-            layers = np.stack([np.abs(corrector.uncorrected(frame)), np.abs(image.data), *maps_hz], -1)
+            layers = np.stack([np.abs(before), np.abs(image.data), *maps_hz], -1)
             self._publisher.publish(replace(image, data=layers.astype(np.float32)), None, wire.PREVIEW)
         except Exception:
             log_fault("preview failed", run=image.run)

@@ -12,11 +12,11 @@ from rtcorr.formats import recording
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import stream_bytes
 from rtcorr.formats.recording import Recording
-from rtcorr.pipeline.inputs import load_setup, pack_setup
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
 from rtcorr.scan.readout import Readout
+from rtcorr.workflows.inputs import load_setup, pack_setup
 from rtcorr_live.noise import find_noise
 from rtcorr_live.publisher import Counts
 from rtcorr_live.run import Listener, LiveRun, Shared, describe

@@ -7,26 +7,28 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rtcorr.formats import journal, recording
 from rtcorr.formats.journal import Journal, Record
-from rtcorr.pipeline.jobs import Job
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.setup import Setup, once
+from rtcorr.pipeline.volume_chain import LiveVolumes
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.counters import VolumeCounter
-from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image, Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Batch, Readout
-from rtcorr_live.feed import Feed
+from rtcorr_live.catch_up import CatchUp
 from rtcorr_live.logs import log, log_fault
 from rtcorr_live.maps import MapKeeper, is_mapping_scan
 from rtcorr_live.metrics import Metrics
 from rtcorr_live.options import ServeOptions
+from rtcorr_live.previews import Previews
 from rtcorr_live.publisher import Publisher
 from rtcorr_live.recorder import Recorder
+from rtcorr_live.sinks import Census, Journalling, Publishing, measure
 
 # The first frames are taken as whole once they look it, and nothing has come for this long.
 _QUIET_S = 0.015
@@ -101,7 +103,10 @@ class LiveRun:
         self.active_s = time.monotonic()
         """When its sender was last heard."""
         self.done = threading.Event()
-        self._feed: Feed | None = None
+        self._publishing, self._census = (
+            Publishing(shared.publisher, listener.image, shared.metrics),
+            Census(self._warn),
+        )
         self.recorder = Recorder(folder, create, shared.metrics, lambda: self._disk_changed())
         log("run started" if create else "run resumed", run=self.id, corrected=setup.fieldmap is not None)
         self._update()
@@ -127,7 +132,7 @@ class LiveRun:
     @property
     def imaging(self) -> bool:
         """Whether it is past its first repetition."""
-        return self._feed is not None and len(self._feed.repetitions) > 1
+        return len(self._census.repetitions) > 1
 
     @property
     def backlog_bytes(self) -> int:
@@ -136,13 +141,14 @@ class LiveRun:
 
     def offer(self, batch: Batch) -> bool:
         """Take readouts, unless the queue is full. A malformed batch raises `InputError`."""
-        received_s, readouts = time.time(), batch.unpack()
+        received_s = time.time()
+        batch.sizes()
         with self._state:
             if not (self.open and self.recorder.offer(Record(batch.parts, received_s))):
                 return False
             if self._shared.options.overload == "skip":
                 with suppress(InputError):  # Correction reports it.
-                    volumes = (self._count_volume(r).repetition for r in readouts if not r.auxiliary)
+                    volumes = (self._count_volume(r).repetition for r in batch.unpack() if not r.auxiliary)
                     self._newest = max([self._newest, *volumes])
             self._state.notify()
         return True
@@ -164,8 +170,9 @@ class LiveRun:
     def _update(self, **changes: object) -> None:
         with self._state:
             self.description = replace(self.description, **changes)  # type: ignore[arg-type]
-            counts = (self._feed.slices, self._feed.volumes) if self._feed else (0, 0)
-            self._shared.publisher.announce(self.description, counts)
+            self._shared.publisher.announce(
+                self.description, (self._publishing.slices, self._publishing.volumes)
+            )
         self._listener.changed()
 
     def _add_warning(self, text: str) -> None:
@@ -223,61 +230,54 @@ class LiveRun:
 
     def _correct(self) -> None:
         shared, protocol, started_s = self._shared, self.protocol, time.time()
-        outlets = (shared.publisher, self.recorder, shared.metrics)
-        self._feed = feed = Feed(
-            self.id,
-            protocol,
-            *outlets,
-            self._earlier_images(),
-            self._listener.image,
-            self._warn,
-            mapped=self._setup.mapped,
+        run, publishing, metrics = self._setup.for_run(protocol, self._warn), self._publishing, shared.metrics
+        volumes = LiveVolumes(run, lambda: pipeline.intake.declared_slices, publishing.volume)
+        sinks = (
+            publishing,
+            volumes,
+            self._census,
+            Journalling(self.recorder, mapped=self._setup.mapped),
+            Previews(shared.publisher),
+            partial(measure, metrics, protocol.repetition_time_s),
         )
-
-        def review(frame: Frame, job: Job) -> Job:
-            feed.expect(pipeline.declared_slices)
-            if (
-                protocol.noise_measurement
-                and not pipeline.intake.noise.samples
-                and self._setup.settings.whiten
-            ):
-                self._warn(
-                    "the coils are not whitened; send the noise measurement that this scan names first"
-                )
-            return feed.review(frame, job, pipeline.corrector.blank, self._newest)
-
-        pipeline: Pipeline = Pipeline(protocol, self._setup, shared.pool, feed.deliver, self._warn, review)
+        catch_up = CatchUp(self._earlier_images(), lambda: self._newest, metrics, self._warn)
+        pipeline: Pipeline = Pipeline(run, shared.pool, sinks, name=self.id, substitute=catch_up)
+        intake, awaits_noise = pipeline.intake, protocol.noise_measurement and run.settings.whiten
         timeout_s = shared.options.frame_timeout_s or max(2 * (protocol.repetition_time_s or 0), 2.0)
         try:
             pipeline.add(self._noise)
             while self.open or self.backlog_bytes:
-                if record := self._next(_QUIET_S / 2 if pipeline.undecided else _TICK_S):
+                if record := self._next(_QUIET_S / 2 if intake.assembler.undecided else _TICK_S):
                     pipeline.add(Batch(*record.parts).unpack(), record.time_s, more=self.backlog_bytes > 0)
+                    if awaits_noise and intake.assembler.slices and not intake.noise.samples:
+                        self._warn("the coils are not whitened; send the noise measurement first")
                 now_s = time.time()
                 if not self.backlog_bytes:
                     pipeline.settle(now_s - _QUIET_S)
                     # After a restart, the frame that was cut is old, but its sender needs time.
                     for image in pipeline.overdue(now_s - timeout_s) if now_s - started_s > timeout_s else ():
-                        feed.deliver_overdue(image)
+                        metrics.overdue.inc()
+                        shared.publisher.publish(image, None)
             if self.ending:
                 pipeline.finish()
         finally:
             pipeline.drain()
-            if self.ending:
-                feed.finish()
-        if feed.bad_samples:
-            raise InputError(f"{feed.bad_samples}, and was published blank and flagged; check the converter")
-        intake = pipeline.intake
+            volumes.close(ending=self.ending)
+        if bad := self._census.bad_samples:
+            raise InputError(f"{bad}, and was published blank and flagged; check the converter")
         noise_alone = intake.noise.samples and not (self._noise or intake.calibrations.slices)
-        if self.ending and not (feed.slices or noise_alone or self._sender_error):
+        if self.ending and not (publishing.slices or noise_alone or self._sender_error):
             raise InputError("the run holds no image readouts; check the readouts' flags")
 
     def _conclude(self) -> None:
-        error, metrics, feed = self._sender_error or self.description.error, self._shared.metrics, self._feed
+        error, metrics, census = (
+            self._sender_error or self.description.error,
+            self._shared.metrics,
+            self._census,
+        )
         if (
             self.ending
-            and feed
-            and (len(feed.echoes), len(feed.repetitions)) == (2, 1)
+            and (len(census.echoes), len(census.repetitions)) == (2, 1)
             and is_mapping_scan(self.protocol)
         ):
             # Whether it gave a map is part of how it ended.
@@ -294,7 +294,7 @@ class LiveRun:
             metrics.outcomes["interrupted"].inc()
             log("run interrupted", logging.WARNING, run=self.id)
             return
-        counts = {"slices": feed.slices if feed else 0, "volumes": feed.volumes if feed else 0}
+        counts = {"slices": self._publishing.slices, "volumes": self._publishing.volumes}
         self.recorder.close({"error": error, "warnings": self.description.warnings, **counts})
         self.description = replace(self.description, error=self.recorder.failure or error)
         metrics.outcomes["failed" if self.description.error else "complete"].inc()

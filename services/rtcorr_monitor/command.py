@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from rtcorr.cli.common import PUBLISH, with_options
-from rtcorr.pipeline.settings import validate
+from rtcorr.pipeline.config import validate
 from rtcorr.runtime.priority import lower_priority
 from rtcorr_monitor.options import MonitorOptions
 

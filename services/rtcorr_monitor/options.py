@@ -5,11 +5,13 @@ from pathlib import Path
 from pydantic import Field
 
 from rtcorr.cli.common import PUBLISH
-from rtcorr.pipeline.settings import Number, Options
+from rtcorr.runtime.options import Number, Options
 
 
 class MonitorOptions(Options):
     """Whom the dashboard watches, and who may see it. In a config file they are ``[monitor]``."""
+
+    TOPIC = "The dashboard"
 
     source: str = PUBLISH
     """The flag is ``--from``."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtcorr.formats.journal import START, Journal, record_bytes
 from rtcorr.formats.nifti import SeriesWriter
+from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan.geometry import stack
 from rtcorr.scan.image import Image
@@ -73,11 +74,17 @@ class _Stored:
 
 
 def assemble(
-    source: Source, journals: list[Path], path: Path, period_s: float | None, *, keep_incomplete: bool
+    source: Source,
+    journals: list[Path],
+    path: Path,
+    period_s: float | None,
+    stages: VolumeChain,
+    warnings: list[str],
+    *,
+    keep_incomplete: bool,
 ) -> Series:
     """Write the images in some journals, in which each slice's repetitions are in order."""
     courses: dict[int, _Course] = {}
-    warnings: list[str] = []
     with (
         closing(stored := _Stored(source)),
         closing(SeriesWriter(path, keep_phase=source.keep_phase, recall=stored.recall)) as series,
@@ -90,7 +97,11 @@ def assemble(
             if image.echo == courses[image.slice].image.echo and image.complete:
                 courses[image.slice].add(image)
         files = series.write(
-            period_s, warnings.append, keep_incomplete=keep_incomplete, trim=not keep_incomplete
+            period_s,
+            warnings.append,
+            keep_incomplete=keep_incomplete,
+            trim=not keep_incomplete,
+            stages=stages,
         )
     layout = stack({counter: course.image.affine for counter, course in courses.items()}, lambda _: None)
     ordered = [courses[counter] for counter in layout.slices]

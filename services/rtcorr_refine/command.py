@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rtcorr.cli.common import KeepIncomplete, KeepPhase, warn, with_options
-from rtcorr.pipeline.settings import Given, Settings, validate
+from rtcorr.pipeline.config import Given, validate
+from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.priority import lower_priority
 from rtcorr_refine.options import RefineOptions
@@ -19,7 +20,12 @@ if TYPE_CHECKING:
 Label = Annotated[str | None, typer.Option(help="A BIDS label. By default it is read from RAW's name.")]
 
 
-@with_options(settings=Settings, refine=RefineOptions, leave_out={"stages"})
+@with_options(
+    settings=Settings,
+    refine=RefineOptions,
+    main={"output", "bids", "follow", "stage", "config", "fieldmap"},
+    leave_out={"stages"},
+)
 def refine(
     settings: Given,
     refine: Given,

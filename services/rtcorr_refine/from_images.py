@@ -7,11 +7,11 @@ from itertools import islice
 
 import numpy as np
 
+from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
-from rtcorr.pipeline.run_map import RunMap
+from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.setup import Setup
-from rtcorr.pipeline.slices import request_of
 from rtcorr.recon.image_refinement import ImageRefinement
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.applied_field import AppliedField
@@ -24,13 +24,9 @@ from rtcorr_refine.work import Part, SampleImage, Source
 
 def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     """Return the stage's map on the run's slices."""
-    if not (setup.fieldmap and setup.mapped):
+    if (run_map := setup.for_run(parse_header(Recording(source.raw).xml), warn).maps) is None:
         raise InputError("--from-images needs a field map, and a method other than none")
-    if setup.settings.semi_auto or setup.settings.concomitant or setup.settings.method == "iterative":
-        raise InputError(
-            "--semi-auto, --concomitant and the iterative method need the raw data; leave out --from-images"
-        )
-    run_map = RunMap(setup.fieldmap, setup.context(parse_header(Recording(source.raw).xml), warn))
+    compatibility.refuse_conflicts(compatibility.of_settings(setup.settings) | {"--from-images"})
     run_map.place(part.affines)
     return run_map
 
@@ -42,7 +38,7 @@ def _refine(refinement: ImageRefinement, image: Image) -> Image:
 def _jobs(
     source: Source, part: Part, setup: Setup, warn: Warn
 ) -> Iterator[tuple[Callable[[], Image], AppliedField | None]]:
-    run_map, request = place_map(source, part, setup, warn), request_of(setup.settings)
+    run_map, request = place_map(source, part, setup, warn), setup.settings.request
     known: dict[int, tuple[AppliedField, ImageRefinement]] = {}
     for image, old in read_images(source.raw, part.spans):
         source.give_way()

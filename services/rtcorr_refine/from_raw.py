@@ -10,11 +10,10 @@ import numpy as np
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import open_raw
-from rtcorr.pipeline.jobs import Job
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.work import Result, Work
 from rtcorr.runtime.threads import Inline
-from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
@@ -28,40 +27,36 @@ def _opening(raw: Path, identity: str, span: Span) -> tuple[Protocol, list[list[
     return parse_header(scan.xml), [scan.noise, *scan.blocks([span])]
 
 
-def opening_jobs(
+def opening_results(
     source: Source, identity: str, opening: Span, setup: Setup, warn: Warn, only_slice: int | None = None
-) -> list[tuple[Frame, Job]]:
-    """Return the frames of a run's opening, each with its job, which has not been run."""
+) -> list[Result]:
+    """Return the slices of a run's opening with no pixels: their work has not been done."""
     protocol, blocks = _opening(source.raw, identity, opening)
-    jobs: list[tuple[Frame, Job]] = []
+    results, run = list[Result](), replace(setup.for_run(protocol, warn), note=lambda _: None)
     pipeline = Pipeline(
-        protocol, setup, Inline(), lambda _: None, warn, lambda *pair: jobs.append(pair), only_slice
+        run, Inline(), [results.append], substitute=lambda blank, _: blank, only_slice=only_slice
     )
     for block in blocks:
         pipeline.add(block)
     pipeline.finish()
-    return jobs
+    return results
 
 
-def sample_job(source: Source, part: Part, setup: Setup) -> tuple[Frame, Job] | None:
+def sample_work(source: Source, part: Part, setup: Setup) -> Work | None:
     """Return a slice's last whole frame of the first echo in the opening. Plans learn from its first."""
-    jobs = opening_jobs(source, part.identity, part.opening, setup, lambda _: None, part.slice)
-    whole = [pair for pair in jobs if pair[1].corrector]
+    results = opening_results(source, part.identity, part.opening, setup, lambda _: None, part.slice)
+    whole = (result.work for result in results if result.work.chain)
     return max(
-        whole,
-        key=lambda pair: (-pair[0].key.echo, pair[0].key.repetition, pair[0].key.slice == part.slice),
-        default=None,
+        whole, key=lambda w: (-w.blank.echo, w.blank.repetition, w.blank.slice == part.slice), default=None
     )
 
 
 def sample(source: Source, part: Part, setup: Setup) -> SampleImage | None:
     """Correct a slice's sample frame."""
-    if (found := sample_job(source, part, setup)) is None:
+    if (work := sample_work(source, part, setup)) is None:
         return None
-    job = found[1]
-    assert job.corrector
-    image = job.run(1)
-    return SampleImage(np.abs(image.data), job.corrector().applied, image.method, image.levels)
+    image = work.make(1)
+    return SampleImage(np.abs(image.data), work.plan.applied, image.method, image.levels)
 
 
 def correct(
@@ -69,17 +64,23 @@ def correct(
 ) -> None:
     """Deliver a slice's images, but for the first `skip`."""
     protocol, opening = _opening(source.raw, part.identity, part.opening)
-    threads, seen = setup.settings.threads or 1, 0
-    setup = replace(setup, settings=setup.settings.model_copy(update={"threads": threads}))
+    threads = setup.settings.threads or 1
+    run = replace(setup, settings=setup.settings.model_copy(update={"threads": threads})).for_run(
+        protocol, warn
+    )
+    if not source.one_stage:  # What one stage has no use for may serve another.
+        run.note = lambda _: None
 
-    def review(_: Frame, job: Job) -> Job | None:
-        nonlocal seen
+    def skipping(blank: Image, sequence: int) -> Image | None:
         source.give_way()
-        seen += 1
-        return job if seen > skip else None
+        return blank if sequence < skip else None
+
+    def sink(result: Result) -> None:
+        if result.sequence >= skip:
+            deliver(result.image)
 
     with Inline() if threads == 1 else ThreadPoolExecutor(threads, "rtcorr-frames") as pool:
-        pipeline = Pipeline(protocol, setup, pool, deliver, warn, review, part.slice)
+        pipeline = Pipeline(run, pool, [sink], substitute=skipping, only_slice=part.slice)
         for block in opening:
             pipeline.add(block)
         for block in open_raw(source.raw).blocks(map(tuple, part.spans.tolist())):

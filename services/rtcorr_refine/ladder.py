@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from rtcorr.pipeline.settings import Given, Settings, validate
+from rtcorr.pipeline.config import Given, validate
+from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.work import Grade

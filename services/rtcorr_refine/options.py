@@ -4,11 +4,13 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from rtcorr.pipeline.settings import Count, Number, Options
+from rtcorr.runtime.options import Count, Number, Options
 
 
 class RefineOptions(Options):
     """The ladder, and who does the work."""
+
+    TOPIC = "Refinement"
 
     levels: str | None = Field(None, description="One stage for each of these level counts, such as 32,128.")
     stages: list[dict[str, Any]] | None = None

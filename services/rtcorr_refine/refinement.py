@@ -1,4 +1,4 @@
-"""Taking one run up its ladder."""
+"""Taking one run through its stages."""
 
 import contextlib
 import fcntl
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rtcorr.formats.atomic import check_writable, replacing, sync
 from rtcorr.formats.nifti import SUFFIXES
-from rtcorr.pipeline.settings import Given
+from rtcorr.pipeline.config import Given
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr_refine import result
@@ -53,7 +53,14 @@ class Observer:
 def refine_run(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
     """Refine a run, and return whether anything was written."""
     check_writable(place.image, *SUFFIXES)
-    source = Source(raw.absolute(), place.folder, order.options.from_images, order.keep_phase, order.pause)
+    source = Source(
+        raw.absolute(),
+        place.folder,
+        order.options.from_images,
+        order.keep_phase,
+        order.pause,
+        len(order.ladder) == 1,
+    )
     with _work_folder(place.folder):
         return _Refinement(source, place, order, workers, observer).run()
 
@@ -169,7 +176,16 @@ class _Refinement:
         previous = None if live else self._previous()
         slices, key = [part.slice for part in parts], None if live else stage.key
         series: Series = self._workers.one(
-            "assemble", source, key, slices, self._place.suffix, self._period_s, self._order.keep_incomplete
+            "assemble",
+            source,
+            key,
+            slices,
+            stage.settings,
+            self._survey.protocol,
+            self._survey.readout_s,
+            self._place.suffix,
+            self._period_s,
+            self._order.keep_incomplete,
         )
         self._warn(series.warnings + result.scale_advice(series, stage) * bool(self._place.task))
         self._timing = result.timing(series, self._period_s, lambda text: self._warn([text]))

@@ -14,13 +14,14 @@ from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
-from rtcorr.pipeline.inputs import FILES, load_setup, pack_setup
-from rtcorr.pipeline.offline import check_examination
-from rtcorr.pipeline.settings import Given, Settings
+from rtcorr.pipeline.config import Given
+from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.geometry import slice_affine, stack
-from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.geometry import stack
+from rtcorr.workflows.correct import check_examination
+from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
 from rtcorr_refine import from_images, from_raw
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
@@ -74,18 +75,18 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
             )
         for stage in stages:
             _check_map_alone_differs(stage.settings, live.settings)
-        affines, repetitions = images.affines, images.repetitions
+        affines, repetitions, duration_s = images.affines, images.repetitions, 0.0
         parts = {n: Part(identity, n, (0, 0), spans, affines) for n, spans in images.slices.items()}
         run_map = from_images.place_map(source, next(iter(parts.values())), setups[0], warnings.append)
         for counter, affine in affines.items():
             run_map.on_slice(counter, affine)
         run_map.check_overlap()
     else:
-        parts, repetitions = _raw_parts(source, scan, identity, protocol, list(loaded.values()), warnings)
+        parts, repetitions, duration_s = _raw_parts(source, scan, identity, list(loaded.values()), warnings)
         affines = next(iter(parts.values())).affines
     order = stack(affines, warnings.append).slices
     ordered = [parts.pop(counter) for counter in order if counter in parts] + list(parts.values())
-    return Survey(fingerprint, protocol, ordered, repetitions, stages, live, warnings)
+    return Survey(fingerprint, protocol, ordered, repetitions, duration_s, stages, live, warnings)
 
 
 def _live_doubts(run: Recording, *, own_map: bool) -> list[str]:
@@ -97,22 +98,22 @@ def _live_doubts(run: Recording, *, own_map: bool) -> list[str]:
 
 
 def _raw_parts(
-    source: Source, scan: Scan, identity: str, protocol: Protocol, setups: list[Setup], warnings: list[str]
-) -> tuple[dict[int, Part], int]:
+    source: Source, scan: Scan, identity: str, setups: list[Setup], warnings: list[str]
+) -> tuple[dict[int, Part], int, float]:
     index = index_scan(scan)
     for setup in setups:
-        jobs = from_raw.opening_jobs(source, identity, index.opening, setup, warnings.append)
-    if not jobs:
+        results = from_raw.opening_results(source, identity, index.opening, setup, warnings.append)
+    if not results:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
-    affines = {f.key.slice: slice_affine(f.located, protocol, warnings.append) for f, _ in reversed(jobs)}
+    affines = {result.image.slice or 0: result.image.affine for result in reversed(results)}
     # Unflagged single-band scans have counters of their own, which no multiband frame has.
-    own = {frame.first.slice for frame, _ in jobs}
+    own = {result.work.frame.key.slice for result in results}
     parts = {
         n: Part(identity, n, index.opening, spans, affines)
         for n, spans in index.slices.items()
         if n in own or spans.size
     }
-    return parts, index.repetitions
+    return parts, index.repetitions, readout_s(results[0])
 
 
 def _check_map_alone_differs(stage: Settings, live: Settings) -> None:
@@ -149,9 +150,8 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     if fieldmap := setup.fieldmap:
         map_digest = _digest(fieldmap.values_hz, fieldmap.known, fieldmap.affine, fieldmap.frequency_hz)
     coils = fieldmap.coils.values if fieldmap and fieldmap.coils else None
-    inputs = _digest(
-        map_digest, coils, setup.trajectory, setup.slice_profile, *(setup.probe_file or {}).values()
-    )
+    arrays = (a for one in setup.files.values() for a in (one.values() if isinstance(one, dict) else [one]))
+    inputs = _digest(map_digest, coils, list(setup.files), *arrays)
     aim = _digest(
         rtcorr.__version__,
         identity,

@@ -7,11 +7,13 @@ import nibabel
 import numpy as np
 
 from rtcorr.formats.recording import IMAGES
-from rtcorr.pipeline.inputs import load_setup
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.geometry import stack
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.volumes import volume_of
+from rtcorr.workflows.inputs import load_setup
 from rtcorr_refine import assembly, checkpoints, from_images, from_raw
 from rtcorr_refine.live_images import index_images, read_images
 from rtcorr_refine.report import report
@@ -38,10 +40,10 @@ def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[
     for part in parts:
         images = read_images(source.raw, index.slices[part.slice])
         if not source.from_images:
-            if (found := from_raw.sample_job(source, part, _setup(settings))) is None:
+            if (found := from_raw.sample_work(source, part, _setup(settings))) is None:
                 samples.append(None)
                 continue
-            key = found[0].key
+            key = found.blank
             images = (p for p in images if (p[0].repetition, p[0].echo) == (key.repetition, key.echo))
         image, applied = next(images)
         samples.append(SampleImage(np.abs(image.data), applied, image.method, image.levels))
@@ -62,14 +64,21 @@ def assemble(
     source: Source,
     key: str | None,
     slices: list[int],
+    settings: Settings,
+    protocol: Protocol,
+    readout_s: float,
     suffix: str,
     period_s: float | None,
     keep_incomplete: bool,
 ) -> Series:
-    """Write a stage's checkpoints, or with no `key` the live images, as NIfTI in the work folder."""
+    """Write a stage's checkpoints, or with no `key` the live images, through the volume stages to NIfTI."""
     journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
     path = source.folder / (key or "live") / f"series{suffix}"
-    return assembly.assemble(source, journals, path, period_s, keep_incomplete=keep_incomplete)
+    warnings: list[str] = []
+    stages = VolumeChain(_setup(settings).for_run(protocol, warnings.append), readout_s)
+    return assembly.assemble(
+        source, journals, path, period_s, stages, warnings, keep_incomplete=keep_incomplete
+    )
 
 
 def first_volume(source: Source, path: Path | None) -> Real:
@@ -77,7 +86,5 @@ def first_volume(source: Source, path: Path | None) -> Real:
     if path:
         return np.asarray(np.abs(nibabel.Nifti1Image.from_filename(path).dataobj[..., 0]))
     index = index_images(source.raw)
-    firsts = (
-        next(read_images(source.raw, index.slices[n]))[0] for n in stack(index.affines, lambda _: None).slices
-    )
-    return np.stack([np.abs(image.data) for image in firsts], -1)
+    firsts = (next(read_images(source.raw, spans))[0] for spans in index.slices.values())
+    return np.asarray(np.abs(volume_of(firsts, lambda _: None).data))

@@ -26,6 +26,7 @@ class Source:
     keep_phase: bool = False
     pause: Path | None = None
     """Work waits while this file is fresh."""
+    one_stage: bool = False
 
     def give_way(self) -> None:
         """Return when no live run is on."""
@@ -77,6 +78,8 @@ class Survey:
     parts: list[Part]
     """In spatial order."""
     repetitions: int
+    readout_s: float
+    """0 where the raw data are not read."""
     stages: list[RefinementStage]
     live: RefinementStage | None
     """What made the recorded images, if they are all there."""

@@ -1,0 +1,120 @@
+"""A field map as one run sees it: signed, offset, and laid on the run's slices."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rtcorr.fieldmaps.fieldmap import FieldMap, SliceField
+from rtcorr.runtime.arrays import Bool, Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Stack, Warn, stack
+from rtcorr.scan.protocol import Protocol
+
+# Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
+_MOST_DRIFT_HZ = 1000.0
+_FURTHEST_MM = 15.0
+
+
+class RunMap:
+    """Each slice's field: ``sign · map + offset + (the map's centre frequency − the run's)``."""
+
+    def __init__(
+        self, fieldmap: FieldMap, protocol: Protocol, sign: int, offset_hz: float, warn: Warn
+    ) -> None:
+        self._map, self._sign, self._offset_hz, self._warn = fieldmap, sign, offset_hz, warn
+        self._matrix = protocol.recon.matrix
+        self._fields: dict[int, tuple[Real, SliceField | None]] = {}
+        self._stack: Stack | None = None
+        self._covered: dict[int, bool] = {}
+        self.drift_hz = 0.0
+        if fieldmap.frequency_hz and protocol.frequency_hz:
+            drift_hz = fieldmap.frequency_hz - protocol.frequency_hz
+            if abs(drift_hz) <= _MOST_DRIFT_HZ:
+                self.drift_hz = drift_hz
+            else:
+                warn(
+                    f"the centre frequencies of map and run are {drift_hz:.0f} Hz apart, too far to be "
+                    "drift, so no allowance is made; if it is real, give it with --fieldmap-offset"
+                )
+        if fieldmap.affine is None and fieldmap.known.shape[:2] != self._matrix:
+            raise self._wrong_shape("slices")
+
+    @property
+    def lacks_affine(self) -> bool:
+        """Whether it is a bare array, which takes the run's own grid."""
+        return self._map.affine is None
+
+    @property
+    def needs_all_slices(self) -> bool:
+        """Whether it is a bare array of several slices, which can be placed only once all are known."""
+        return self._map.affine is None and self._map.known.shape[2] > 1
+
+    def place(self, affines: Mapping[int, Real]) -> None:
+        """Tell it of the slices so far."""
+        if self._map.affine is None:
+            if len(affines) != self._map.known.shape[2]:
+                raise self._wrong_shape(len(affines))
+            self._stack = self._stack or stack(affines, self._warn)
+
+    def on_slice(self, counter: int, affine: Real, repetition: int = 0) -> SliceField | None:
+        """Return the field on a slice at a repetition, or None if the map is far from it.
+
+        It is the same object for as long as it is unchanged, which for this map is the whole run. A new one
+        makes the pipeline build the slice's plan again from its recipe.
+        """
+        known = self._fields.get(counter)
+        if known is None or not (known[0] is affine or np.array_equal(known[0], affine)):
+            known = self._fields[counter] = (affine, self._resample(counter, affine))
+        return known[1]
+
+    def _resample(self, counter: int, affine: Real) -> SliceField | None:
+        if self._stack:
+            layer = (..., self._stack.slices.index(counter))
+            field = SliceField(self._map.values_hz[layer], self._map.known[layer], np.zeros(self._matrix))
+        else:
+            field = self._map.on_slice(affine, self._matrix)
+        self._covered[counter] = bool(field.beyond_mm.min() < 0.01)
+        if field.beyond_mm.min() > _FURTHEST_MM:
+            self._warn(f"the field map does not cover slice {counter}, which is left uncorrected")
+            return None
+        offset_hz = self._offset_hz + self.drift_hz
+        return replace(field, field_hz=self._sign * field.field_hz.astype(np.float64) + offset_hz)
+
+    def gradient_hz_per_m(self, counter: int, affine: Real) -> Real:
+        """Return the field's slope along a slice's normal, shape (x, y)."""
+        if self._map.known.shape[2] < 2:
+            raise InputError(
+                "the gradient across the slice needs a field map of two or more slices; give one, or leave "
+                "out --through-plane"
+            )
+        if self._stack is None:
+            return self._sign * self._map.gradient_on_slice(affine, self._matrix)
+        step_m = 1e-3 * np.linalg.norm(self._stack.affine[:3, 2])
+        slopes = np.gradient(self._map.values_hz, step_m, axis=2)
+        return np.asarray(self._sign * slopes[..., self._stack.slices.index(counter)])
+
+    def check_object(self, counter: int, field: SliceField, inside: Bool) -> None:
+        """Warn if the map leaves out much of the object on a slice."""
+        if not self._covered[counter]:
+            self._warn(f"the field map does not cover slice {counter}, which takes its nearest values")
+        elif (covered := np.mean(field.beyond_mm[inside] < 0.01)) < 0.9:
+            self._warn(
+                f"the field map covers only {covered:.0%} of slice {counter}; "
+                "the rest takes its nearest values"
+            )
+
+    def check_overlap(self) -> None:
+        """Refuse a map that has missed every slice."""
+        if self._covered and not any(self._covered.values()):
+            raise InputError(
+                "the field map does not cover any slice of the run; check that it is from this examination, "
+                "and that its affine is in scanner coordinates"
+            )
+
+    def _wrong_shape(self, slices: int | str) -> InputError:
+        return InputError(
+            f"the field map has shape {list(self._map.known.shape)}, but the run's is "
+            f"[{self._matrix[0]}, {self._matrix[1]}, {slices}]; a map on another grid must be NIfTI, "
+            "with an affine"
+        )

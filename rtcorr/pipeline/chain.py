@@ -1,0 +1,154 @@
+"""The chain: every correction that a frame gets, in order. docs/architecture.md walks through it.
+
+    readouts → Frame → sample stages → separator → plan → image stages → blends → slice sinks
+                                                          → volume → volume stages → volume sinks → checks
+
+Live and offline runs use this one chain. Calibration and mapping scans go through its sample stages.
+A new stage is a file in `rtcorr.stages`, and a line in one of the lists here.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rtcorr.coils.mixing import Mixing
+from rtcorr.fields.effect import SliceInfo
+from rtcorr.pipeline.setup import RunContext
+from rtcorr.pipeline.slice_plan import SlicePlan
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import rough_route
+from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.image import Image
+from rtcorr.stages.images.blends import Blend, by_signal, by_t2_star
+from rtcorr.stages.images.partial_fourier import PartialFourier, is_partial
+from rtcorr.stages.samples.centring import Centring
+from rtcorr.stages.samples.coils import coil_mixing
+from rtcorr.stages.samples.drift import DriftRemoval
+from rtcorr.stages.samples.ghost import Ghost, GhostCorrection
+from rtcorr.stages.samples.line_phase import LinePhaseRemoval
+from rtcorr.stages.samples.unpacking import unpack
+from rtcorr.stages.separation.spiral_halves import SpiralHalves
+from rtcorr.stages.stage import Fixed, Samples, Separator, Stage, Steps
+from rtcorr.stages.volumes.staleness import MapWatch
+from rtcorr.trajectories.trajectory import Trajectory
+
+VolumeStage = Callable[[Image], Image]
+"""It gets a run's volumes in order, on one thread, so it may keep state."""
+
+
+def sample_stages(
+    run: RunContext,
+    trajectory: Trajectory,
+    mixing: Mixing,
+    ghost: Ghost | None = None,
+    *,
+    overlapped: bool = False,
+) -> Iterator[Stage[Samples]]:
+    """Yield what is done to a frame's samples.
+
+    `mixing` makes its virtual coils, `ghost` is that of its calibration scan, and it is `overlapped` if it
+    holds several slices.
+    """
+    settings, sampling = run.settings, trajectory.sampling
+    yield Centring()
+    # Measured fields hold the delays that cause the ghost.
+    if (
+        sampling.lines
+        and len(sampling.parts) == 2
+        and settings.ghost_correction != "none"
+        and not trajectory.measured
+    ):
+        hidden = overlapped or trajectory.aliased or settings.line_phase
+        yield GhostCorrection(settings.ghost_correction == "auto", hidden, ghost)
+    if settings.track_drift:
+        yield DriftRemoval()
+    yield coil_mixing(mixing)
+    if settings.line_phase:
+        yield LinePhaseRemoval()
+
+
+def separator(run: RunContext, trajectory: Trajectory) -> tuple[Separator, list[Trajectory]]:
+    """Return the separator of a frame of one slice, and the trajectory of each image that it gives.
+
+    A multiband frame has the `Multiband` separator instead, which `rtcorr.pipeline.multiband` learns.
+    """
+    if run.settings.spiral_halves and trajectory.halves:
+        return SpiralHalves(trajectory), [half for _, half in trajectory.halves]
+    return lambda samples: [samples], [trajectory]
+
+
+def image_stages(run: RunContext, problem: Problem) -> Iterator[Stage[Image]]:
+    """Yield what is done to a slice once its plan has corrected it for the fields of this problem."""
+    settings = run.settings
+    if is_partial(problem.sampling) and settings.partial_fourier == "pocs":
+        if settings.coil_combination == "rss":
+            run.warn("a root-sum-of-squares leaves partial Fourier's lines at zero, which blurs")
+        yield Fixed(PartialFourier(problem.sampling, problem.phase_at_centre))
+    if settings.scale != 1:
+        yield Fixed(lambda image: replace(image, data=image.data * np.float32(settings.scale)))
+
+
+def blends(run: RunContext) -> tuple[Blend, Blend | None]:
+    """Return the blend of a spiral-in/out's halves, and then any blend of all echoes."""
+    times_s = np.array(run.protocol.echo_times_s[: run.protocol.declared("contrast")])
+    combined = run.settings.combine_echoes and len(times_s) > 1 and np.diff(times_s, prepend=0).min() > 0
+    if run.settings.combine_echoes and not combined:
+        run.warn("--combine-echoes does nothing, since the header has no two rising echo times")
+    return Blend(by_signal, 2), Blend(partial(by_t2_star, times_s), len(times_s)) if combined else None
+
+
+def volume_stages(run: RunContext) -> list[VolumeStage]:
+    """Return what is done to each volume before it goes out. Slices go out without these."""
+    return []
+
+
+def volume_checks(run: RunContext, readout_s: float) -> Iterator[Callable[[Image], None]]:
+    """Yield what looks at each volume after it has gone out. A check may warn, but changes nothing."""
+    if run.settings.track_drift and run.setup.fieldmap and run.setup.mapped:
+        yield MapWatch(run.setup.fieldmap, run.protocol.repetition_time_s, readout_s, run.warn)
+
+
+class SampleChain:
+    """The sample stages, prepared on a slice's first frame."""
+
+    def __init__(self, first: Frame, where: SliceInfo, stages: Iterable[Stage[Samples]]) -> None:
+        self.where, self._steps = where, Steps(stages, lambda: unpack(first, where.trajectory), where)
+        self.ghost = next((step for step in self._steps.steps if isinstance(step, Ghost)), None)
+
+    def __call__(self, frame: Frame, drift_hz: float | None = None) -> Samples:
+        return self._steps(unpack(frame, self.where.trajectory, drift_hz))
+
+    def coil_images(self, frame: Frame, field_hz: Real | None = None) -> Complex:
+        """Return a frame's images [coil, x, y], roughly corrected for any field that is given."""
+        return self(frame).coil_images(
+            rough_route(self.where.trajectory.sampling, field_hz, self.where.terms)
+        )
+
+
+class FrameChain:
+    """The whole chain for the frames of one slice or group of slices, echo, trajectory and position."""
+
+    def __init__(
+        self, samples: SampleChain, separate: Separator, plans: list[SlicePlan], first: Frame, run: RunContext
+    ) -> None:
+        self.samples, self.separate, self.plans = samples, separate, plans
+
+        def first_image(index: int) -> Image:
+            blank = Image(data=np.empty(0), affine=plans[index].where.affine, repetition=0, slice=0)
+            return plans[index](separate(samples(first))[index], blank)
+
+        self._image_steps = [
+            Steps(image_stages(run, plan.problem), partial(first_image, n), plan.where)
+            for n, plan in enumerate(plans)
+        ]
+
+    def __call__(self, frame: Frame, blanks: list[Image], threads: int = 1) -> list[Image]:
+        """Return a frame's images. `blanks` have their counters, places, times and drift, but no pixels."""
+        parts = self.separate(self.samples(frame, blanks[0].drift_hz))
+        return [
+            finish(plan(samples, blank, threads))
+            for samples, blank, plan, finish in zip(parts, blanks, self.plans, self._image_steps, strict=True)
+        ]

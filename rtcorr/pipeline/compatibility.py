@@ -1,0 +1,123 @@
+"""What cannot be combined, and which options do nothing for a scan, each with its reason."""
+
+from collections.abc import Mapping
+
+from rtcorr.pipeline.settings import Settings
+from rtcorr.recon.recipe import Recipe
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import Warn
+from rtcorr.stages.images.partial_fourier import is_partial
+from rtcorr.trajectories.kind import Kind
+from rtcorr.trajectories.trajectory import Trajectory
+
+MEASURED, MULTIBAND, ACCELERATED = "measured fields", "multiband", "a scan that is accelerated"
+LINES, NOT_EPI = "an EPI or Cartesian scan", "a scan that is no EPI"
+_RSS, _TWICE = "--coil-combination rss", "they would correct one effect twice"
+_FINISHED = "that needs the raw data, which a finished image does not give back"
+
+# Of each pair, the first is what to leave out.
+CONFLICTS = (
+    ("--concomitant", MEASURED, _TWICE),
+    ("--track-drift", MEASURED, _TWICE),
+    ("--gradient-delay-us", MEASURED, _TWICE),
+    ("--track-drift", "--line-phase", _TWICE),
+    ("--probes", "the h roles of --trajectory-columns", _TWICE),
+    ("--through-plane", "--slice-profile", _TWICE),
+    (_RSS, ACCELERATED, "unfolding needs the coils' sensitivities"),
+    (_RSS, MULTIBAND, "separating slices needs the coils' sensitivities"),
+    ("--semi-auto", LINES, "it judges blur, so it serves fully sampled spirals alone"),
+    ("--semi-auto", ACCELERATED, "it judges blur, so it serves fully sampled spirals alone"),
+    ("--line-phase", "a scan that has a single shot", "one excitation has no phases to tell apart"),
+    ("--line-phase", "a scan that has averages", "each average of a line has a phase of its own"),
+    ("--line-phase", ACCELERATED, "its aliases leave no background to judge the phases by"),
+    ("--line-phase", MULTIBAND, "the overlapping slices leave no background to judge the phases by"),
+    (MEASURED, MULTIBAND, "the coils separate slices only while those have one set of straight lines"),
+    (MULTIBAND, NOT_EPI, "only along an EPI's phase axis do the blips move whole slices apart"),
+    ("--from-images", "--semi-auto", _FINISHED),
+    ("--from-images", "further fields", _FINISHED),
+    ("--from-images", "the iterative method", _FINISHED),
+)
+
+_ONE_PASS, _BY_COLUMN, _NO_BASIS = "one pass", "columns", "no basis"
+# The options of a site's scanner profile, and --multiband, are left out: they are set once for all scans.
+NO_EFFECT = (
+    (_ONE_PASS, ("basis", "iterations", "regularisation", "pixel_basis"), "only --method iterative uses it"),
+    (
+        _BY_COLUMN,
+        ("basis", "iterations", "levels", "level_spacing", "precorrection"),
+        "its columns are solved directly",
+    ),
+    (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
+    (NOT_EPI, ("ghost_correction", "echo_spacing_ms", "jacobian"), "it is no EPI"),
+    ("full k-space", ("partial_fourier",), "it has no partial Fourier"),
+    ("one band", ("caipi_shift",), "it is not multiband"),
+    ("no halves", ("spiral_halves",), "it is no spiral-in/out"),
+    ("no --concomitant", ("concomitant_form",), "--concomitant is not given"),
+    ("no probes", ("probe_order", "probe_frames"), "no fields were measured"),
+)
+
+
+def of_settings(settings: Settings) -> set[str]:
+    """Return the names in the tables that hold for these settings. An option's name holds if it is set."""
+    flags = {_flag(name) for name in Settings.model_fields if _is_set(settings, name)}
+    measured = "--probes" in flags or settings.measured_columns
+    return flags | _holding({
+        MEASURED: measured,
+        "no probes": not measured,
+        "no --concomitant": "--concomitant" not in flags,
+        "the h roles of --trajectory-columns": settings.measured_columns,
+        "further fields": any(effect.on for effect in settings.effects),
+        "the iterative method": settings.method == "iterative",
+        _RSS: settings.coil_combination == "rss",
+    })  # fmt: skip
+
+
+def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
+    """Return the names that hold for a frame."""
+    return _holding({
+        MULTIBAND: multiband > 1,
+        "one band": multiband == 1,
+        ACCELERATED: trajectory.aliased,
+        LINES: trajectory.kind in (Kind.EPI, Kind.CARTESIAN),
+        NOT_EPI: trajectory.kind != Kind.EPI,
+        "no halves": trajectory.kind != Kind.SPIRAL_IN_OUT,
+        "full k-space": not is_partial(trajectory.sampling),
+        "a scan that has a single shot": len(trajectory.excitations) < 2,
+        "a scan that has averages": len({average for average, _, _ in frame.readouts}) > 1,
+    })  # fmt: skip
+
+
+def of_recipe(recipe: Recipe) -> set[str]:
+    """Return the names that hold for a plan's recipe."""
+    plain = not recipe.iterative and recipe.request.method in ("exact", "none")
+    return _holding(
+        {_ONE_PASS: not recipe.iterative, _BY_COLUMN: recipe.route == "columns", _NO_BASIS: plain}
+    )
+
+
+def refuse_conflicts(facts: set[str]) -> None:
+    """Raise the error for the first pair of these that cannot be combined."""
+    for one, other, reason in CONFLICTS:
+        if one in facts and other in facts:
+            raise InputError(f"{one} cannot go with {other}: {reason}; leave out {one}")
+
+
+def note_unused(facts: set[str], settings: Settings, note: Warn) -> None:
+    """Tell of each option that is set, but does nothing where these hold."""
+    for fact, names, reason in NO_EFFECT:
+        for name in names:
+            if fact in facts and _is_set(settings, name):
+                note(f"{_flag(name)} has no effect on this scan, since {reason}")
+
+
+def _holding(conditions: Mapping[str, object]) -> set[str]:
+    return {name for name, holds in conditions.items() if holds}
+
+
+def _is_set(settings: Settings, name: str) -> bool:
+    return bool(getattr(settings, name) != Settings.model_fields[name].default)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

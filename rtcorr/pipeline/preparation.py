@@ -1,0 +1,205 @@
+"""Deciding what each slice learns its coils from, and preparing its chain.
+
+One thread calls these, with frames in order, so that what a slice learns from does not depend on timing. They
+return `Lazy` values: the learning itself is left to the pool.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from rtcorr.coils.mixing import SAMPLES_PER_COIL, Mixing, whitening
+from rtcorr.fieldmaps.fieldmap import SliceField
+from rtcorr.fields.effect import SliceInfo
+from rtcorr.fourier.sampling import ALIASED
+from rtcorr.pipeline import calibration, compatibility
+from rtcorr.pipeline.calibration import Calibration
+from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages, separator
+from rtcorr.pipeline.multiband import Group
+from rtcorr.pipeline.setup import RunContext
+from rtcorr.pipeline.single_band import SingleBand, SingleBandScan, reference_blips
+from rtcorr.pipeline.slice_plan import SlicePlan
+from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.lazy import Lazy
+from rtcorr.scan.bands import by_height
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import slice_affine
+from rtcorr.scan.intake import Intake
+from rtcorr.trajectories.columns import FROM_HEADER
+from rtcorr.trajectories.sign import conjugation
+from rtcorr.trajectories.trajectory import Trajectory
+
+Fields = list[SliceField | None]
+"""The static field on each of a frame's images."""
+
+
+class Preparation(ABC):
+    """What single slices and multiband groups share: their noise, maps and reference scans."""
+
+    def __init__(self, run: RunContext, intake: Intake) -> None:
+        self._run, self._intake = run, intake
+        # What was begun on each slice's reference scan, with the number of readouts that it then had.
+        self._early: dict[int, tuple[int, Lazy[Any]]] = {}
+
+    @abstractmethod
+    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
+        """Return a frame's chain. Without `learn`, later frames get nothing that comes from this one."""
+
+    @abstractmethod
+    def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[Any]:
+        """Return the work on a slice's reference scan."""
+
+    def ahead(self, counter: int, coils: int | None = None) -> Lazy[Any] | None:
+        """Return the work on a slice's reference scan that needs no image, if it has one."""
+        references, run = self._intake.references, self._run
+        if coils and counter in references.slices and references.slices[counter].coils != coils:
+            raise InputError(
+                "the calibration and the images differ in their number of coils; scan both alike"
+            )
+        frame = references.frame(counter)
+        if frame and self._early.get(counter, (0,))[0] != len(frame.readouts):
+            affine = slice_affine(frame.first, run.protocol, run.warn)
+            field = run.maps.on_slice(counter, affine) if run.maps else None
+            self._early[counter] = (len(frame.readouts), self._learn(frame, field, self._whitening(frame)))
+            if len(frame.readouts) >= run.protocol.encoded.matrix[1] and not self._intake.awaits_single_bands:
+                references.release(counter)  # Nothing can be missing.
+        return self._early.get(counter, (0, None))[1]
+
+    def _release(self, counter: int) -> None:
+        self._intake.calibrations.release(counter)
+        self._intake.single_bands.release(counter)
+        self._early.pop(counter, None)
+
+    def _whitening(self, frame: Frame) -> Mixing:
+        noise, settings, coils = self._intake.noise, self._run.settings, frame.first.coils
+        if (
+            noise.products is None
+            or not settings.whiten
+            or settings.coil_combination == "rss"
+            or len(noise.products) == 1
+        ):
+            return Mixing()
+        if len(noise.products) != coils or noise.samples < SAMPLES_PER_COIL * coils:
+            self._run.warn("the noise scan has other coils or too few samples, so the noise is not whitened")
+            return Mixing()
+        conjugate = conjugation(frame.first, self._run.evidence)[0]
+        return Mixing(whitening(noise.products.conj() if conjugate else noise.products, noise.samples))
+
+    def _check(self, plan: SlicePlan, field: SliceField | None) -> None:
+        if self._run.maps and field:
+            self._run.maps.check_object(plan.where.readout.slice, field, plan.magnitude > 0)
+        if plan.problem.jacobian_detail < 1:
+            self._run.warn(
+                "the images do not show the pile-up that the map's fine detail predicts, so that part of "
+                "the intensity correction is damped; --jacobian full applies all of it"
+            )
+        compatibility.note_unused(compatibility.of_recipe(plan.recipe), self._run.settings, self._run.note)
+
+
+class SingleSlices(Preparation):
+    """A slice learns from its own first frame, or if that is accelerated from a reference or mapping scan."""
+
+    def __init__(self, run: RunContext, intake: Intake) -> None:
+        super().__init__(run, intake)
+        self._calibrations: dict[int, Lazy[Calibration]] = {}
+
+    def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[Calibration]:
+        return Lazy(lambda: calibration.from_reference(reference, field, white, self._run))
+
+    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
+        run, counter, field = self._run, frame.key.slice, fields[0]
+        where = Lazy(lambda: run.slice_info(frame.first, trajectory, field))
+        if (known := self._calibrations.get(counter)) is None:
+            white = self._whitening(frame)
+            known = self._for_unfolding(frame, trajectory, field, white) if trajectory.aliased else None
+            known = known or Lazy(lambda: calibration.from_frame(frame, where.get(), field, white, run))
+        if learn:
+            self._calibrations[counter] = known
+            self._release(counter)
+        return Lazy(lambda: self._prepare(frame, where.get(), field, known.get()))
+
+    def _prepare(
+        self, frame: Frame, where: SliceInfo, field: SliceField | None, learnt: Calibration
+    ) -> FrameChain:
+        run, trajectory, samples, plans = self._run, where.trajectory, learnt.samples, []
+        if trajectory.aliased:
+            calibration.check_coils(
+                len(learnt.combination.smooth) if learnt.combination else 1, trajectory.sampling.gap
+            )
+        if samples is None or samples.where is not where:
+            samples = SampleChain(frame, where, sample_stages(run, trajectory, learnt.mixing, learnt.ghost))
+        separate, parts = separator(run, trajectory)
+        for part in parts:
+            own = where if part is trajectory else run.slice_info(frame.first, part, field)
+            problem = learnt.problem(part.sampling, own.field_hz, own.terms)
+            plans.append(SlicePlan(own, problem, learnt.magnitude, run, aliased=part.aliased))
+            self._check(plans[-1], field)
+        return FrameChain(samples, separate, plans, frame, run)
+
+    def _for_unfolding(
+        self, frame: Frame, trajectory: Trajectory, field: SliceField | None, white: Mixing
+    ) -> Lazy[Calibration] | None:
+        """Return the calibration of an accelerated frame, or None if its own centre will do."""
+        run, sampling, counter = self._run, trajectory.sampling, frame.key.slice
+        if early := self.ahead(counter, frame.first.coils):
+            return early
+        mapping = run.setup.fieldmap and run.setup.fieldmap.coils
+        if mapping and len(mapping.values) == frame.first.coils:
+            images = mapping.on_slice(slice_affine(frame.first, run.protocol, run.warn), sampling.matrix)
+            if images is not None:
+                return Lazy(
+                    lambda: calibration.from_whitened(white(images), None, field, white, run.settings)
+                )
+        if sampling.gap <= ALIASED and not sampling.lines:
+            return None
+        hint = "" if trajectory.units == FROM_HEADER else f" (the trajectory was read as {trajectory.units})"
+        raise InputError(
+            f"k-space has gaps of {sampling.gap:.1f} times the Nyquist spacing{hint}, and slice {counter} "
+            "has no calibration for parallel imaging; send one with flag 20 or 21, or give a raw mapping "
+            "scan with the same coils as --fieldmap. If the scan is not accelerated, shots are missing, or "
+            "--trajectory-units is wrong"
+        )
+
+
+class SliceGroups(Preparation):
+    """A multiband group learns from its slices' single-band scans, and from its first frame."""
+
+    def __init__(self, run: RunContext, intake: Intake) -> None:
+        super().__init__(run, intake)
+        self._scans: dict[int, Lazy[SingleBandScan]] = {}
+        self._blips: Lazy[dict[int, Real]] | None = None
+        self._groups: dict[int, Lazy[Group]] = {}
+
+    def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[SingleBand]:
+        intake, counter = self._intake, reference.key.slice
+        grappa = intake.calibrations.frame(counter) if intake.single_bands.slices else None
+        scan = self._scans[counter] = Lazy(lambda: SingleBandScan(reference, grappa, white, self._run))
+        return Lazy(lambda: SingleBand(scan.get(), field, self._run))
+
+    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
+        if frame.key.slice not in self._groups:
+            bands = [band.slice for band in self._intake.bands(frame)]
+            singles = [single for band in bands if (single := self.ahead(band, frame.first.coils))]
+            if not learn or len(singles) < len(bands):
+                raise InputError(
+                    f"the slices of {frame.key} have no whole first frame or calibration; scan again"
+                )
+            if self._blips is None:
+                order = [one.slice for one in by_height(self._intake.references.slices, frame.first)]
+                scans = {counter: self._scans[counter] for counter in order if self.ahead(counter)}
+                self._blips = Lazy(lambda: reference_blips(scans, self._run))
+            blips = self._blips
+            self._groups[frame.key.slice] = Lazy(
+                lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run)
+            )
+            for band in bands:
+                self._release(band)
+        group = self._groups[frame.key.slice]
+
+        def prepare() -> FrameChain:
+            chain = group.get().chain(frame, trajectory)
+            for plan, field in zip(chain.plans, fields, strict=True):
+                self._check(plan, field)
+            return chain
+
+        return Lazy(prepare)

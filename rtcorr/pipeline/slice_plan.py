@@ -1,0 +1,84 @@
+"""The plan of one slice and echo of a run."""
+
+import time
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rtcorr.fields.effect import SliceInfo
+from rtcorr.fields.terms import Terms
+from rtcorr.pipeline.setup import RunContext
+from rtcorr.recon.plans import Plan, applied_field_of, apply, build, search
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import Recipe
+from rtcorr.recon.request import Request, unfolding
+from rtcorr.runtime.arrays import Real
+from rtcorr.scan.applied_field import AppliedField
+from rtcorr.scan.image import Image
+from rtcorr.stages.stage import Samples
+
+# An image that is only for comparison needs no more.
+_ROUGH = 0.05
+
+
+class SlicePlan:
+    """Turns one image's samples into its slice.
+
+    Parameters
+    ----------
+    problem
+        With the slice's field in `where`, and whatever has been added to that.
+    magnitude
+        The object, on which the search measures its errors; zero outside it.
+    aliased
+        Whether lines or interleaves are left out, so that the coils must unfold the image.
+    recipe
+        One that is known, to spare the search.
+    """
+
+    def __init__(
+        self, where: SliceInfo, problem: Problem, magnitude: Real, run: RunContext, *, aliased: bool = False,
+        recipe: Recipe | None = None,
+    ) -> None:  # fmt: skip
+        self.where, self.problem, self.magnitude, self._run, self._aliased = (
+            where,
+            problem,
+            magnitude,
+            run,
+            aliased,
+        )
+        self.recipe = recipe or self._search(problem, run.settings.request)
+        self.plan = build(problem, self.recipe)
+        self._summed = run.settings.coil_combination == "rss" and where.readout.coils > 1
+
+    def _search(self, problem: Problem, request: Request) -> Recipe:
+        return search(problem, unfolding(request) if self._aliased else request, self.magnitude)
+
+    def __call__(self, samples: Samples, blank: Image, threads: int = 1) -> Image:
+        plan, data = self.plan, apply(self.plan, samples.values(), threads, samples.ghost)
+        return replace(
+            blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
+            expected_error=plan.expected_error, corrected_s=time.time(), **samples.notes,
+        )  # fmt: skip
+
+    def with_map(self, field_hz: Real) -> "SlicePlan":
+        """Return the plan for another static map, by the same recipe."""
+        change_hz = field_hz - (0 if self.where.field_hz is None else self.where.field_hz)
+        where, problem = (
+            replace(self.where, field_hz=field_hz),
+            replace(self.problem, fieldmap_hz=self.problem.fieldmap_hz + change_hz),
+        )
+        recipe = self.recipe if self.problem.has_phase else None  # With no field, nothing was chosen.
+        return SlicePlan(where, problem, self.magnitude, self._run, aliased=self._aliased, recipe=recipe)
+
+    @cached_property
+    def applied(self) -> AppliedField:
+        return applied_field_of(self.plan)
+
+    @cached_property
+    def uncorrected(self) -> Plan:
+        """The plan with no field map."""
+        terms = Terms(self.problem.terms.phase if self.problem.terms.measured else None)
+        problem = replace(self.problem, fieldmap_hz=np.zeros_like(self.problem.fieldmap_hz), terms=terms)
+        return build(problem, self._search(problem, Request(tolerance=_ROUGH)))

@@ -1,0 +1,1 @@
+"""The steps of the chain, one to a file. `rtcorr.pipeline.chain` puts them in order."""

@@ -1,0 +1,74 @@
+"""From a frame's readouts to one array of samples, in the order of its trajectory and with its sign."""
+
+import numpy as np
+
+from rtcorr.runtime.arrays import Complex, Int
+from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.threads import per_thread
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.readout import REVERSE, Readout
+from rtcorr.stages.stage import Samples
+from rtcorr.trajectories.trajectory import Trajectory
+
+
+def unpack(frame: Frame, trajectory: Trajectory, drift_hz: float | None = None) -> Samples:
+    """Return a frame's kept samples, with averages averaged, and zeros for readouts that are missing."""
+    pieces = _pieces(frame, trajectory.pieces)
+    if len(pieces) == 1 and pieces[0].flags.c_contiguous and not trajectory.conjugate:
+        data = pieces[0].view()
+        data.flags.writeable = False
+    else:
+        shape = (frame.first.coils, len(trajectory.sampling.k))
+        data = per_thread(("samples", shape), lambda: np.empty(shape, np.complex64))
+        np.concatenate(pieces, axis=1, out=data)
+        if trajectory.conjugate:
+            np.conjugate(data, out=data)
+    return Samples(data, navigators(frame, trajectory), drift_hz)
+
+
+def some_samples(frame: Frame, trajectory: Trajectory, chosen: Int) -> Complex:
+    """Return ``unpack(frame, trajectory).data[:, chosen]`` of a whole frame, reading little else."""
+    ends = np.cumsum([span.stop - span.start for *_, span in trajectory.pieces])
+    first, last = np.searchsorted(ends, [chosen.min(), chosen.max()], "right")
+    data = np.concatenate(_pieces(frame, trajectory.pieces[first : last + 1]), axis=1)
+    data = data[:, chosen - (ends[first - 1] if first else 0)]
+    return data.conj() if trajectory.conjugate else data
+
+
+def navigators(frame: Frame, trajectory: Trajectory) -> list[tuple[Complex, int]]:
+    """Return the kept samples of the navigators that are read like the lines, each with its part."""
+    (*_, samples, span), parts = trajectory.pieces[0], trajectory.parts_by_flag
+    return [
+        (n.data[:, span].conj() if trajectory.conjugate else n.data[:, span], parts[n.flags & REVERSE])
+        for n in frame.navigators
+        if n.data.shape == (frame.first.coils, samples) and n.flags & REVERSE in parts
+    ]
+
+
+def _pieces(frame: Frame, wanted: list[tuple[int, int, int, slice]]) -> list[Complex]:
+    found: dict[tuple[int, int], list[Readout]] = {}
+    for (_, step, segment), readout in frame.readouts.items():
+        found.setdefault((step, segment), []).append(readout)
+    pieces = []
+    for step, segment, samples, span in wanted:
+        repeats = found.get((step, segment), [])
+        single = len(repeats) == 1 and repeats[0].samples == samples
+        pieces.append(
+            (repeats[0].data if single else _average(repeats, (frame.first.coils, samples)))[:, span]
+        )
+    return pieces
+
+
+def _average(repeats: list[Readout], shape: tuple[int, int]) -> Complex:
+    repeats = [readout for readout in repeats if readout.data.shape == shape]
+    if not repeats:
+        return np.zeros(shape, np.complex64)
+    first = repeats[0]
+    if any(
+        (r.flags ^ first.flags) & REVERSE or not np.array_equal(r.trajectory, first.trajectory)
+        for r in repeats
+    ):
+        raise InputError(
+            "the averages of a line or interleaf differ in trajectory; number them as interleaves"
+        )
+    return np.asarray(np.mean([readout.data for readout in repeats], axis=0))

@@ -1,0 +1,1 @@
+"""Separators, which make the samples of several images from those of one frame."""

@@ -1,0 +1,1 @@
+"""Stages and checks that need whole volumes, in order."""

@@ -1,0 +1,131 @@
+"""The columns and units of a trajectory, which MRD does not specify."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcorr.fourier.density import centre_undersampling
+from rtcorr.fourier.sampling import ALIASED
+from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.geometry import Warn
+from rtcorr.scan.protocol import Protocol
+from rtcorr.trajectories.options import TrajectoryOptions
+from rtcorr.trajectories.solid_harmonics import TERMS
+
+MEASURED, FROM_HEADER = "measured", "from the header"
+"""In place of a unit, for a trajectory that only a field camera knows, or that the header describes."""
+
+# The trajectory's extent, as a fraction of the matrix's edge.
+_LEAST_FILL, _FULL, _MOST_FILL = 0.15, 0.85, 1.5
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Coordinates:
+    """What a source knows of each kept sample of a frame, shot after shot."""
+
+    k: Real
+    """Shape (sample, 2), in cycles/FOV."""
+    units: str
+    """What the file had."""
+    density: Real | None = None
+    """In (cycles/FOV)²."""
+    k0_rad: Real | None = None
+    """A phase that the samples carry."""
+    harmonics: Real | None = None
+    """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
+
+
+def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions, warn: Warn) -> Coordinates:
+    """Return the meaning of trajectory[sample, column]."""
+    if not np.isfinite(trajectory).all():
+        raise InputError("the trajectory holds NaN or infinite values; export it again")
+    roles = (
+        settings.trajectory_columns.split(",") if settings.trajectory_columns else _roles(trajectory, warn)
+    )
+    if len(roles) > trajectory.shape[1]:
+        raise InputError(
+            f"the trajectory has {trajectory.shape[1]} columns, too few for {','.join(roles)}; "
+            "check --trajectory-columns, or give the trajectory with --trajectory"
+        )
+    columns = dict(zip(roles, trajectory.T.astype(np.float64), strict=False))
+    harmonics = None
+    if settings.measured_columns:
+        harmonics = np.zeros((len(trajectory), TERMS))
+        for term, values in enumerate(harmonics.T):
+            values[:] = columns.get(f"h{term}", np.nan if 1 <= term <= 3 else 0)
+        if "kx" not in columns:
+            return Coordinates(np.zeros((len(trajectory), 2)), MEASURED, None, columns.get("k0"), harmonics)
+    raw = np.column_stack([columns["kx"], columns["ky"]])
+    scales = _scales(protocol, np.abs(raw).max(axis=0))
+    units = (
+        _infer(raw, scales, protocol) if settings.trajectory_units == "auto" else settings.trajectory_units
+    )
+    k = raw * scales[units]
+    if not _LEAST_FILL / 2 <= (fill := _fill(k, protocol)) <= 2:
+        raise InputError(
+            f"read as {units}, the trajectory reaches {fill:.3g} times the matrix's edge; "
+            "check --trajectory-units"
+        )
+    density = columns.get("density")
+    if density is not None:
+        # A file's weights have any scale. Summed under a Gaussian, areas must give its integral.
+        sigma = np.abs(k).max(axis=0).min() / 4
+        total = density @ np.exp(-0.5 * np.sum(k**2, axis=1) / sigma**2)
+        if not total > 0:
+            raise InputError("the trajectory's density weights are not positive; check --trajectory-columns")
+        density = density * (2 * np.pi * sigma**2 / total)
+    return Coordinates(k, units, density, columns.get("k0"), harmonics)
+
+
+def _roles(trajectory: Real, warn: Warn) -> list[str]:
+    if trajectory.shape[1] <= 2:
+        return ["kx", "ky"]
+    third = trajectory[:, 2]
+    if trajectory.shape[1] == 3 and third.min() >= 0 and np.ptp(third) > 1e-3 * third.max():
+        return ["kx", "ky", "density"]
+    if np.ptp(trajectory[:, 2:], axis=0).max() > 0.05 * np.abs(trajectory[:, :2]).max():
+        warn(
+            "the trajectory's columns after the second vary, and are ignored; "
+            "name them with --trajectory-columns"
+        )
+    return ["kx", "ky"]
+
+
+def _scales(protocol: Protocol, extent: Real) -> dict[str, Real]:
+    """Return each unit's size in cycles per reconstructed FOV, along both axes."""
+    matrix, fov_m = np.array(protocol.recon.matrix), np.array(protocol.recon.fov_m)
+    crop = fov_m / protocol.encoded.fov_m
+    # ±0.5 spans the encoded matrix, unless the converter put the count of samples or shots there.
+    span = protocol.encoded.matrix * crop
+    span = span if np.all((span > 0.45 * matrix) & (span < 1.3 * matrix)) else matrix
+    # Cycles of an oversampled FOV run past the reconstructed matrix's edge.
+    cycles = np.where((extent > 0.55 * matrix) & (crop < 1), crop, 1.0)
+    return {
+        "normalised": span,
+        "radians": span / (2 * np.pi),
+        "cycles/fov": cycles,
+        "1/m": fov_m,
+        "rad/m": fov_m / (2 * np.pi),
+    }
+
+
+def _fill(k: Real, protocol: Protocol) -> float:
+    return float(np.max(2 * np.abs(k).max(axis=0) / protocol.recon.matrix))
+
+
+def _infer(raw: Real, scales: dict[str, Real], protocol: Protocol) -> str:
+    """Return the unit in which the trajectory fills the matrix, or else in which it meets Nyquist."""
+    fills = {name: _fill(raw * scale, protocol) for name, scale in scales.items()}
+    possible = [name for name, fill in fills.items() if _LEAST_FILL <= fill <= _MOST_FILL]
+    chosen = [name for name in possible if _FULL <= fills[name] <= 1.1] or possible
+    if len(chosen) > 1:
+        chosen = [name for name in chosen if 0.45 < centre_undersampling(raw * scales[name]) <= ALIASED]
+    if chosen and all(np.allclose(scales[name], scales[chosen[0]], 1e-3) for name in chosen):
+        return chosen[0]
+    (x, y), (width, height) = protocol.recon.matrix, protocol.recon.fov_m
+    raise InputError(
+        f"the trajectory reaches {np.abs(raw).max():.4g}, which for {x} × {y} pixels over {1e3 * width:g} × "
+        f"{1e3 * height:g} mm " + (f"could be {' or '.join(possible)}" if possible else "fits no known unit")
+        + "; say which with --trajectory-units"
+    )  # fmt: skip

@@ -1,0 +1,90 @@
+"""How a site's scanner and converter write their data. In a config file these may be ``[scanner]``."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from rtcorr.runtime.options import Count, Number, Options
+
+Units = Literal["auto", "normalised", "radians", "cycles/fov", "1/m", "rad/m"]
+
+_UNIT_SPELLINGS = {
+    "normalized": "normalised",
+    "0.5": "normalised",
+    "±0.5": "normalised",
+    "rad": "radians",
+    "pi": "radians",
+    "±π": "radians",
+    "cycles": "cycles/fov",
+    "cycles/m": "1/m",
+}
+_ROLES = ("kx", "ky", "density", "k0", *(f"h{term}" for term in range(20)), "kz", "ignore")
+
+
+def _unit(text: Any) -> Any:
+    name = str(text).strip().lower().replace("_", "-").replace("-per-", "/")
+    return _UNIT_SPELLINGS.get(name, name)
+
+
+class TrajectoryOptions(Options):
+    """What the header leaves out, or gets wrong, about the samples' sign, places and times."""
+
+    TOPIC = "How the scanner writes its data"
+
+    conjugate: bool | None = Field(
+        None,
+        description="Conjugate the raw data, which turns the image half round. By default that is done for "
+        "a Siemens scan whose header describes its trajectory.",
+    )
+    centre_line: Count | None = Field(
+        None, ge=0, le=65535, description="The number of the line with ky = 0, in place of the scanner's."
+    )
+    trajectory_units: Annotated[Units, BeforeValidator(_unit)] = Field(
+        "auto", description="auto, normalised (±0.5), radians (±π), cycles/FOV, 1/m or rad/m."
+    )
+    trajectory_columns: str | None = Field(
+        None,
+        description="Each column's role, such as kx,ky,kz,k0. The roles: kx, ky, density, k0, kz, ignore, "
+        "and h0 to h19 for a field camera's terms, with ranges such as h4-h15.",
+    )
+    time_origin: Literal["excitation", "echo"] = Field(
+        "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."
+    )
+    gradient_delay_us: Number = Field(0, ge=-100, le=100, description="How late the gradients are.")
+    fov_shift: Literal["auto", "applied", "linear", "none"] = Field(
+        "auto",
+        description="How the scanner centred the data on the slice: applied, linear (by one frequency, which "
+        "misses the ramps), or none. auto is linear for ConventionalEPI, and otherwise applied.",
+    )
+    echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
+    trajectory: Path | None = Field(None, description="A .npy or .mat to use in place of the readouts' own.")
+    echo_spacing_ms: Number | None = Field(
+        None, gt=0.05, le=50, description="EPI's, in place of the header's."
+    )
+
+    @field_validator("trajectory_columns", mode="before")
+    @classmethod
+    def _roles(cls, given: Any) -> str | None:
+        if given is None:
+            return None
+        roles = []
+        for written in given if isinstance(given, list) else str(given).split(","):
+            role = str(written).strip().lower()
+            ends = re.fullmatch(r"h(\d\d?)-h?(\d\d?)", role)
+            roles += [f"h{term}" for term in range(int(ends[1]), int(ends[2]) + 1)] if ends else [role]
+        counts = [roles.count(role) for role in _ROLES]
+        nominal, measured = counts[:2], counts[5:8]
+        encoded = (all(nominal) or all(measured)) and len(set(nominal)) == len(set(measured)) == 1
+        if sum(counts) != len(roles) or not encoded or max(counts[:-2]) > 1:
+            raise ValueError(
+                "must name kx and ky once each, or h1 to h3, and use only kx, ky, density, k0, kz, ignore "
+                "and h0 to h19"
+            )
+        return ",".join(roles)
+
+    @property
+    def measured_columns(self) -> bool:
+        """Whether the readouts' trajectories carry a field camera's terms."""
+        return any(role.startswith("h") for role in (self.trajectory_columns or "").split(","))

@@ -1,0 +1,128 @@
+"""Loading what the settings name, and storing it with a recorded run."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtcorr.fieldmaps.fieldmap import FieldMap
+from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
+from rtcorr.fieldmaps.storage import pack_map, unpack_map
+from rtcorr.fields.effects import EFFECTS
+from rtcorr.fields.harmonics import MeasuredEffect
+from rtcorr.formats import arrays, nifti, recording
+from rtcorr.formats.probes import pack_probes, read_probes
+from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.formats.recording import Recording
+from rtcorr.formats.sidecar import find_maps
+from rtcorr.pipeline import compatibility
+from rtcorr.pipeline.config import Given, validate
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.geometry import Warn
+from rtcorr.trajectories.probes import dynamics_of
+from rtcorr.workflows.mapping import map_from_raw
+
+FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | {
+    option: name for effect in EFFECTS for option, name in effect.FILES.items()
+}
+"""The settings that name files, and the names of their copies in a recording."""
+
+# The names that an array may have in a .mat with several, if not its option's.
+_VARIABLES = {"trajectory": ("trajectory", "traj", "ktraj", "k"), "slice_profile": ("profile",)}
+
+
+def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
+    """Return the field map in any of the forms that ``--fieldmap`` takes."""
+    if not path.exists():
+        raise InputError(f"the field map {path} does not exist; check its name")
+    if path.is_dir() and not (path / recording.DESCRIPTION).exists():
+        found = find_maps(path)
+        if len(found) != 1:
+            names = printable(", ".join(file.name for file in found), 300)
+            raise InputError(
+                f"{path} holds {len(found)} field maps" + f" ({names})" * bool(found) + "; name the file"
+            )
+        path = found[0]
+    name = path.name.lower()
+    if name.endswith(nifti.SUFFIXES):
+        return map_from_nifti(path, settings.fieldmap_smoothing, warn)
+    if name.endswith(arrays.SUFFIXES):
+        return map_from_array(path)
+    if name.endswith(".npz"):
+        return unpack_map(path)
+    # A side file holds the run's trajectory. It serves the mapping scan only if that has none.
+    try:
+        return map_from_raw(open_raw(path), settings, None, warn)
+    except InputError:
+        if not settings.trajectory:
+            raise
+    return map_from_raw(open_raw(path), settings, _read("trajectory", settings.trajectory), warn)
+
+
+def _read(option: str, path: Path) -> Any:
+    """Return the arrays of a probe file, or the one array of any other."""
+    if option == "probes":
+        return read_probes(path)
+    return arrays.read_array(path, _VARIABLES.get(option, (option,)))
+
+
+def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup:
+    """Return the setup for the options that the user gave. A recorded run fills in the others."""
+    stored: dict[str, Any] = {}
+    if isinstance(scan, Recording):
+        stored = validate(Settings, scan.description["settings"], str(scan.folder)).model_dump()
+        for key, name in FILES.items():
+            stored[key] = stored[key] and scan.folder / name
+        if stored["fieldmap"] and isinstance(given, Given):
+            given = _without_todays_map(given, stored, warn)
+        if "fieldmap" in given:  # The offset belonged to the other map.
+            del stored["fieldmap_offset"]
+        if given.keys() & {"method", "tolerance"}:  # The levels belonged to the other choice.
+            del stored["levels"]
+    settings = validate(Settings, stored | dict(given))
+    setup = load_without_map(settings, warn)
+    return (
+        replace(setup, fieldmap=load_map(settings.fieldmap, settings, warn)) if settings.fieldmap else setup
+    )
+
+
+def load_without_map(settings: Settings, warn: Warn) -> Setup:
+    """Return the setup with all files but the field map."""
+    compatibility.refuse_conflicts(compatibility.of_settings(settings))
+    files = {key: _read(key, path) for key in FILES if key != "fieldmap" and (path := getattr(settings, key))}
+    probes, dynamics = settings.effect(MeasuredEffect), None
+    if "probes" in files:
+        dynamics = dynamics_of(
+            files["probes"], probes.probe_order, probes.probe_delay_us, probes.probe_frames, warn
+        )
+    return Setup(settings, None, files, dynamics)
+
+
+def _without_todays_map(given: Given, stored: Mapping[str, Any], warn: Warn) -> Given:
+    """A site's config describes the map of whoever is scanned now, which is not a recording's."""
+    if "fieldmap" in given.keys() - given.configured:
+        return given
+    ignored = given.configured & given.keys() & {"fieldmap", "fieldmap_sign", "fieldmap_offset"}
+    if flags := sorted("--" + key.replace("_", "-") for key in ignored if given[key] != stored[key]):
+        warn(
+            f"the recording's own map is used as it was, not as the config says; "
+            f"to override, give {', '.join(flags)}"
+        )
+    return given.select(lambda key: key not in ignored)
+
+
+def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """Return the settings to store with a run, and the files that they name."""
+    contents = {"fieldmap": pack_map(setup.fieldmap)} if setup.fieldmap else {}
+    for key, values in setup.files.items():
+        if key != "probes":
+            np.save(buffer := io.BytesIO(), values)
+        contents[key] = pack_probes(values) if key == "probes" else buffer.getvalue()
+    names = {key: name if key in contents else None for key, name in FILES.items()}
+    settings = setup.settings.model_dump(mode="json") | names | {"threads": None}
+    return settings, {FILES[key]: content for key, content in contents.items()}

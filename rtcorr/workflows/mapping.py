@@ -1,0 +1,119 @@
+"""A field map from raw data with two or more echoes."""
+
+from dataclasses import replace
+
+import numpy as np
+from skimage.transform import downscale_local_mean
+
+from rtcorr.analysis.masks import extend
+from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.coils.mixing import Mixing
+from rtcorr.fieldmaps import estimation
+from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.raw import Scan
+from rtcorr.pipeline.chain import SampleChain, sample_stages
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
+from rtcorr.runtime.arrays import Array, Complex, Real, phasor
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import Warn, slice_affine, stack
+from rtcorr.scan.intake import Intake
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import Readout
+from rtcorr.trajectories.kind import Kind
+
+# The coils' images are kept at about this many pixels across.
+_COIL_PIXELS = 32
+
+
+def first_repetition(scan: Scan, protocol: Protocol) -> tuple[list[Frame], list[Readout]]:
+    """Return the frames of a scan's first repetition, and all readouts that it took to find them."""
+    frames, others, intake = list[Frame](), list[Readout](), Intake(protocol)
+    for block in scan.blocks():
+        others += block
+        frames += intake.add(block)
+        if frames and frames[-1].key.repetition != frames[0].key.repetition:
+            break
+    else:
+        frames += intake.finish()
+    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
+
+
+def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
+    """Return ``Δf = −arg(Σ_coil e₂ conj(e₁)) / (2π ΔTE)``, unwrapped, smoothed and extended.
+
+    Spiral echoes are blurred by the very field that they measure, so they are reconstructed again with
+    the first estimate, and measured anew.
+    """
+    protocol = parse_header(scan.xml)
+    frames = {frame.key[1:]: frame for frame in first_repetition(scan, protocol)[0]}
+    echoes = sorted({echo for _, echo in frames})
+    if len(echoes) < 2:
+        raise InputError(
+            f"a field map needs two or more echoes, and this scan has {len(echoes)}; give the mapping scan"
+        )
+    times_s = protocol.echo_times_s[: len(echoes)]
+    if len(times_s) < len(echoes) or np.diff(times_s).min() <= 0:
+        raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
+    # The echoes' own phases are the measurement, so no time before the echo is undone.
+    settings_at_echo = settings.model_copy(update={"time_origin": "echo"})
+    run = Setup(settings_at_echo, None, {} if trajectory is None else {"trajectory": trajectory}).for_run(
+        protocol, warn
+    )
+    run = replace(run, evidence=replace(run.evidence, timed=True)).for_reference(protocol)
+    layout = stack(
+        {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}, run.warn
+    )
+    chains = {}
+    for key in ((counter, echo) for counter in layout.slices for echo in echoes):
+        if key not in frames or frames[key].problem:
+            raise InputError(
+                f"echo {key[1]} of slice {key[0]} of the mapping scan is incomplete; repeat the scan"
+            )
+        if (own := run.trajectory(frames[key])).aliased:
+            raise InputError(
+                f"k-space has gaps of {own.sampling.gap:.1f} times the Nyquist spacing, and a mapping scan "
+                "cannot use parallel imaging; scan it without acceleration"
+            )
+        chains[key] = SampleChain(
+            frames[key], run.slice_info(frames[key].first, own), sample_stages(run, own, Mixing())
+        )
+
+    spacing, delays_s = spacing_mm(layout.affine), [time_s - times_s[0] for time_s in times_s[1:]]
+    field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
+    for _ in range(1 if own.kind == Kind.CARTESIAN else 2):
+        products = np.empty((len(echoes) - 1, *field_hz.shape), np.complex128)
+        magnitude, coarse = np.empty(field_hz.shape), []
+        for index, counter in enumerate(layout.slices):
+            keys = [(counter, echo) for echo in echoes]
+            images = [
+                chains[key].coil_images(frames[key], field_hz[..., index]).astype(np.complex128)
+                for key in keys
+            ]
+            magnitude[..., index] = root_sum_of_squares(images[0])
+            products[..., index] = [np.sum(images[0] * image.conj(), axis=0) for image in images[1:]]
+            coarse.append(images[0].astype(np.complex64))
+        if not np.isfinite(products).all():
+            raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
+        known = estimation.signal_mask(magnitude)
+        measured = estimation.frequency_hz(list(products), delays_s, known, spacing)
+        smoothed = estimation.smooth(measured, magnitude, known, spacing, settings.fieldmap_smoothing)
+        field_hz = extend(smoothed, known, spacing)
+    facts = (protocol.frequency_hz, protocol.examination, 1 / delays_s[0])
+    echo_s = times_s[0] * (settings.time_origin == "excitation")
+    coils = (
+        _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
+        if len(coarse[0]) > 1
+        else None
+    )
+    return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils)
+
+
+def _coarse(images: Complex, affine: Real) -> CoilImages:
+    """Return the means of blocks of images[coil, x, y, slice]."""
+    x, y = (max(pixels // _COIL_PIXELS, 1) for pixels in images.shape[1:3])
+    scaling = np.diag([x, y, 1.0, 1.0])
+    scaling[:2, 3] = (x - 1) / 2, (y - 1) / 2
+    return CoilImages(downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling)
