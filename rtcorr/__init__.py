@@ -4,35 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rtcorr.fields.concomitant import Concomitant
-    from rtcorr.fields.harmonics import Harmonics
-    from rtcorr.fields.terms import Field, Terms
-    from rtcorr.fields.through_plane import ThroughPlane
-    from rtcorr.recon.line_phase import LinePhases, remove_line_phase
-    from rtcorr.recon.plans import Plan, plan
-    from rtcorr.runtime.errors import InputError, StreamError
-    from rtcorr.scan.image import Image, Run
-    from rtcorr.stream.sender import Sender
-    from rtcorr.stream.subscriber import Subscriber
+    from rtcorr.fields.concomitant import Concomitant as Concomitant
+    from rtcorr.fields.harmonics import Harmonics as Harmonics
+    from rtcorr.fields.terms import Field as Field
+    from rtcorr.fields.terms import Terms as Terms
+    from rtcorr.fields.through_plane import ThroughPlane as ThroughPlane
+    from rtcorr.recon.line_phase import LinePhases as LinePhases
+    from rtcorr.recon.line_phase import remove_line_phase as remove_line_phase
+    from rtcorr.recon.plans import Plan as Plan
+    from rtcorr.recon.plans import plan as plan
+    from rtcorr.runtime.errors import InputError as InputError
+    from rtcorr.runtime.errors import StreamError as StreamError
+    from rtcorr.scan.image import Image as Image
+    from rtcorr.scan.image import Run as Run
+    from rtcorr.stream.sender import Sender as Sender
+    from rtcorr.stream.subscriber import Subscriber as Subscriber
 
 __version__ = "0.1.0"
-__all__ = [
-    "Concomitant",
-    "Field",
-    "Harmonics",
-    "Image",
-    "InputError",
-    "LinePhases",
-    "Plan",
-    "Run",
-    "Sender",
-    "StreamError",
-    "Subscriber",
-    "Terms",
-    "ThroughPlane",
-    "plan",
-    "remove_line_phase",
-]
 
 # Loaded on first use, so that a consumer does not wait for the compiler that only plans need.
 _HOMES = {
@@ -52,6 +40,8 @@ _HOMES = {
     "plan": "recon.plans",
     "remove_line_phase": "recon.line_phase",
 }
+if not TYPE_CHECKING:  # Type checkers cannot compute it, and go by the imports above.
+    __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -61,4 +51,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]
