@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rtcorr.runtime.arrays import Array
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 
 SUFFIXES = (".npy", ".mat")
 
@@ -15,15 +15,12 @@ def read_array(path: Path, names: tuple[str, ...]) -> Array:
     """Return a file's array. Of several variables, it is the one with one of these `names`."""
     with path.open("rb") as file:
         start = file.read(10)
-    try:
+    damage = (OSError, EOFError, ValueError, IndexError, TypeError, zlib.error)
+    with as_input_error(f"{path} is not a whole .npy or .mat file", "save it again", *damage):
         if start.startswith(b"\x93NUMPY"):
             variables = {"": np.load(path, allow_pickle=False)}
         else:
             variables = _read_hdf5(path) if start == b"MATLAB 7.3" else _read_matlab(path)
-    except (OSError, EOFError, ValueError, IndexError, TypeError, zlib.error) as error:
-        raise InputError(
-            f"{path} is not a whole .npy or .mat file ({printable(error, 100)}); save it again"
-        ) from None
     found = {name: v for name, v in variables.items() if v.dtype.kind in "iufc" and v.size > 3}
     named = [value for name, value in found.items() if name.lower() in names]
     if len(found) == 1 or len(named) == 1:
@@ -50,6 +47,5 @@ def _read_hdf5(path: Path) -> dict[str, Array]:
 
     with h5py.File(path, "r") as file:
         stored = {name: np.asarray(item).T for name, item in file.items() if isinstance(item, h5py.Dataset)}
-    return {
-        n: v["real"] + 1j * v["imag"] if v.dtype.names == ("real", "imag") else v for n, v in stored.items()
-    }
+    records = {name: value for name, value in stored.items() if value.dtype.names == ("real", "imag")}
+    return stored | {name: value["real"] + 1j * value["imag"] for name, value in records.items()}

@@ -5,7 +5,6 @@ import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 from xxhash import xxh3_64, xxh3_64_intdigest
@@ -88,7 +87,7 @@ class Journal:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
     def close(self) -> None:
@@ -146,9 +145,8 @@ class Journal:
 
     def append(self, record: Record) -> None:
         """Write a record. If that fails, the file is as it was."""
-        head = _HEAD.pack(
-            _MARK, *map(len, record.parts), self._synced, record.time_s, _checksum(record.parts)
-        )
+        lengths = map(len, record.parts)
+        head = _HEAD.pack(_MARK, *lengths, self._synced, record.time_s, _checksum(record.parts))
         pieces = [memoryview(p) for p in (head, _CHECKSUM.pack(xxh3_64_intdigest(head)), *record.parts) if p]
         at = self.end
         try:
@@ -179,9 +177,8 @@ class Journal:
 
     def _head(self, at: int) -> _Head | None:
         raw = os.pread(self._file, _HEAD_BYTES, at)
-        if len(raw) < _HEAD_BYTES or raw[_HEAD.size :] != _CHECKSUM.pack(
-            xxh3_64_intdigest(raw[: _HEAD.size])
-        ):
+        fields, checksum = raw[: _HEAD.size], raw[_HEAD.size :]
+        if len(raw) < _HEAD_BYTES or checksum != _CHECKSUM.pack(xxh3_64_intdigest(fields)):
             return None
         mark, a, b, c, *rest = _HEAD.unpack_from(raw)
         return _Head((a, b, c), *rest) if mark == _MARK and max(a, b, c) <= limits.MESSAGE_BYTES else None

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from rtcorr.formats.mrd_header import header_text, measurement_ids, parse_header
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan.limits import MIB
 from rtcorr.scan.noise import noise_readouts
 from rtcorr.scan.readout import HEAD_BYTES, NOISE, Bytes, Readout, Span, body_floats
@@ -89,9 +89,8 @@ class Hdf5Scan:
                     for row, arrays in enumerate(zip(block["traj"], block["data"], strict=True)):
                         head = heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
                         largest = max(largest, 4 * sum(body_floats(head)))
-                        readouts.append(
-                            Readout.from_parts(head, *(np.asarray(a, np.float32) for a in arrays))
-                        )
+                        trajectory, floats = (np.asarray(values, np.float32) for values in arrays)
+                        readouts.append(Readout.from_parts(head, trajectory, floats))
                     start = min(start + rows, stop)
                     rows = max(min(2 * rows, _BLOCK_BYTES // largest, _BLOCK_ROWS), 1)
                     self.progress = start / self._rows
@@ -116,19 +115,17 @@ class Hdf5Scan:
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
-        try:
-            with h5py.File(self._path, "r", locking=False) as file:
-                # The metadata cache holds the samples too, and would otherwise grow with the file.
-                config = file.id.get_mdc_config()
-                config.max_size = 4 * MIB
-                file.id.set_mdc_config(config)
-                yield file
-        except InputError:
-            raise
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"{self._path} is truncated or damaged ({printable(error, 160)}); copy or convert it again"
-            ) from None
+        damage = (OSError, KeyError, ValueError, TypeError, RuntimeError)
+        cause, remedy = f"{self._path} is truncated or damaged", "copy or convert it again"
+        with (
+            as_input_error(cause, remedy, *damage, limit=160),
+            h5py.File(self._path, "r", locking=False) as file,
+        ):
+            # The metadata cache holds the samples too, and would otherwise grow with the file.
+            config = file.id.get_mdc_config()
+            config.max_size = 4 * MIB
+            file.id.set_mdc_config(config)
+            yield file
 
 
 def _stored_layout(table: h5py.Dataset) -> np.dtype[np.void] | None:

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml.ElementTree import iterparse
 
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan import limits
 from rtcorr.scan.protocol import Counter, Protocol, Space
 
@@ -116,20 +116,14 @@ def _parse(xml: str) -> Element:
     """Return the tree without namespaces. Entities, deep nesting and huge trees are refused."""
     depth = count = 0
     parser = iterparse(io.StringIO(header_text(xml)), ("start", "end"), forbid_dtd=True)
-    try:
+    cause = "the MRD header is not plain, well-formed XML"
+    with as_input_error(cause, "convert the raw data again", ParseError, ValueError, LookupError):
         for event, element in parser:
             depth += 1 if event == "start" else -1
             count += event == "start"
             element.tag = element.tag.rpartition("}")[2]
             limits.check("the header's nesting", depth, limits.XML_DEPTH)
             limits.check("the header's element count", count, limits.XML_ELEMENTS)
-    except InputError:
-        raise
-    except (ParseError, ValueError, LookupError) as error:
-        raise InputError(
-            f"the MRD header is not plain, well-formed XML ({printable(error, 100)}); "
-            "convert the raw data again"
-        ) from None
     root: Element = parser.root
     return root
 
@@ -141,15 +135,11 @@ def _text(parent: Element, path: str) -> str:
 def _number(parent: Element, path: str) -> float | None:
     if not (text := _text(parent, path)):
         return None
-    try:
+    with contextlib.suppress(ValueError):
         if math.isfinite(value := float(text)) and abs(value) < 1e15:
             return value
-    except ValueError:
-        pass
-    name = parent.tag if path == "." else path
-    raise InputError(
-        f"the MRD header's {printable(name, 60)} is '{printable(text, 40)}'; it must be a number"
-    )
+    name = printable(parent.tag if path == "." else path, 60)
+    raise InputError(f"the MRD header's {name} is '{printable(text, 40)}'; it must be a number")
 
 
 def _positive(parent: Element, path: str) -> float | None:
@@ -179,12 +169,9 @@ def _parameters(elements: list[Element]) -> dict[str, float]:
     numbers = {}
     for element in elements:
         if element.tag in ("userParameterLong", "userParameterDouble"):
-            try:
-                value = _number(element, "value")
-            except InputError:
-                continue
-            if value is not None:
-                numbers[_text(element, "name")] = value
+            with contextlib.suppress(InputError):
+                if (value := _number(element, "value")) is not None:
+                    numbers[_text(element, "name")] = value
     return numbers
 
 

@@ -59,6 +59,5 @@ def image_message(
         0, image.slice, image.echo, 0, image.repetition, 0, image.time_stamp,
         _MAGNITUDE, index % 65535 + 1, 1 + image.echo, len(xml),
     )  # fmt: skip
-    return b"".join(
-        [struct.pack("<H", Message.IMAGE), head, struct.pack("<Q", len(xml)), xml, pixels.tobytes()]
-    )
+    message, length = struct.pack("<H", Message.IMAGE), struct.pack("<Q", len(xml))
+    return b"".join([message, head, length, xml, pixels.tobytes()])

@@ -1,6 +1,7 @@
 """MRD's streaming format, in files and over TCP. Every size is checked before it is read."""
 
 import io
+import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
@@ -12,6 +13,7 @@ from rtcorr.scan import limits
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span, body_floats
 
 _BLOCK_BYTES = 4 * limits.MIB
+_CHECK_SOURCE = "check that the source writes MRD's streaming format"
 # Bytes per element, by MRD's data type.
 _ELEMENT_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 
@@ -80,10 +82,8 @@ class StreamReader:
         except ValueError:
             if (start := struct.pack("<H", number)) == b"ya":
                 refuse_mrd_2(start + self._stream.read(3), "the stream")
-            raise InputError(
-                f"{number} is not an MRD message number, and the stream cannot be followed past it; "
-                "check that the source writes MRD's streaming format"
-            ) from None
+            cause = f"{number} is not an MRD message number, and the stream cannot be followed past it"
+            raise InputError(f"{cause}; {_CHECK_SOURCE}") from None
 
     def _skip(self, message: Message) -> None:
         size = 0
@@ -105,9 +105,7 @@ class StreamReader:
         else:
             kind, dimensions = self._unpack("<H2xH")
             limits.check("an array's dimension count", dimensions, 32)
-            size = _element_bytes(kind)
-            for length in self._unpack(f"<{dimensions}Q"):
-                size *= length
+            size = _element_bytes(kind) * math.prod(self._unpack(f"<{dimensions}Q"))
         limits.check(f"the size in bytes of an MRD {message.name.lower()}", size, limits.MESSAGE_BYTES)
         self._read(size)
 
@@ -129,9 +127,7 @@ class StreamReader:
 
 def _element_bytes(kind: int) -> int:
     if kind not in _ELEMENT_BYTES:
-        raise InputError(
-            f"{kind} is not an MRD data type; check that the source writes MRD's streaming format"
-        )
+        raise InputError(f"{kind} is not an MRD data type; {_CHECK_SOURCE}")
     return _ELEMENT_BYTES[kind]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.arrays import Array
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan import limits
 
 _VERSION = 1
@@ -25,22 +25,20 @@ def read_probes(path: Path) -> dict[str, Array]:
     """Return a file's arrays, by the names that a .npz has."""
     if path.suffix.lower() in _SKOPE:
         return _read_skope(path)
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            if stored.get("version", _VERSION) > _VERSION:
-                raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
-            for name in set(stored) - set(_NAMES):
-                for meant in set(difflib.get_close_matches(name.lower(), _NAMES, 1, 0.8)) - set(stored):
-                    raise InputError(f"{path} has '{printable(name, 40)}'; did you mean {meant}?")
-            size = sum(entry.file_size for entry in stored.zip.infolist())
-            limits.check("the probe data's size in bytes", size, limits.PROBE_BYTES)
-            return {name: stored[name] for name in _NAMES if name in stored}
-    except InputError:
-        raise
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is not a whole .npz ({printable(error, 100)}); give that, or Skope's .scan file"
-        ) from None
+    damage = (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+    with (
+        as_input_error(f"{path} is not a whole .npz", "give that, or Skope's .scan file", *damage),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as stored,
+    ):
+        if stored.get("version", _VERSION) > _VERSION:
+            raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
+        for name in set(stored) - set(_NAMES):
+            for meant in set(difflib.get_close_matches(name.lower(), _NAMES, 1, 0.8)) - set(stored):
+                raise InputError(f"{path} has '{printable(name, 40)}'; did you mean {meant}?")
+        size = sum(entry.file_size for entry in stored.zip.infolist())
+        limits.check("the probe data's size in bytes", size, limits.PROBE_BYTES)
+        return {name: stored[name] for name in _NAMES if name in stored}
 
 
 def pack_probes(arrays: Mapping[str, Any]) -> bytes:
@@ -79,8 +77,5 @@ def _read_skope(path: Path) -> dict[str, Array]:
         if len(concomitant) != len(spherical):
             raise InputError(f"the .kspha and .kcoco beside {scan} differ in length; copy them again")
         coefficients[..., 16:] = concomitant
-    return {
-        "coefficients": coefficients,
-        "times_s": step_s * np.arange(shape[1]),
-        "device_frame": np.array(True),
-    }
+    times_s = step_s * np.arange(shape[1])
+    return {"coefficients": coefficients, "times_s": times_s, "device_frame": np.array(True)}

@@ -10,7 +10,7 @@ from rtcorr.formats import journal
 from rtcorr.formats.atomic import replacing, sync
 from rtcorr.formats.journal import Journal
 from rtcorr.formats.mrd_stream import StreamScan
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span
 
 VERSION = 1
@@ -48,16 +48,12 @@ def _encode(values: Mapping[str, Any]) -> bytes:
 
 
 def _decode(path: Path, *needed: str) -> dict[str, Any]:
-    try:
+    with as_input_error(f"{path} is damaged", "restore it from a copy", ValueError, KeyError, TypeError):
         values: dict[str, Any] = json.loads(path.read_bytes())
         if values["version"] > VERSION:
             raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
         for name in needed:
             values[name]
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged ({printable(error, 100)}); restore it from a copy") from None
     return values
 
 

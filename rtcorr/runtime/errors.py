@@ -1,5 +1,8 @@
 """The errors that users see."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """Data or options that cannot be used. The message names the cause and the remedy."""
@@ -21,6 +24,17 @@ def explain(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; close other programs, or use fewer --threads"
     return str(error)
+
+
+@contextmanager
+def as_input_error(cause: str, remedy: str, *kinds: type[Exception], limit: int = 100) -> Iterator[None]:
+    """Turn a parser's errors of these `kinds` into an `InputError` that quotes `limit` characters of them."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds as error:
+        raise InputError(f"{cause} ({printable(error, limit)}); {remedy}") from None
 
 
 def printable(text: object, limit: int = 600) -> str:
