@@ -9,17 +9,9 @@ from rtcorr.scan import limits
 from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import (
-    CALIBRATION_AND_IMAGING,
-    COIL_CORRECTION,
-    GHOST_NAVIGATOR,
-    LAST_IN_SLICE,
-    FrameKey,
-    Readout,
-)
+from rtcorr.scan.readout import COIL_CORRECTION, GHOST_NAVIGATOR, LAST_IN_SLICE, FrameKey, Readout
 
 _STEPS = "kspace_encoding_step_1"
-_MOST_NAVIGATORS = 1024
 
 
 class Assembler:
@@ -34,7 +26,7 @@ class Assembler:
         self._protocol = protocol
         self._whole: int | None = None
         # If the first frames are calibrations too (flag 21), the later ones may drop interleaves.
-        self._first_steps: set[int] | None = None
+        self._first_steps: list[int] | None = None
         self._thinned: int | None = None
         self._correction_scans = False
         # In order of their latest readouts.
@@ -110,11 +102,7 @@ class Assembler:
         late = [f for key, f in self._open.items() if f.received_s < before_s and key not in self._overdue]
         self._overdue.update(frame.key for frame in late)
         return [
-            replace(
-                f,
-                readouts=dict(f.readouts),
-                problem=self._shortfall(f) or f"{f.key} may be unfinished",
-            )
+            replace(f, readouts=dict(f.readouts), problem=self._shortfall(f) or f"{f.key} may be unfinished")
             for f in late
         ]
 
@@ -154,12 +142,8 @@ class Assembler:
 
     def _start_again(self) -> None:
         """Forget the readouts with flag 29. No frame has ended yet."""
-        kept = [
-            readout
-            for frame in self._open.values()
-            for readout in (*frame.navigators, *frame.readouts.values())
-            if not readout.flags & COIL_CORRECTION
-        ]
+        held = (r for frame in self._open.values() for r in (*frame.navigators, *frame.readouts.values()))
+        kept = [readout for readout in held if not readout.flags & COIL_CORRECTION]
         received_s = max((frame.received_s for frame in self._open.values()), default=0.0)
         self._bytes -= sum(frame.size for frame in self._open.values())
         self._constants = None
@@ -176,9 +160,8 @@ class Assembler:
                 "image readouts in several encoding spaces are not supported; send each as its own run",
                 "the number of coils changes within the run; send each coil set as its own run",
             )
-            raise InputError(
-                next(cause for cause, a, b in zip(causes, constants, self._constants, strict=True) if a != b)
-            )
+            changed = [now != before for now, before in zip(constants, self._constants, strict=True)]
+            raise InputError(causes[changed.index(True)])
         if not readout.coils or readout.samples - readout.discard_pre - readout.discard_post < 1:
             raise InputError(f"a readout of {readout.key} has no samples to use; check its discard counts")
 
@@ -203,7 +186,7 @@ class Assembler:
     def _hold_navigator(self, key: FrameKey, readout: Readout) -> None:
         held = self._navigators.setdefault(key, [])
         held.append(readout)
-        limits.check("a frame's navigator count", len(held), _MOST_NAVIGATORS)
+        limits.check("a frame's navigator count", len(held), limits.NAVIGATORS)
         # Navigators that no readout follows would pile up.
         for stale in [other for other in self._navigators if other.repetition < key.repetition - 1]:
             self._bytes -= sum(navigator.size for navigator in self._navigators.pop(stale))
@@ -224,24 +207,21 @@ class Assembler:
             return False
         if len(frame.readouts) % (averages * steps):
             return False
-        if (declared(_STEPS) or 0) > 1:
+        if (lines := declared(_STEPS) or 0) > 1:
             # An accelerated frame has one in so many, from any of the first.
-            numbers = sorted({step for _, step, _ in frame.readouts})
-            stride = self._protocol.acceleration
+            numbers, stride = frame.steps, self._protocol.acceleration
             even = numbers == list(range(numbers[0], numbers[-1] + 1, stride))
-            return steps == declared(_STEPS) or (even and steps >= (declared(_STEPS) or 0) / stride)
+            return steps == lines or (even and steps >= lines / stride)
         # A count of one is also what a header says when nobody filled it in.
-        flagged = any(readout.flags & LAST_IN_SLICE for readout in frame.readouts.values())
-        return flagged or (steps == declared(_STEPS) and self._protocol.trajectory != "cartesian")
+        return frame.has(LAST_IN_SLICE) or (steps == lines and self._protocol.trajectory != "cartesian")
 
     def _looks_short(self, frame: Frame) -> bool:
         """Return whether lines or interleaves are missing, by their numbering and the header's."""
-        steps = {step for _, step, _ in frame.readouts}
-        expected = max(steps) - min(steps) + 1
-        declared = self._protocol.counters.get(_STEPS)
-        flagged = any(readout.flags & LAST_IN_SLICE for readout in frame.readouts.values())
-        if declared and declared.maximum > max(steps) and len(steps) < declared.count and not flagged:
-            expected = declared.maximum - min(steps) + 1
+        steps = frame.steps
+        declared, last = self._protocol.counters.get(_STEPS), steps[-1]
+        if declared and len(steps) < declared.count and not frame.has(LAST_IN_SLICE):
+            last = max(last, declared.maximum)
+        expected = last - steps[0] + 1
         # With half or more missing, it is the numbering that means something else.
         return (expected + 1) // 2 < len(steps) < expected
 
@@ -249,8 +229,8 @@ class Assembler:
         frames = list(self._open.values())
         fullest = max(frames, key=lambda frame: len(frame.readouts))
         self._whole = len(fullest.readouts)
-        if _calibrates(fullest) and not self._protocol.epi:
-            self._first_steps = {step for _, step, _ in fullest.readouts}
+        if fullest.calibrates and not self._protocol.epi:
+            self._first_steps = fullest.steps
         whole = [frame for frame in frames if len(frame.readouts) == self._whole]
         if len(whole) == 1 and self._looks_short(fullest):
             fullest.problem = (
@@ -262,16 +242,15 @@ class Assembler:
         """Learn the size of frames that hold every n-th interleaf of the first ones, and close them."""
         if self._thinned or not (self._first_steps and self._whole):
             return []
-        first = sorted(self._first_steps)
         for frame in frames:
-            steps = sorted({step for _, step, _ in frame.readouts})
+            first, steps = self._first_steps, frame.steps
             stride = len(first) // len(steps)
             if (
                 stride > 1
                 and self._protocol.acceleration in (1, stride)
                 and stride * len(frame.readouts) == self._whole
                 and any(steps == first[start::stride] for start in range(stride))
-                and not _calibrates(frame)
+                and not frame.calibrates
             ):
                 self._thinned = len(frame.readouts)
                 whole = [other for other in self._open.values() if len(other.readouts) == self._size(other)]
@@ -280,7 +259,7 @@ class Assembler:
 
     def _size(self, frame: Frame) -> int | None:
         """Return how many readouts make this frame whole, if that is known."""
-        return self._whole if self._thinned is None or _calibrates(frame) else self._thinned
+        return self._whole if self._thinned is None or frame.calibrates else self._thinned
 
     def _close_whole(self, frame: Frame) -> list[Frame]:
         """Close a whole frame, after the earlier repetitions of its slice, which it has overtaken."""
@@ -302,7 +281,3 @@ class Assembler:
         if (size := self._size(frame)) in (None, len(frame.readouts)):
             return None
         return f"{frame.key} has only {len(frame.readouts)} of its {size} readouts"
-
-
-def _calibrates(frame: Frame) -> bool:
-    return any(readout.flags & CALIBRATION_AND_IMAGING for readout in frame.readouts.values())

@@ -27,8 +27,7 @@ def bands_of(readout: Readout, calibrated: Mapping[int, Readout], factor: int) -
     groups = [ordered[first::count] for first in range(count)]
     # A frame has the counter and the position of one of its slices, or else the position of their middle.
     for group in groups:
-        if any(
-            one.slice == readout.slice and abs(height_mm(one) - height_mm(readout)) < 0.1 for one in group
-        ):
+        same = (one for one in group if one.slice == readout.slice)
+        if any(abs(height_mm(one) - height_mm(readout)) < 0.1 for one in same):
             return group
     return min(groups, key=lambda group: abs(np.mean(list(map(height_mm, group))) - height_mm(readout)))

@@ -17,19 +17,16 @@ class VolumeCounter:
     def __call__(self, readout: Readout) -> Readout:
         if readout.auxiliary:
             return readout
-        counters, navigator = (
-            (readout.repetition, readout.set, readout.phase),
-            readout.flags & GHOST_NAVIGATOR,
-        )
+        counters = (readout.repetition, readout.set, readout.phase)
+        navigator = readout.flags & GHOST_NAVIGATOR
         first = self._first.setdefault(navigator, counters)
         if counters == first:
             return readout
         if not navigator:
             self._counting.update(name for name, a, b in zip(_NAMES, counters, first, strict=True) if a != b)
-        volume = readout.repetition + max(readout.set - first[1], 0) + max(readout.phase - first[2], 0)
-        if len(self._counting) > 1 or (
-            not navigator and min(readout.set - first[1], readout.phase - first[2]) < 0
-        ):
+        sets, phases = readout.set - first[1], readout.phase - first[2]
+        volume = readout.repetition + max(sets, 0) + max(phases, 0)
+        if len(self._counting) > 1 or (not navigator and min(sets, phases) < 0):
             raise InputError(
                 f"the {' and '.join(sorted(self._counting))} counters do not make one time series; count "
                 "volumes upward in just one of repetition, set and phase"

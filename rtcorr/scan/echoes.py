@@ -13,7 +13,5 @@ _SUFFIXES = {0: "", INWARD: "in", OUTWARD: "out", COMBINED: "combined"}
 def labels(echoes: Sequence[int]) -> list[tuple[int, str]]:
     """Return the place from 0 of each of a run's echoes among the scanner's, and what is derived of it."""
     own = sorted({echo % INWARD for echo in echoes if echo != COMBINED})
-    return [
-        (0 if echo == COMBINED else own.index(echo % INWARD), _SUFFIXES[echo - echo % INWARD])
-        for echo in echoes
-    ]
+    places = [0 if echo == COMBINED else own.index(echo % INWARD) for echo in echoes]
+    return [(place, _SUFFIXES[echo - echo % INWARD]) for place, echo in zip(places, echoes, strict=True)]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtcorr.scan.readout import FrameKey, Readout
+from rtcorr.scan.readout import CALIBRATION_AND_IMAGING, FrameKey, Readout
 
 Place = tuple[int, int, int]
 """A readout's average, line or interleaf, and segment."""
@@ -28,6 +28,20 @@ class Frame:
     @property
     def first(self) -> Readout:
         return next(iter(self.readouts.values()))
+
+    @property
+    def steps(self) -> list[int]:
+        """The numbers of its lines or interleaves, rising."""
+        return sorted({step for _, step, _ in self.readouts})
+
+    def has(self, flag: int) -> bool:
+        """Return whether any of its readouts has a flag."""
+        return any(readout.flags & flag for readout in self.readouts.values())
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether it is a calibration as well as an image."""
+        return self.has(CALIBRATION_AND_IMAGING)
 
     @cached_property
     def finite(self) -> bool:

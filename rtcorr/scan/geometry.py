@@ -83,9 +83,7 @@ class Stack:
 def stack(affines: Mapping[int, Real], warn: Warn) -> Stack:
     """Return the volume that slices make, given each one's affine by its counter."""
     normal = next(iter(affines.values()))[:3, 2]
-    heights = {
-        counter: affine[:3, 3] @ normal / np.linalg.norm(normal) for counter, affine in affines.items()
-    }
+    heights = {counter: own[:3, 3] @ normal / np.linalg.norm(normal) for counter, own in affines.items()}
     order = sorted(affines, key=lambda counter: (np.rint(heights[counter] / _SAME_PLACE_MM), counter))
     affine = affines[order[0]].copy()
     if heights[order[-1]] - heights[order[0]] > _SAME_PLACE_MM:

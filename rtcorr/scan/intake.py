@@ -96,9 +96,8 @@ class Intake:
 
     def finish(self) -> list[Frame]:
         """Return the frames that are left at the end of the run."""
-        return self._unless_multiband(
-            self._assemble(self._sorter.finish()) + self.assembler.finish(), ending=True
-        )
+        frames = self._assemble(self._sorter.finish()) + self.assembler.finish()
+        return self._unless_multiband(frames, ending=True)
 
     def _assemble(self, batches: Iterable[Sorted]) -> list[Frame]:
         frames: list[Frame] = []

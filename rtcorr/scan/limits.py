@@ -17,6 +17,7 @@ COIL_PIXELS = 1 << 25
 """Coils × pixels of one slice: 128 coils at 512²."""
 SLICES = 512
 ECHOES = 32
+NAVIGATORS = 1024
 TRAJECTORY_COLUMNS = 32
 FRAME_SAMPLES = 1 << 22
 """Per coil."""

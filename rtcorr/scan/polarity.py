@@ -16,7 +16,7 @@ def restore_polarity(frame: Frame, protocol: Protocol) -> None:
     bipolar = protocol.description == EPI_DESCRIPTION or protocol.vendor.startswith("GE") or frame.navigators
     if not (protocol.epi and bipolar) or any(r.flags & REVERSE or r.columns for r in frame.readouts.values()):
         return
-    backward = set(sorted({readout.step for readout in frame.readouts.values()})[1::2])
+    backward = set(frame.steps[1::2])
     for place, row in frame.readouts.items():
         if row.step in backward:
             frame.readouts[place] = row._replace(

@@ -46,9 +46,8 @@ class FrameKey(NamedTuple):
     echo: int
 
     def __str__(self) -> str:
-        return f"repetition {self.repetition}, slice {self.slice}" + (
-            f", echo {self.echo}" if self.echo else ""
-        )
+        echo = f", echo {self.echo}" if self.echo else ""
+        return f"repetition {self.repetition}, slice {self.slice}{echo}"
 
 
 class Readout(NamedTuple):
@@ -164,11 +163,10 @@ class Batch:
     @staticmethod
     def pack(readouts: Sequence[Readout]) -> "Batch":
         """Copy readouts into a batch."""
-        return Batch(
-            b"".join([readout.head for readout in readouts]),
-            b"".join([readout.trajectory.data for readout in readouts]),
-            b"".join([readout.data.data for readout in readouts]),
-        )
+        heads = b"".join([readout.head for readout in readouts])
+        trajectories = b"".join([readout.trajectory.data for readout in readouts])
+        samples = b"".join([readout.data.data for readout in readouts])
+        return Batch(heads, trajectories, samples)
 
     @property
     def parts(self) -> tuple[Bytes, Bytes, Bytes]:

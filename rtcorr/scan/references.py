@@ -8,8 +8,6 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import CALIBRATION_AND_IMAGING, GHOST_NAVIGATOR, LAST_IN_SLICE, Readout
 
-_MOST_NAVIGATORS = 1024
-
 
 class References:
     """Keeps each slice's first reference scan of one kind."""
@@ -41,17 +39,15 @@ class References:
 
     def _add(self, readout: Readout) -> bool:
         if readout.slice not in self.slices:
-            self.slices[readout.slice], self._frames[readout.slice] = (
-                readout.without_data(),
-                Frame(readout.key),
-            )
+            self.slices[readout.slice] = readout.without_data()
+            self._frames[readout.slice] = Frame(readout.key)
             limits.check("the number of calibrated slices", len(self.slices), limits.SLICES)
         frame = self._frames.get(readout.slice)
         if frame is None or frame.key != readout.key:
             return False
         if readout.flags & GHOST_NAVIGATOR:
             frame.navigators.append(readout)
-            limits.check("a calibration's navigator count", len(frame.navigators), _MOST_NAVIGATORS)
+            limits.check("a calibration's navigator count", len(frame.navigators), limits.NAVIGATORS)
         elif frame.readouts.setdefault(readout.place, readout) is not readout:
             return False
         self._bytes += readout.size

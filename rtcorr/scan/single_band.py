@@ -124,10 +124,8 @@ class SingleBandSorter:
         if self.multiband > 1:
             return bool(self._flagged.slices) and self._flagged_are_single_band
         usual_s = (protocol.repetition_time_s or 0) / (protocol.declared("slice") or 1)
-        return (
-            line.slice != first.slice
-            and 0 < (line.time_stamp - first.time_stamp) * TICK_S < _SLOWER * usual_s
-        )
+        elapsed_s = (line.time_stamp - first.time_stamp) * TICK_S
+        return line.slice != first.slice and 0 < elapsed_s < _SLOWER * usual_s
 
     def _only_images(self) -> Iterator[Sorted]:
         self._sorting, self._lines, self._slices = False, set(), {}

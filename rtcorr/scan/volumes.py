@@ -29,9 +29,8 @@ class VolumeBuilder:
         """Return the volumes that this slice brings to an end. A skipped slice has empty data."""
         assert image.slice is not None
         self._affines.setdefault(image.slice, image.affine)
-        self._repeated = self._repeated or any(
-            echo == image.echo and image.slice in slices for (_, echo), slices in self._open.items()
-        )
+        seen = (echo == image.echo and image.slice in slices for (_, echo), slices in self._open.items())
+        self._repeated = self._repeated or any(seen)
         self._open.setdefault((image.repetition, image.echo), {})[image.slice] = image
         if not self._repeated and len(self._affines) != self.declared:
             return []
