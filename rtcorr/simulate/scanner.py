@@ -8,16 +8,8 @@ import numpy as np
 
 from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.runtime.arrays import Array, Complex, Real, pixel_offsets
-from rtcorr.scan.readout import (
-    CALIBRATION,
-    CALIBRATION_AND_IMAGING,
-    FIRST_IN_SLICE,
-    GHOST_NAVIGATOR,
-    LAST_IN_SLICE,
-    NOISE,
-    TICK_S,
-    Readout,
-)
+from rtcorr.scan import readout as mrd
+from rtcorr.scan.readout import Readout
 from rtcorr.simulate import dynamics, head, sequences
 from rtcorr.simulate.header import header
 from rtcorr.simulate.parameters import Parameters
@@ -56,15 +48,14 @@ class Scanner(Parameters):
         """Return an event as an accelerated frame has it."""
         centre = self.matrix[1] // 2
         if self.trajectory == "epi":
-            first = next(
-                e.segment for e in self._events if e.step == centre and not e.flags & GHOST_NAVIGATOR
-            )
+            lines = (e for e in self._events if not e.flags & mrd.GHOST_NAVIGATOR)
+            first = next(line.segment for line in lines if line.step == centre)
             shot, skipped = divmod(event.segment - first % self.acceleration, self.acceleration)
             return None if skipped else replace(event, segment=shot)
         line = event.step - centre * (self.trajectory == "cartesian")
         skipped = line % self.acceleration
         if self.calibration == "embedded" and -_CALIBRATION_LINES <= 2 * line < _CALIBRATION_LINES:
-            return replace(event, flags=CALIBRATION if skipped else CALIBRATION_AND_IMAGING)
+            return replace(event, flags=mrd.CALIBRATION if skipped else mrd.CALIBRATION_AND_IMAGING)
         return None if skipped else event
 
     def _position_m(self, index: int) -> Real:
@@ -76,19 +67,15 @@ class Scanner(Parameters):
 
     def points_m(self, index: int, fine: int = 1) -> Real:
         """Return the LPS positions [x, y, 3] of a slice's pixels."""
-        return np.asarray(
-            self._position_m(index) + (self._offsets(fine) * self.fov_m) @ np.array(self.directions)[:2]
-        )
+        in_plane_m = (self._offsets(fine) * self.fov_m) @ np.array(self.directions)[:2]
+        return np.asarray(self._position_m(index) + in_plane_m)
 
     @property
     def affine(self) -> Real:
         """From the volumes' indices to RAS millimetres."""
         first = self.points_m(0)
-        steps = [
-            first[1, 0] - first[0, 0],
-            first[0, 1] - first[0, 0],
-            self._position_m(1) - self._position_m(0),
-        ]
+        between_slices = self._position_m(1) - self._position_m(0)
+        steps = [first[1, 0] - first[0, 0], first[0, 1] - first[0, 0], between_slices]
         return np.vstack([np.column_stack([*steps, first[0, 0]]) * [[-1e3], [-1e3], [1e3]], [0, 0, 0, 1]])
 
     @cached_property
@@ -111,13 +98,12 @@ class Scanner(Parameters):
         """Return the resting image that a scan of this resolution would give in a perfect field."""
         kx, ky = (np.fft.fftfreq(n, 1 / n) for n in self.matrix)
         disc = np.hypot(kx[:, None] / self.matrix[0], ky / self.matrix[1]) <= 0.5
+        covered = disc if self.trajectory in sequences.SPIRALS else 1
         images = []
         for index in range(self.slices):
             spectrum = np.fft.fft2(np.fft.ifftshift(head.density(self.points_m(index, _FINE)))) / _FINE**2
             kept = spectrum[np.ix_(np.rint(kx).astype(int), np.rint(ky).astype(int))]
-            images.append(
-                np.fft.fftshift(np.fft.ifft2(kept * (disc if self.trajectory in sequences.SPIRALS else 1)))
-            )
+            images.append(np.fft.fftshift(np.fft.ifft2(kept * covered)))
         return np.asarray(np.abs(np.stack(images, axis=-1)))
 
     def response(self) -> Real:
@@ -151,14 +137,13 @@ class Scanner(Parameters):
     @cached_property
     def _lines(self) -> Array:
         """Which samples are not navigators."""
-        return np.concatenate([np.full(len(e.k), not e.flags & GHOST_NAVIGATOR) for e in self._events])
+        return np.concatenate([np.full(len(e.k), not e.flags & mrd.GHOST_NAVIGATOR) for e in self._events])
 
     def probes(self, positions_m: Real) -> tuple[Real, Real]:
         """Return times from the first sample, and the phases [shot, probe, time] of field probes, in rad."""
         k_per_m = self._joined("k") / self.fov_m @ np.array(self.directions)[:2]
-        turns = positions_m @ k_per_m.T + sum(
-            maps.T @ courses for maps, courses in self._dynamics(positions_m)
-        )
+        dynamic = sum(maps.T @ courses for maps, courses in self._dynamics(positions_m))
+        turns = positions_m @ k_per_m.T + dynamic
         times_s = self._times_s[self._lines].reshape(self.shots, -1)[0]
         phases = -2 * np.pi * turns[:, self._lines].reshape(len(positions_m), self.shots, -1)
         return times_s - times_s[0], phases.swapaxes(0, 1)
@@ -167,21 +152,14 @@ class Scanner(Parameters):
         """Return a slice's samples at rest, and what full activation adds."""
         points, k = self.points_m(index, _FINE).reshape(-1, 3), self._joined("k")
         values = self.sensitivities(points) * head.density(points) / (_FINE**2 * self.sub_slices)
-        missed = np.concatenate(
-            [np.zeros(len(e.k)) if e.missed_kx is None else e.missed_kx for e in self._events]
-        )
+        missed = np.hstack([np.zeros(len(e.k)) if e.missed_kx is None else e.missed_kx for e in self._events])
         factor = np.exp(-2j * np.pi * missed * (self._position_m(index) @ self.directions[0]) / self.fov_m[0])
         factor *= np.exp(-self._joined("times_s") / (self.t2_star_s or np.inf))
         totals, offsets = np.zeros((2, self.coils, len(k)), np.complex64), self._offsets(_FINE).reshape(-1, 2)
         for depth in (np.arange(self.sub_slices) + 0.5) / self.sub_slices - 0.5:
             moved = points + depth * self.thickness_m * np.array(self.directions[2])
-            where = (
-                offsets,
-                self.field_scale * head.field_hz(moved),
-                k,
-                self._times_s,
-                self._dynamics(points),
-            )
+            field_hz = self.field_scale * head.field_hz(moved)
+            where = (offsets, field_hz, k, self._times_s, self._dynamics(points))
             for total, own in zip(totals, (values, _BOLD * values * head.active(points)), strict=True):
                 total += signal(np.asarray(own, np.complex64), *where) * factor
         return totals[0], totals[1]
@@ -191,17 +169,14 @@ class Scanner(Parameters):
         if self.multiband == 1:
             return np.ones(1, np.complex64)
         gap_m = self.thickness_m * self.slices / self.multiband
-        kz_per_m = (
-            self._joined("k")[:, 1] // self.acceleration % self.caipi * self._lines / (self.caipi * gap_m)
-        )
-        return np.asarray(
-            np.exp(-2j * np.pi * kz_per_m * (self._position_m(index) @ self.directions[2])), "F"
-        )
+        steps = self._joined("k")[:, 1] // self.acceleration % self.caipi * self._lines
+        kz_per_m, z_m = steps / (self.caipi * gap_m), self._position_m(index) @ self.directions[2]
+        return np.asarray(np.exp(-2j * np.pi * kz_per_m * z_m), np.complex64)
 
     def _references(self, signals: list[Complex], order: list[int]) -> Iterator[Reference]:
         """Yield the scans that come before the images, given each slice's samples and the slices' order."""
         if self.multiband > 1 or (self.acceleration > 1 and self.calibration == "separate"):
-            flagged = [None if e.echo else replace(e, flags=e.flags | CALIBRATION) for e in self._events]
+            flagged = [None if e.echo else replace(e, flags=e.flags | mrd.CALIBRATION) for e in self._events]
             yield from ((signals[index], flagged, index) for index in order)
 
     def blocks(self) -> Iterator[list[Readout]]:
@@ -221,32 +196,26 @@ class Scanner(Parameters):
             nonlocal count
             noise = sigma * random.standard_normal((self.coils, 2 * data.shape[1]), np.float32).view("F")
             data = data + (mixing.astype("F") @ noise if self.noise_scan else noise)
-            pairs = [
-                (event, own)
-                for event, own in zip(chosen, np.split(data, len(chosen), 1), strict=True)
-                if event
-            ]
+            pieces = np.split(data, len(chosen), 1)
+            pairs = [(event, own) for event, own in zip(chosen, pieces, strict=True) if event]
             heads = self._heads([event for event, _ in pairs], time_s, count, *place)
             count += len(pairs)
-            attached = self.trajectory in sequences.SPIRALS
-            return [
-                Readout.from_parts(
-                    own.tobytes(),
-                    (event.k / self.matrix if attached else np.empty(0)).astype(np.float32).ravel(),
-                    samples.ravel().view(np.float32),
-                )
-                for own, (event, samples) in zip(heads, pairs, strict=True)
-            ]
+            readouts, attached = [], self.trajectory in sequences.SPIRALS
+            for own, (event, samples) in zip(heads, pairs, strict=True):
+                k = (event.k / self.matrix if attached else np.empty(0)).astype(np.float32).ravel()
+                readouts.append(Readout.from_parts(own.tobytes(), k, samples.ravel().view(np.float32)))
+            return readouts
 
         start_s, step_s = 0.0, self.repetition_time_s / groups
         if self.noise_scan:
-            yield block(np.zeros_like(signals[0][0]), [replace(e, flags=NOISE) for e in events], 0, 0, 0, 0)
+            flagged: list[Event | None] = [replace(event, flags=mrd.NOISE) for event in events]
+            yield block(np.zeros_like(signals[0][0]), flagged, 0, 0, 0, 0)
         for data, chosen, index in self._references([rest for rest, _ in signals], order):
             yield block(data, chosen, start_s, 0, order.index(index), index)
             start_s += step_s
         first = imaging = list(map(self._imaging, events))
         if self.calibration == "first-frame":
-            first = [replace(event, flags=CALIBRATION_AND_IMAGING) for event in events]
+            first = [replace(event, flags=mrd.CALIBRATION_AND_IMAGING) for event in events]
         bands = [
             np.sum([np.array(signals[i]) * self._blips(i) for i in range(index, self.slices, groups)], axis=0)
             for index in order[:groups]
@@ -264,7 +233,7 @@ class Scanner(Parameters):
     ) -> Array:
         heads = np.zeros(len(events), HEAD)
         heads["version"], heads["scan_counter"] = 1, count + 1 + np.arange(len(events))
-        heads["acquisition_time_stamp"] = round(time_s / TICK_S)
+        heads["acquisition_time_stamp"] = round(time_s / mrd.TICK_S)
         heads["available_channels"] = heads["active_channels"] = self.coils
         heads["trajectory_dimensions"] = 2 * (self.trajectory in sequences.SPIRALS)
         heads["position"] = 1e3 * self._position_m(index)
@@ -272,8 +241,8 @@ class Scanner(Parameters):
         heads["number_of_samples"], heads["sample_time_us"] = len(events[0].k), 1e6 * events[0].dwell_s
         heads["center_sample"] = events[0].centre_sample
         heads["flags"] = [event.flags for event in events]
-        heads["flags"][0] |= FIRST_IN_SLICE
-        heads["flags"][-1] |= LAST_IN_SLICE
+        heads["flags"][0] |= mrd.FIRST_IN_SLICE
+        heads["flags"][-1] |= mrd.LAST_IN_SLICE
         counters = heads["idx"]
         counters["slice"], counters["repetition"] = counter, repetition
         for name, own in (("kspace_encode_step_1", "step"), ("contrast", "echo"), ("segment", "segment")):

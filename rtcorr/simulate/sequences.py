@@ -74,6 +74,7 @@ def epi(
     pause_us = PAUSE_US if ramps else 2 * RAMP_US
     samples, adc_us = 2 * matrix[0], lobe_us - pause_us
     dwell_us = adc_us / samples
+    dwell_s = 1e-6 * dwell_us
     fine_us = np.linspace(0, lobe_us, 100 * lobe_us + 1)
     gradient = np.interp(fine_us, [0, RAMP_US, lobe_us - RAMP_US, lobe_us], [0, 1, 1, 0])
     area = np.cumsum(gradient) - gradient / 2 - gradient.sum() / 2
@@ -90,13 +91,10 @@ def epi(
         flags |= REVERSE * (number % 2)
         step, moments = ky + matrix[1] // 2, np.zeros((samples, 2, 2))
         moments[:, 0, 0] = number * squared[-1] + np.interp(at_us, fine_us, squared)
-        return Event(
-            k, times_s, 1e-6 * dwell_us, samples // 2, step, echo, shot, flags, sign * missed, moments
-        )
+        return Event(k, times_s, dwell_s, samples // 2, step, echo, shot, flags, sign * missed, moments)
 
-    order = (np.arange(matrix[1]) - matrix[1] // 2)[::blips].tolist()[
-        matrix[1] - round(fraction * matrix[1]) :
-    ]
+    skipped = matrix[1] - round(fraction * matrix[1])
+    order = (np.arange(matrix[1]) - matrix[1] // 2)[::blips][skipped:].tolist()
     centre, events = order.index(0) // shots, []
     for shot in range(shots):
         events += [line(0, n + 1, 2e-3 + 1e-6 * lobe_us * n, shot, 0, GHOST_NAVIGATOR) for n in range(3)]
@@ -110,15 +108,9 @@ def cartesian(matrix: Matrix, echo_times_s: tuple[float, ...]) -> list[Event]:
     """Return gradient echoes of 1 ms each, with twofold oversampling."""
     samples = 2 * matrix[0]
     index, dwell_s = np.arange(samples) - samples // 2, 1e-3 / samples
+    lines = [np.column_stack([index / 2, np.full(samples, n - matrix[1] // 2)]) for n in range(matrix[1])]
     return [
-        Event(
-            np.column_stack([index / 2, np.full(samples, step - matrix[1] // 2)]),
-            echo_s + index * dwell_s,
-            dwell_s,
-            samples // 2,
-            step,
-            echo,
-        )
-        for step in range(matrix[1])
+        Event(k, echo_s + index * dwell_s, dwell_s, samples // 2, step, echo)
+        for step, k in enumerate(lines)
         for echo, echo_s in enumerate(echo_times_s)
     ]

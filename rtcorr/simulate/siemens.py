@@ -10,21 +10,15 @@ from typing import Literal
 import numpy as np
 
 from rtcorr.runtime.arrays import Array, Complex
-from rtcorr.scan.readout import (
-    CALIBRATION,
-    COIL_CORRECTION,
-    FIRST_IN_SLICE,
-    GHOST_NAVIGATOR,
-    REVERSE,
-    Readout,
-    flag,
-)
+from rtcorr.scan import readout as mrd
+from rtcorr.scan.readout import Readout
 from rtcorr.simulate import sequences
 from rtcorr.simulate.header import header, tag
 from rtcorr.simulate.scanner import Reference, Scanner
 from rtcorr.simulate.sequences import Event
 
 _REFERENCE_LINES = 24
+_MULTIBAND_KEYS = {"product": ("MB_factor", "Blipped_CAIPI"), "cmrr": ("NMBSliceBands", "BlipFactorSL")}
 
 
 @dataclass(frozen=True)
@@ -54,15 +48,14 @@ class SiemensScanner(Scanner):
             centre = self.matrix[1] // 2
             lines = min(_REFERENCE_LINES, 2 * (centre - self._steps[0]), 2 * (self._steps[-1] - centre))
             shots = self.acceleration if self.acceleration > 2 else 1
-            scan = replace(
-                self, acceleration=1, partial_fourier=1, shots=shots, lines=lines - lines % (2 * shots)
-            )
+            lines -= lines % (2 * shots)
+            scan = replace(self, acceleration=1, partial_fourier=1, shots=shots, lines=lines)
             scan = replace(scan, echo_times_s=self.echo_times_s[:1])
             if self.reference == "gre":
                 scan = replace(scan, trajectory="cartesian", echo_times_s=(0.003,), concomitant_t=None)
             # A gradient echo is given the EPI's dwell time, wrongly.
             dwell_s = self._events[0].dwell_s
-            events = [replace(e, flags=e.flags | CALIBRATION, dwell_s=dwell_s) for e in scan._events]
+            events = [replace(e, flags=e.flags | mrd.CALIBRATION, dwell_s=dwell_s) for e in scan._events]
             for index in order:
                 yield scan._signals(index)[0], [*events], index
         for index in order if self.multiband > 1 else ():
@@ -80,12 +73,12 @@ class SiemensScanner(Scanner):
         counters["kspace_encode_step_1"] -= np.minimum(self._steps[0], counters["kspace_encode_step_1"])
         counters["user"][:, 5] = self.matrix[1] // 2 - self._steps[0]
         if self.correction_flag:
-            flags |= COIL_CORRECTION
-        if (navigators := flags & GHOST_NAVIGATOR > 0).any():
-            counters["segment"] = 2 * counters["segment"] + (flags & REVERSE > 0)
+            flags |= mrd.COIL_CORRECTION
+        if (navigators := flags & mrd.GHOST_NAVIGATOR > 0).any():
+            counters["segment"] = 2 * counters["segment"] + (flags & mrd.REVERSE > 0)
             counters["average"][np.flatnonzero(navigators)[2::3]] = 1
-            flags[navigators] |= flag(23, 28)
-            flags[navigators.argmin()] |= FIRST_IN_SLICE
+            flags[navigators] |= mrd.flag(23, 28)
+            flags[navigators.argmin()] |= mrd.FIRST_IN_SLICE
         return heads
 
     def _converted(self) -> Iterator[list[Readout]]:
@@ -123,12 +116,7 @@ class SiemensScanner(Scanner):
             last = self._steps[-1] - self._steps[0]
             xml = re.sub(r"(?<=<kspace_encoding_step_1><minimum>0</minimum><maximum>)\d+", str(last), xml)
         if self.custom_keys and self.multiband > 1:
-            names = (
-                ("NMBSliceBands", "BlipFactorSL")
-                if self.sequence == "cmrr"
-                else ("MB_factor", "Blipped_CAIPI")
-            )
-            pairs = zip(names, (self.multiband, self.caipi), strict=True)
+            pairs = zip(_MULTIBAND_KEYS[self.sequence], (self.multiband, self.caipi), strict=True)
             keys = tag("userParameters", *(tag("userParameterDouble", name=n, value=v) for n, v in pairs))
             xml = xml.replace("</ismrmrdHeader>", keys + "</ismrmrdHeader>")
         return xml
