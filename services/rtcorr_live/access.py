@@ -18,6 +18,9 @@ from rtcorr.stream.endpoints import Endpoint, Socket, cannot_listen, configure
 from rtcorr_live.logs import log, log_fault
 from rtcorr_live.options import ServeOptions
 
+ZEROMQ = ("ingest", "publish")
+"""The endpoints that keys guard. The others are plain TCP, with an allow-list."""
+
 _MOST_CONNECTIONS = 32
 
 
@@ -27,13 +30,9 @@ class Access:
     def __init__(self, options: ServeOptions) -> None:
         self._keys = options.keys
         self._networks = [ipaddress.ip_network(text) for text in (options.allow or "").split(",") if text]
-        self.endpoints = {
-            name: Endpoint.parse(getattr(options, name)) for name in ("ingest", "publish", "mrd", "http")
-        }
+        self.endpoints = {name: Endpoint.parse(getattr(options, name)) for name in (*ZEROMQ, "mrd", "http")}
         for name, endpoint in self.endpoints.items():
-            guard, flag = (
-                (options.keys, "--keys") if name in ("ingest", "publish") else (options.allow, "--allow")
-            )
+            guard, flag = (options.keys, "--keys") if name in ZEROMQ else (options.allow, "--allow")
             if not (endpoint.loopback or guard or options.insecure):
                 raise InputError(
                     f"--{name} {endpoint} would be open to anyone on the network; add {flag}, "
@@ -71,11 +70,11 @@ class Access:
             finally:
                 authenticator.stop()
 
-    def bind(self, context: zmq.Context[Socket], name: str, *, most_bytes: int, queued: int) -> Socket:
-        """Return a ROUTER that takes frames of up to `most_bytes`, and queues so many messages per peer."""
+    def bind(self, context: zmq.Context[Socket], name: str, *, most_bytes: int) -> Socket:
+        """Return a ROUTER that takes frames of up to `most_bytes`, and queues 8 messages from each peer."""
         link, endpoint = context.socket(zmq.ROUTER), self.endpoints[name]
         configure(link, endpoint)
-        link.maxmsgsize, link.rcvhwm, link.sndhwm, link.router_mandatory = most_bytes, queued, 64, True
+        link.maxmsgsize, link.rcvhwm, link.sndhwm, link.router_mandatory = most_bytes, 8, 64, True
         if self._secret:
             link.curve_secretkey, link.curve_server = self._secret, True
         try:
@@ -123,9 +122,8 @@ class GuardedServer(socketserver.ThreadingTCPServer):
     @contextmanager
     def running(self) -> Iterator[None]:
         """Accept clients within the block."""
-        threading.Thread(
-            target=self.serve_forever, args=(0.1,), name=f"rtcorr-{self._name}", daemon=True
-        ).start()
+        name = f"rtcorr-{self._name}"
+        threading.Thread(target=self.serve_forever, args=(0.1,), name=name, daemon=True).start()
         try:
             yield
         finally:

@@ -9,12 +9,10 @@ from rtcorr.pipeline.config import validate
 from rtcorr.pipeline.settings import Settings
 from rtcorr_live.options import ServeOptions
 
+_MAIN = {"config", "data", "mrd", "fieldmap", "multiband", "track_drift"}
 
-@with_options(
-    serve=ServeOptions,
-    settings=Settings,
-    main={"config", "data", "mrd", "fieldmap", "multiband", "track_drift"},
-)
+
+@with_options(serve=ServeOptions, settings=Settings, main=_MAIN)
 def serve(serve: dict[str, Any], settings: dict[str, Any]) -> None:
     """Run the live service: record, correct and publish what scanners send, until it is told to stop."""
     options, checked = validate(ServeOptions, serve), validate(Settings, settings)

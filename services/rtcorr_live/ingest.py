@@ -85,12 +85,10 @@ class Ingest(SocketLoop):
                 return
             folder = self._registry.store.folder_for(token)
             if (folder / ENDING).exists() and (ending := Recording(folder).ending):
-                count, outcome = (
-                    ending["messages"] + 1,
-                    {name: ending[name] for name in ("error", "warnings")},
-                )
-                facts = {"id": folder.name, "received": count, "stored": count, "done": True, **outcome}
-                self._send(peer, [wire.pack("ack", run=token, probe=probe, **facts)])
+                count = ending["messages"] + 1
+                facts = {"received": count, "stored": count, "done": True}
+                facts |= {name: ending[name] for name in ("error", "warnings")}
+                self._send(peer, [wire.pack("ack", run=token, probe=probe, id=folder.name, **facts)])
                 return
             if len(frames) != 1:
                 raise InputError("a start message has the MRD header as its second and last frame")
@@ -152,10 +150,8 @@ class Ingest(SocketLoop):
                 over.append(token)
         for token in over:
             # The outcome of a run that did not reach the disk can be told only from memory.
-            if (
-                not (self._sessions[token].run.ending and self._sessions[token].run.recorder.failure)
-                or len(self._sessions) > _KEPT_DONE
-            ):
+            run = self._sessions[token].run
+            if not (run.ending and run.recorder.failure) or len(self._sessions) > _KEPT_DONE:
                 del self._sessions[token]
         return 0.1 if any(session.early for session in self._sessions.values()) else 1.0
 

@@ -16,11 +16,9 @@ _QUEUED_LINES = 10_000
 
 def log(event: str, level: int = logging.INFO, /, **fields: object) -> None:
     """Log an event, with its facts as fields."""
-    entry = {
-        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "level": logging.getLevelName(level).lower(),
-    }
-    _logger.log(level, "%s", json.dumps({**entry, "event": event, **fields}, default=str))
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    entry = {"time": now, "level": logging.getLevelName(level).lower(), "event": event, **fields}
+    _logger.log(level, "%s", json.dumps(entry, default=str))
 
 
 def log_fault(event: str, **fields: object) -> None:

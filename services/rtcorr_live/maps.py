@@ -28,6 +28,7 @@ from rtcorr_live.logs import log
 # If the headers cannot tell whether a scanned map is of this subject, it is trusted for this long.
 _TRUSTED_S = 2 * 3600
 _LONGEST_DELAY_S = 0.01
+_UNCORRECTED = "this run is not corrected, since"
 
 
 @dataclass(slots=True, eq=False)
@@ -82,10 +83,7 @@ class MapKeeper:
                     self._current, self._stamp, self._doubt = self._load_file(), stamp, None
                     log("field map reloaded")
                 except (InputError, OSError) as error:
-                    warn(
-                        "this run is not corrected, since the field map was replaced by one that "
-                        f"fails: {error}"
-                    )
+                    warn(f"{_UNCORRECTED} the field map was replaced by one that fails: {error}")
                     return plain
             if (current := self._current) is None:
                 return plain
@@ -93,44 +91,36 @@ class MapKeeper:
             stale = same is None and current.scanned_s and time.time() - current.scanned_s > _TRUSTED_S
             if same is False or stale:
                 whose = "may be" if stale else "is"
-                warn(
-                    f"this run is not corrected, since the field map {whose} from another examination; "
-                    "send a new one"
-                )
+                warn(f"{_UNCORRECTED} the field map {whose} from another examination; send a new one")
                 return plain
             if same is None and current.scanned_s:
-                warn(
-                    "the headers cannot confirm that the last mapping scan is from this examination; "
-                    "it is applied"
-                )
+                doubt = "the headers cannot confirm that the last mapping scan is from this examination"
+                warn(f"{doubt}; it is applied")
             if self._doubt:
                 warn(f"the latest mapping scan {self._doubt}, so this run has the map from before it")
             if protocol.examination and not current.examination:
                 self._bind(current, protocol.examination)
         for text in current.warnings:
             warn(text)
-        # A map from this scanner's own raw data needs no sign or offset: those describe the file.
-        settings = self._settings.model_copy(update={"fieldmap_sign": 1, "fieldmap_offset": 0.0})
-        return replace(
-            plain, fieldmap=current.fieldmap, settings=settings if current.scanned_s else self._settings
-        )
+        settings = self._settings
+        if current.scanned_s:
+            # A map from this scanner's own raw data needs no sign or offset: those describe the file.
+            settings = settings.model_copy(update={"fieldmap_sign": 1, "fieldmap_offset": 0.0})
+        return replace(plain, fieldmap=current.fieldmap, settings=settings)
 
     def learn(self, folder: Path, warn: Warn) -> None:
         """Make a recorded mapping scan the map for the runs after it."""
         self._doubt = "is still being worked on"
+        trajectory = self._plain.files.get("trajectory")
         try:
-            scanned = map_from_raw(
-                Recording(folder), self._settings, self._plain.files.get("trajectory"), warn
-            )
+            scanned = map_from_raw(Recording(folder), self._settings, trajectory, warn)
         except BaseException:
             self.note_failure()
             raise
         with self._lock:
             self._doubt = None
-            self._current, self._stamp = (
-                _Current(scanned, time.time(), scanned.examination, []),
-                self._file_stamp(),
-            )
+            self._current = _Current(scanned, time.time(), scanned.examination, [])
+            self._stamp = self._file_stamp()
         with replacing(self._store) as draft:
             draft.write_bytes(pack_map(scanned))
 
@@ -164,8 +154,7 @@ class MapKeeper:
             return []
         try:
             files = sorted(path.iterdir()) if path.is_dir() else [path, Sidecar.path_of(path)]
-            return [
-                (s.st_ino, s.st_mtime, s.st_ctime, s.st_size) for s in (f.stat() for f in files if f.exists())
-            ]
+            stats = [file.stat() for file in files if file.exists()]
+            return [(s.st_ino, s.st_mtime, s.st_ctime, s.st_size) for s in stats]
         except OSError:
             return []

@@ -59,6 +59,9 @@ class _Outbox:
                 self._dropped += 1
             self._state.notify()
 
+    def answer(self, query: int) -> None:
+        self.put(struct.pack("<HQQ", _RESPONSE, query, 0))
+
     def changed(self) -> None:
         if self.run and (self.run.description.warnings or self.run.description.error):
             with self._state:
@@ -87,11 +90,8 @@ class _Outbox:
                     self._tell("WRN", *self.run.description.warnings)
                     self._tell("ERR", self.run.description.error)
                 if last:
-                    lost = (
-                        self._dropped
-                        and f"{self._dropped} images were not returned, since they were not read in time"
-                    )
-                    self._tell("ERR", self._error, lost or None)
+                    lost = f"{self._dropped} images were not returned, since they were not read in time"
+                    self._tell("ERR", self._error, lost if self._dropped else None)
                     self._write(CLOSE_MESSAGE)
                     return
 
@@ -163,12 +163,12 @@ class MrdServer(GuardedServer):
         try:
             self._receive(link, outbox)
         except (InputError, OSError) as problem:
-            error = (
-                printable(problem)
-                if isinstance(problem, InputError)
-                else f"the connection failed ({problem})"
-            )
-            error = "the service stopped before the end of the scan" if self._registry.stopping else error
+            if self._registry.stopping:
+                error = "the service stopped before the end of the scan"
+            elif isinstance(problem, InputError):
+                error = printable(problem)
+            else:
+                error = f"the connection failed ({problem})"
             self._metrics.refused.inc()
             log("message refused", logging.WARNING, reason=error)
         finally:
@@ -181,15 +181,12 @@ class MrdServer(GuardedServer):
         with io.BufferedReader(socket.SocketIO(link, "rb"), 1 << 16) as stream:
             if not stream.peek(1):
                 return  # Somebody only checked that the port is open.
-            reader = StreamReader(
-                stream, lambda number: outbox.put(struct.pack("<HQQ", _RESPONSE, number, 0))
-            )
+            reader = StreamReader(stream, outbox.answer)
             if (xml := reader.header()) is None:
                 return
             folder = self._registry.store.folder_for(uuid.uuid4().hex)
-            outbox.run = run = self._registry.open(
-                folder, xml, Listener(outbox.changed, outbox.put, resumable=False)
-            )
+            listener = Listener(outbox.changed, outbox.put, resumable=False)
+            outbox.run = run = self._registry.open(folder, xml, listener)
             outbox.changed()
             for batch in reader.batches():
                 outbox.source = outbox.source or batch.heads

@@ -37,11 +37,8 @@ class Previews:
         if (key := (image.slice, image.echo)) not in self._harms:
             self._harms[key] = float(np.abs(work.plan.problem.fieldmap_hz)[work.plan.magnitude > 0].sum())
             self._worst = max(self._harms, key=lambda key: (-key[1], self._harms[key]))
-        if (
-            key == self._worst
-            and (self._last is None or self._last.done())
-            and time.monotonic() > self._free_s
-        ):
+        idle = self._last is None or self._last.done()
+        if key == self._worst and idle and time.monotonic() > self._free_s:
             self._free_s = time.monotonic() + _INTERVAL_S
             self._last = _THREAD.submit(self._publish, image, work)
 

@@ -169,21 +169,16 @@ class Publisher(SocketLoop):
     def _serve(self, peer: bytes, subscription: _Subscription) -> bool | None:
         """Send what a subscriber lacks, in order. Return as `_send` does, with True for caught up."""
         subscription.cursor = max(subscription.cursor, self._first)
-        due = [
-            (run, notice)
-            for run, notice in self._notices.items()
-            if subscription.told.get(run) is not notice and self._wanted(subscription, run)
-        ]
+        untold = (run for run, notice in self._notices.items() if subscription.told.get(run) is not notice)
+        due = [(run, self._notices[run]) for run in untold if self._wanted(subscription, run)]
         sends = 0
         while sends < _SENDS_PER_TURN:
             if due and due[0][1].after <= subscription.cursor:
                 run, notice = due.pop(0)
                 if not (sent := self._send(peer, notice.frames)):
                     return sent
-                subscription.told = {
-                    name: n for name, n in subscription.told.items() if name in self._notices
-                }
-                subscription.told[run] = notice
+                kept = {name: told for name, told in subscription.told.items() if name in self._notices}
+                subscription.told = kept | {run: notice}
                 continue
             if (entry := self._images.get(subscription.cursor)) is None:
                 return True

@@ -201,7 +201,5 @@ def _grown(extent: Extent, records: list[Record]) -> Extent:
 
 
 def _explain(error: OSError) -> str:
-    return (
-        f"the service cannot write to its disk ({error.strerror}), so readouts are not being recorded; "
-        "free some space"
-    )
+    cause = f"the service cannot write to its disk ({error.strerror})"
+    return f"{cause}, so readouts are not being recorded; free some space"

@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import rtcorr
@@ -39,10 +38,8 @@ def recall(store: Store, run: str) -> tuple[Run, Counts] | None:
             return None
         ending = stored.ending
         facts = {"state": "ended", "error": ending["error"], "warnings": tuple(ending["warnings"])}
-        return replace(describe(run, parse_header(stored.xml)), **facts), (
-            ending["slices"],
-            ending["volumes"],
-        )
+        counts = (ending["slices"], ending["volumes"])
+        return replace(describe(run, parse_header(stored.xml)), **facts), counts
     except (InputError, OSError, KeyError):
         return None
 
@@ -86,35 +83,28 @@ class Registry:
                 setup = self._shared.maps.setup_for(protocol, warnings.append)
                 named = protocol.noise_measurement
                 noise = find_noise(self.store.runs, named) if named not in ("", protocol.measurement) else []
-                create = partial(self._create, folder, xml, setup, noise, list(warnings), time.time())
+                create = self._creator(folder, xml, setup, noise, list(warnings))
             if (free := self.store.free_bytes()) < _LOW_DISK_BYTES:
                 warnings.append(f"the service's disk has only {free / 1e6:.0f} MB free; make room")
-            self._runs.append(
-                run := LiveRun(folder, protocol, setup, noise, create, warnings, self._shared, listener)
-            )
+            run = LiveRun(folder, protocol, setup, noise, create, warnings, self._shared, listener)
+            self._runs.append(run)
             return run
 
-    def _create(
-        self,
-        folder: Path,
-        xml: str,
-        setup: Setup,
-        noise: list[Readout],
-        warnings: list[str],
-        started_s: float,
-    ) -> None:
-        settings, files = pack_setup(setup)
-        if noise:
-            files[recording.NOISE] = b"".join(stream_bytes(xml, [noise]))
-        description = {
-            "rtcorr": rtcorr.__version__,
-            "started_s": started_s,
-            "settings": settings,
-            "warnings": warnings,
-        }
-        recording.create(
-            folder, self.store.drafts / folder.name, description, files | {recording.HEADER: xml.encode()}
-        )
+    def _creator(
+        self, folder: Path, xml: str, setup: Setup, noise: list[Readout], warnings: list[str]
+    ) -> Callable[[], None]:
+        """Return what makes the folder of a run that starts now. The recorder calls it on its own thread."""
+        facts = {"rtcorr": rtcorr.__version__, "started_s": time.time()}
+
+        def create() -> None:
+            settings, files = pack_setup(setup)
+            if noise:
+                files[recording.NOISE] = b"".join(stream_bytes(xml, [noise]))
+            files[recording.HEADER] = xml.encode()
+            description = facts | {"settings": settings, "warnings": warnings}
+            recording.create(folder, self.store.drafts / folder.name, description, files)
+
+        return create
 
     def reap(self) -> None:
         """Let go of the runs whose senders have gone."""

@@ -103,11 +103,9 @@ class LiveRun:
         self.active_s = time.monotonic()
         """When its sender was last heard."""
         self.done = threading.Event()
-        self._publishing, self._census = (
-            Publishing(shared.publisher, listener.image, shared.metrics),
-            Census(self._warn),
-        )
-        self.recorder = Recorder(folder, create, shared.metrics, lambda: self._disk_changed())
+        self._publishing = Publishing(shared.publisher, listener.image, shared.metrics)
+        self._census = Census(self._warn)
+        self.recorder = Recorder(folder, create, shared.metrics, self._disk_changed)
         log("run started" if create else "run resumed", run=self.id, corrected=setup.fieldmap is not None)
         self._update()
         for text in warnings:
@@ -170,9 +168,8 @@ class LiveRun:
     def _update(self, **changes: object) -> None:
         with self._state:
             self.description = replace(self.description, **changes)  # type: ignore[arg-type]
-            self._shared.publisher.announce(
-                self.description, (self._publishing.slices, self._publishing.volumes)
-            )
+            counts = (self._publishing.slices, self._publishing.volumes)
+            self._shared.publisher.announce(self.description, counts)
         self._listener.changed()
 
     def _add_warning(self, text: str) -> None:
@@ -193,7 +190,7 @@ class LiveRun:
 
     def _run(self) -> None:
         try:
-            self._guard(self._correct)
+            self._try_to_correct()
             # Recording goes on after a failure. The queue is emptied, in case the disk fails too.
             while (record := self._next(None)) is not None:
                 del record
@@ -206,9 +203,9 @@ class LiveRun:
             self.done.set()
             self._listener.changed()
 
-    def _guard(self, work: Callable[[], None]) -> None:
+    def _try_to_correct(self) -> None:
         try:
-            work()
+            self._correct()
         except InputError as error:
             log("correction stopped", logging.ERROR, run=self.id, reason=printable(error))
             self._update(error=printable(error))
@@ -218,13 +215,12 @@ class LiveRun:
 
     def _next(self, timeout_s: float | None) -> Record | None:
         """Return the next record, or None if the time is up or the run is closing."""
+        recorder = self.recorder
         with self._state:
-            self._state.wait_for(
-                lambda: self._cursor < self.recorder.received.end or not self.open, timeout_s
-            )
-            if self._cursor == self.recorder.received.end:
+            self._state.wait_for(lambda: self._cursor < recorder.received.end or not self.open, timeout_s)
+            if self._cursor == recorder.received.end:
                 return None
-        record = self.recorder.take(self._cursor)
+        record = recorder.take(self._cursor)
         self._cursor += journal.record_bytes(record.parts)
         return record
 
@@ -270,16 +266,9 @@ class LiveRun:
             raise InputError("the run holds no image readouts; check the readouts' flags")
 
     def _conclude(self) -> None:
-        error, metrics, census = (
-            self._sender_error or self.description.error,
-            self._shared.metrics,
-            self._census,
-        )
-        if (
-            self.ending
-            and (len(census.echoes), len(census.repetitions)) == (2, 1)
-            and is_mapping_scan(self.protocol)
-        ):
+        error, metrics = self._sender_error or self.description.error, self._shared.metrics
+        two_echoes_once = len(self._census.echoes) == 2 and len(self._census.repetitions) == 1
+        if self.ending and two_echoes_once and is_mapping_scan(self.protocol):
             # Whether it gave a map is part of how it ended.
             self.recorder.flush()
             if error or self.recorder.failure:

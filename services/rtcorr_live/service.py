@@ -14,7 +14,7 @@ from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
 from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
-from rtcorr_live.access import Access
+from rtcorr_live.access import ZEROMQ, Access
 from rtcorr_live.ingest import Ingest
 from rtcorr_live.logs import log, logging_to_stderr
 from rtcorr_live.maps import MapKeeper
@@ -42,14 +42,11 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         store = enter(closing(Store(options.data)))
         maps = MapKeeper(settings, store.fieldmap)
         context, pool = enter(access.context()), enter(ThreadPoolExecutor(maps.threads, "rtcorr-frames"))
-        publisher = Publisher(
-            access.bind(context, "publish", most_bytes=1 << 16, queued=8), partial(recall, store)
-        )
+        link = access.bind(context, "publish", most_bytes=1 << 16)
+        publisher = Publisher(link, partial(recall, store))
         stack.callback(publisher.stop)
         registry = Registry(store, Shared(options, pool, publisher, maps, metrics))
-        ingest = Ingest(
-            access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES, queued=8), registry, metrics
-        )
+        ingest = Ingest(access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES), registry, metrics)
         stack.callback(ingest.stop)
         mrd = enter(MrdServer(access, registry, options, metrics))
         warming = threading.Thread(target=_warm_up, args=(access, warm := threading.Event()), daemon=True)
@@ -59,11 +56,8 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
 
         def readiness() -> str | None:
             failure = next(filter(None, (run.recorder.failure for run in registry.runs)), None)
-            return (
-                health()
-                or failure
-                or ("stopping" if stop.is_set() else None if warm.is_set() else "warming up")
-            )
+            phase = "stopping" if stop.is_set() else None if warm.is_set() else "warming up"
+            return health() or failure or phase
 
         web = enter(web_server(access, metrics, health, readiness))
         _watch_gauges(metrics, registry, publisher)
@@ -91,9 +85,7 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
 
 
 def _addresses(access: Access) -> dict[str, str]:
-    return {
-        name: "tcp://" * (name in ("ingest", "publish")) + str(at) for name, at in access.endpoints.items()
-    }
+    return {name: f"tcp://{at}" if name in ZEROMQ else str(at) for name, at in access.endpoints.items()}
 
 
 def _warm_up(access: Access, warm: threading.Event) -> None:
