@@ -15,20 +15,8 @@ from rtcorr.stream.numbering import Numbering
 from rtcorr_monitor.display import upright
 from rtcorr_monitor.regression import RunningFit, Task
 
-COLUMNS = (
-    "volume",
-    "latency_ms",
-    "x",
-    "y",
-    "z",
-    "pitch",
-    "roll",
-    "yaw",
-    "fd_mm",
-    "signal",
-    "dvars",
-    "drift_hz",
-)
+MOTION = ("x", "y", "z", "pitch", "roll", "yaw")
+COLUMNS = ("volume", "latency_ms", *MOTION, "fd_mm", "signal", "dvars", "drift_hz")
 
 _KEPT_BYTES = 256 * MIB
 _KEPT_ROWS = 3000
@@ -131,11 +119,8 @@ class Analysis:
     def _measure(self, reference: _Reference, volume: Real, index: int) -> tuple[float, ...]:
         pose, inside = reference.tracker(volume), volume[reference.mask]
         fd_mm = framewise_displacement_mm(pose, reference.pose)
-        dvars = (
-            100 * np.sqrt(np.mean((inside - reference.inside) ** 2)) / reference.mean
-            if self._kept
-            else np.nan
-        )
+        change = np.sqrt(np.mean((inside - reference.inside) ** 2))
+        dvars = 100 * change / reference.mean if self._kept else np.nan
         reference.pose, reference.inside = pose, inside
         # The middle of the volume's acquisition stands for all its slices.
         response = self._task((index + 0.5) * self._period_s) if self._task and self._period_s else 0.0

@@ -1,14 +1,14 @@
 """The state that all open pages show, kept up to date by two subscribers."""
 
 import math
-import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from rtcorr.runtime.errors import StreamError, printable
+from rtcorr.cli.common import warn
+from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
 from rtcorr.stream.subscriber import DashboardSubscriber
@@ -67,7 +67,7 @@ class Board:
 
     def _fail(self, reason: str) -> None:
         if reason != self.view.fault:
-            print(f"rtcorr: warning: {printable(reason)}", file=sys.stderr, flush=True)
+            warn(reason)
         self.view = replace(self.view, fault=reason)
         time.sleep(0.2)
 

@@ -46,27 +46,20 @@ def chart(
     name: str, title: str, source: ColumnDataSource, lines: Sequence[tuple[str, str, str]], **options: Any
 ) -> Any:
     """Return time courses against the volume's number. Each line is a column, its label and its colour."""
-    plot = _figure(
-        name, title, min_border_left=48, min_border_top=2, min_border_bottom=8, min_border_right=14, **options
-    )
+    plot = _figure(name, title, **options)
+    plot.update(min_border_left=48, min_border_top=2, min_border_bottom=8, min_border_right=14)
     drawn = [(label, [plot.line("volume", y, source=source, color=c, line_width=2)]) for y, label, c in lines]
     plot.grid.grid_line_color = _GRID
     plot.xgrid.visible = False
     for axis in plot.axis:
-        axis.update(
-            major_label_text_color=_TEXT,
-            major_label_text_font_size="0.75rem",
-            axis_line_color=None,
-            major_tick_line_color=None,
-            minor_tick_line_color=None,
-            major_label_standoff=0,
-        )
+        axis.update(major_label_text_color=_TEXT, major_label_text_font_size="0.75rem")
+        axis.update(axis_line_color=None, major_tick_line_color=None, minor_tick_line_color=None)
+        axis.major_label_standoff = 0
     plot.xaxis.ticker.min_interval = 1
     plot.yaxis.ticker.desired_num_ticks = 3
     if len(lines) > 1:
-        legend = Legend(
-            items=drawn, orientation="horizontal", location="top_left", padding=0, margin=1, spacing=8
-        )
+        legend = Legend(items=drawn, orientation="horizontal", location="top_left")
+        legend.update(padding=0, margin=1, spacing=8)
         legend.update(label_text_color=_TEXT, label_text_font_size="0.75rem", label_height=10, label_width=5)
         legend.update(background_fill_color=_PANEL, border_line_color=None, glyph_height=10, glyph_width=12)
         plot.add_layout(legend)

@@ -16,9 +16,8 @@ def upright(values: Array, affine: Real) -> tuple[Array, Real]:
     """Turn slices [read, phase, n] as radiologists view them: their axes then run left, back or down."""
     codes = aff2axcodes(affine)[:2]
     order = np.argsort(np.argsort(["RLAPSI".index(code) for code in codes]))
-    turn = np.array(
-        [*((axis, 1 if code in "LPI" else -1) for axis, code in zip(order, codes, strict=True)), (2, 1)]
-    )
+    signs = [1 if code in "LPI" else -1 for code in codes]
+    turn = np.array([*zip(order, signs, strict=True), (2, 1)])
     return apply_orientation(values, turn), affine @ inv_ornt_aff(turn, values.shape)
 
 
@@ -41,9 +40,8 @@ class Sheet:
         dx, dy = np.linalg.norm(affine[:3, :2], axis=0)
 
         def zoom(columns: int) -> float:
-            return float(
-                min(_PANEL_ASPECT / (columns * shape[0] * dx), 1 / (-(-shape[2] // columns) * shape[1] * dy))
-            )
+            rows = -(-shape[2] // columns)
+            return float(min(_PANEL_ASPECT / (columns * shape[0] * dx), 1 / (rows * shape[1] * dy)))
 
         return Sheet(shape, (float(dx), float(dy)), max(range(1, shape[2] + 1), key=zoom))
 

@@ -17,7 +17,7 @@ from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import printable
 from rtcorr.scan.image import Image
 from rtcorr_monitor import charts
-from rtcorr_monitor.analysis import COLUMNS, Measures
+from rtcorr_monitor.analysis import COLUMNS, MOTION, Measures
 from rtcorr_monitor.board import Board, View
 from rtcorr_monitor.charts import BLUE, GREEN, ORANGE, RED, VIOLET, YELLOW
 from rtcorr_monitor.display import Sheet, upright
@@ -29,13 +29,10 @@ _BASELINE = 8
 _DIVERGING = palettes.interp_palette(palettes.RdBu11, 255)
 _BANDS = palettes.Category20_20
 
-_TEXTS = {
-    name: files("rtcorr_monitor").joinpath(name).read_text("utf-8")
-    for name in ("page.html", "status.html", "status.css")
-}
-_STATUS = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-    _TEXTS["status.html"]
-)
+_FILES = files("rtcorr_monitor")
+_TEXTS = {name: (_FILES / name).read_text("utf-8") for name in ("page.html", "status.html", "status.css")}
+_JINJA = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+_STATUS = _JINJA.from_string(_TEXTS["status.html"])
 _GONE = Status(
     "disconnected", "The dashboard has stopped", (), ("This page will load again when it is back.",)
 )
@@ -78,9 +75,8 @@ class Page:
         self._grey, self._grey_colours = charts.layer(self._mosaic, palettes.Greys256)
         self._active = charts.layer(self._mosaic, palettes.interp_palette(("#ff3d00", "#ffee00"), 64))[0]
         self._box = ColumnDataSource({"x": [], "y": [], "width": [], "height": []})
-        self._mosaic.rect(
-            "x", "y", "width", "height", source=self._box, fill_color=None, color=GREEN, line_width=2
-        )
+        outline = {"fill_color": None, "color": GREEN, "line_width": 2}
+        self._mosaic.rect("x", "y", "width", "height", source=self._box, **outline)
         self._mosaic.on_event(Tap, self._click)
         titles = {"before": "Uncorrected", "after": "Corrected", "field": "Field map", "levels": "Levels"}
         self._panels = [charts.picture(name, title) for name, title in titles.items()]
@@ -92,30 +88,25 @@ class Page:
         self._series = ColumnDataSource({name: [] for name in COLUMNS})
         self._course = ColumnDataSource({"volume": [], "percent": []})
         self._volumes = Range1d(start=1, end=2)
-        self._ranges = {
-            name: Range1d(start=0, end=1) for name in ("latency", "motion", "fd", "signal", "region", "drift")
-        }
-        self._ranges["latency"].update(start=1, end=1e4)
+        self._ranges: dict[str, Range1d] = {}
 
         def chart(name: str, title: str, *lines: tuple[str, str, str], **options: Any) -> Any:
             source = self._course if name == "region" else self._series
-            return charts.chart(
-                name, title, source, lines, x_range=self._volumes, y_range=self._ranges[name], **options
-            )
+            self._ranges[name] = y_range = Range1d(start=0, end=1)
+            return charts.chart(name, title, source, lines, x_range=self._volumes, y_range=y_range, **options)
 
         self._latency = chart("latency", "Latency (ms)", ("latency_ms", "", BLUE), y_axis_type="log")
         self._latency.yaxis.formatter = PrintfTickFormatter(format="%g")
-        axes = zip(COLUMNS[2:8], (RED, GREEN, BLUE, ORANGE, VIOLET, YELLOW), strict=True)
+        self._ranges["latency"].update(start=1, end=1e4)
+        axes = zip(MOTION, (RED, GREEN, BLUE, ORANGE, VIOLET, YELLOW), strict=True)
         motion = chart("motion", "Head motion (mm, °)", *((name, name, colour) for name, colour in axes))
         fd = chart("fd", "Framewise displacement (mm)", ("fd_mm", "", ORANGE))
-        signal = chart(
-            "signal", "Global signal and DVARS (%)", ("signal", "signal", BLUE), ("dvars", "DVARS", VIOLET)
-        )
+        signals = (("signal", "signal", BLUE), ("dvars", "DVARS", VIOLET))
+        signal = chart("signal", "Global signal and DVARS (%)", *signals)
         self._drift = chart("drift", "Frequency drift (Hz)", ("drift_hz", "", YELLOW))
         self._region = chart("region", "", ("percent", "", GREEN))
-        self._deadline, limit = (
-            Span(dimension="width", line_color=RED, line_dash="dashed") for _ in range(2)
-        )
+        dashed = {"dimension": "width", "line_color": RED, "line_dash": "dashed"}
+        self._deadline, limit = Span(**dashed), Span(**dashed)
         limit.location = self._board.options.motion_limit_mm
         self._latency.add_layout(self._deadline)
         fd.add_layout(limit)
@@ -158,16 +149,12 @@ class Page:
         title, t = f"Volume {measures.number}", measures.activation
         if self._mode.active and measures.tsnr is not None:
             high = float(np.percentile(measures.tsnr[measures.mask], 99))
-            self._grey.data, self._grey_colours.palette = (
-                sheet.glyph(measures.tsnr, 0, high),
-                palettes.Magma256,
-            )
+            self._grey.data = sheet.glyph(measures.tsnr, 0, high)
+            self._grey_colours.palette = palettes.Magma256
             title, t = f"tSNR, 0 to {high:.0f}", None
         else:
-            self._grey.data, self._grey_colours.palette = (
-                sheet.glyph(measures.volume, 0, measures.white),
-                palettes.Greys256,
-            )
+            self._grey.data = sheet.glyph(measures.volume, 0, measures.white)
+            self._grey_colours.palette = palettes.Greys256
         if t is not None and t.any():
             self._active.data = sheet.glyph(np.where(t > 0, t, np.nan), 0, t.max())
             title += f", activation up to t = {t.max():.0f}"
@@ -189,9 +176,8 @@ class Page:
             self._box.data = {name: [] for name in self._box.data}
             return
         i, j, k = voxel
-        means = np.array(
-            [v[max(i - 1, 0) : i + 2, max(j - 1, 0) : j + 2, k].mean() for _, v in measures.kept]
-        )
+        region = np.s_[max(i - 1, 0) : i + 2, max(j - 1, 0) : j + 2, k]
+        means = np.array([volume[region].mean() for _, volume in measures.kept])
         percent = 100 * (means / (means[:_BASELINE].mean() or np.nan) - 1)
         self._course.data = {"volume": np.array([number for number, _ in measures.kept]), "percent": percent}
         self._fit("region", percent, 0.5)
@@ -212,7 +198,7 @@ class Page:
         self._latency.title.text = "Latency (ms)" + f" against TR, {period_ms:g} ms" * bool(period_ms)
         fastest, slowest = np.clip([series["latency_ms"].min(), series["latency_ms"].max()], 0.1, None)
         self._ranges["latency"].update(start=min(1, fastest / 2), end=3 * max(period_ms, slowest))
-        self._fit("motion", np.concatenate([series[name] for name in COLUMNS[2:8]]), 0.3, legend=True)
+        self._fit("motion", np.concatenate([series[name] for name in MOTION]), 0.3, legend=True)
         self._fit("signal", np.concatenate([series["signal"], series["dvars"]]), 0.5, legend=True)
         self._fit("drift", series["drift_hz"], 1)
         tracked = np.isfinite(series["drift_hz"]).any()
@@ -222,9 +208,8 @@ class Page:
     def _fit(self, name: str, values: Real, least: float, *, legend: bool = False) -> None:
         """Set a range that is wide enough for noise to look like noise."""
         low, high = np.nanmin([*values, -least]), np.nanmax([*values, least])
-        self._ranges[name].update(
-            start=low - 0.08 * (high - low), end=high + (0.4 if legend else 0.08) * (high - low)
-        )
+        headroom = 0.4 if legend else 0.08
+        self._ranges[name].update(start=low - 0.08 * (high - low), end=high + headroom * (high - low))
 
     def _draw_preview(self, preview: Image | None) -> None:
         if preview is None:
@@ -236,24 +221,17 @@ class Page:
         sheet, white = Sheet.of(before.shape, affine), float(np.percentile(after, 99.7))
         reach_hz = float(np.nanmax(np.abs([*field_hz.ravel(), 1])))
         if preview.method == "segmented":
-            bands, title = (
-                np.unique(levels_hz, return_inverse=True)[1].reshape(levels_hz.shape),
-                f"{preview.levels} levels",
-            )
+            bands = np.unique(levels_hz, return_inverse=True)[1].reshape(levels_hz.shape)
+            title = f"{preview.levels} levels"
         else:  # A smooth basis has no masks, so contours show how fast the field changes.
             bands = levels_hz // _BAND_HZ
-            title = (
-                f"{preview.levels} terms, {_BAND_HZ} Hz bands" if preview.levels else f"{_BAND_HZ} Hz bands"
-            )
+            terms = f"{preview.levels} terms, " if preview.levels else ""
+            title = f"{terms}{_BAND_HZ} Hz bands"
         bands = np.where(np.isnan(levels_hz), np.nan, bands % len(_BANDS))
-        shown = (
-            (before, 0, white),
-            (after, 0, white),
-            (field_hz, -reach_hz, reach_hz),
-            (bands, -0.5, len(_BANDS) - 0.5),
-        )
-        for source, arguments in zip(self._layers, shown, strict=True):
-            source.data = sheet.glyph(*arguments)
+        self._layers[0].data = sheet.glyph(before, 0, white)
+        self._layers[1].data = sheet.glyph(after, 0, white)
+        self._layers[2].data = sheet.glyph(field_hz, -reach_hz, reach_hz)
+        self._layers[3].data = sheet.glyph(bands, -0.5, len(_BANDS) - 0.5)
         mapped = preview.method != "none"
         self._panels[1].title.text = "Corrected" if mapped else "Not corrected"
         self._panels[2].title.text = f"Field map, ±{reach_hz:.0f} Hz" if mapped else "No field map"

@@ -15,6 +15,9 @@ _START_S = 30.0
 _RECENT = 20
 _SPIKE = 3.0
 
+Figures = tuple[tuple[str, str, bool], ...]
+"""Each one's label, its value, and whether that is bad."""
+
 
 @dataclass(frozen=True, slots=True)
 class Status:
@@ -23,8 +26,7 @@ class Status:
     state: str
     """``waiting``, ``live``, ``late`` or ``disconnected``."""
     detail: str
-    figures: tuple[tuple[str, str, bool], ...]
-    """Each one's label, its value, and whether that is bad."""
+    figures: Figures
     warnings: tuple[str, ...]
 
 
@@ -34,29 +36,19 @@ def assess(view: View, silent_s: float, now_s: float, motion_limit_mm: float) ->
     period_s = (run and run.repetition_time_s) or _USUAL_PERIOD_S
     state, detail, warnings = "waiting", "No run yet", list[str]()
     if run:
-        count = (
-            f"volume {measures.number}" if measures else "no volume yet"
-        ) + f" of {run.repetitions}" * bool(measures and run.repetitions)
+        count = f"volume {measures.number}" if measures else "no volume yet"
+        if measures and run.repetitions:
+            count += f" of {run.repetitions}"
         ending = {"ended": "Run ended", "interrupted": "Run interrupted"}.get(run.state)
         detail = " · ".join(filter(None, (ending, run.name, count)))
         quiet_s = now_s - view.news_s
         if run.error:
             warnings.append(f"The run has failed: {run.error}.")
         if run.state == "running" and (measures or run.error or quiet_s > _START_S):
-            state = "live"
-            if run.error:
-                state = "late"
-            elif quiet_s > (2 * period_s + 0.5 if measures else _START_S):
-                state = "late"
-                warnings.append(f"No volume has come for {quiet_s:.0f} s. Check the scanner and its link.")
-            elif measures and (late_s := measures.series["latency_ms"][-1] / 1e3) > period_s:
-                state = "late"
-                warnings.append(f"Images are {late_s:.1f} s behind the scanner, which is more than one TR.")
-            elif view.behind_s > 2 * period_s + 1:
-                state = "late"
-                warnings.append(
-                    f"This dashboard is {view.behind_s:.0f} s behind the service. Its machine is busy."
-                )
+            delay = None if run.error else _delay(view, quiet_s, period_s)
+            state = "late" if run.error or delay else "live"
+            if delay:
+                warnings.append(delay)
         if measures:
             warnings += _findings(measures, motion_limit_mm)
         warnings += [text[:1].upper() + text[1:] + "." for text in run.warnings]
@@ -64,16 +56,23 @@ def assess(view: View, silent_s: float, now_s: float, motion_limit_mm: float) ->
         warnings.insert(0, f"The dashboard may be out of date: {view.fault}.")
     if silent_s > _SILENT_S:
         state = "disconnected"
-        warnings.insert(
-            0, "The service does not answer. Check that it runs; this page will pick it up again."
-        )
-        warnings = [text for text in warnings if not text.startswith("No volume")]
+        silent = "The service does not answer. Check that it runs; this page will pick it up again."
+        warnings = [silent, *(text for text in warnings if not text.startswith("No volume"))]
     return Status(state, detail, _figures(measures, period_s, motion_limit_mm), tuple(warnings))
 
 
-def _figures(
-    measures: Measures | None, period_s: float, limit_mm: float
-) -> tuple[tuple[str, str, bool], ...]:
+def _delay(view: View, quiet_s: float, period_s: float) -> str | None:
+    """Return how a run that is on is late, if it is."""
+    if quiet_s > (2 * period_s + 0.5 if view.measures else _START_S):
+        return f"No volume has come for {quiet_s:.0f} s. Check the scanner and its link."
+    if view.measures and (late_s := view.measures.series["latency_ms"][-1] / 1e3) > period_s:
+        return f"Images are {late_s:.1f} s behind the scanner, which is more than one TR."
+    if view.behind_s > 2 * period_s + 1:
+        return f"This dashboard is {view.behind_s:.0f} s behind the service. Its machine is busy."
+    return None
+
+
+def _figures(measures: Measures | None, period_s: float, limit_mm: float) -> Figures:
     labels = ("Latency", "Missed", "Motion (FD)", "tSNR")
     if measures is None:
         return tuple((label, "–", False) for label in labels)
@@ -97,15 +96,12 @@ def _findings(measures: Measures, limit_mm: float) -> list[str]:
     if fd_mm.max() > limit_mm:
         found.append(f"The head moved {fd_mm.max():.1f} mm at volume {numbers[fd_mm.argmax()]:.0f}.")
     elif len(dvars) > 5 and dvars.max() > _SPIKE * np.nanmedian([*series["dvars"], dvars.max()]) > 0:
-        found.append(
-            f"The signal jumped at volume {numbers[dvars.argmax()]:.0f} without motion. Look for spikes."
-        )
+        number = numbers[dvars.argmax()]
+        found.append(f"The signal jumped at volume {number:.0f} without motion. Look for spikes.")
     if measures.incomplete:
         found.append(f"Incomplete volumes: {measures.incomplete}. In the latest, {measures.problem}.")
-    if measures.lost:
-        found.append(
-            f"Volumes that did not reach this page: {measures.lost}. The recording may still hold them."
-        )
+    if lost := measures.lost:
+        found.append(f"Volumes that did not reach this page: {lost}. The recording may still hold them.")
     if measures.latest.complete and not measures.mask.any():
         found.append("The images are blank. Check the coil and the converter.")
     return found
