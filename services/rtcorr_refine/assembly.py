@@ -11,7 +11,7 @@ from rtcorr.formats.journal import START, Journal, record_bytes
 from rtcorr.formats.nifti import SeriesWriter
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Array, Real
-from rtcorr.scan.geometry import stack
+from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import TICK_S
 from rtcorr.stream import wire
@@ -74,14 +74,7 @@ class _Stored:
 
 
 def assemble(
-    source: Source,
-    journals: list[Path],
-    path: Path,
-    period_s: float | None,
-    stages: VolumeChain,
-    warnings: list[str],
-    *,
-    keep_incomplete: bool,
+    source: Source, journals: list[Path], path: Path, period_s: float | None, stages: VolumeChain, warn: Warn
 ) -> Series:
     """Write the images in some journals, in which each slice's repetitions are in order."""
     courses: dict[int, _Course] = {}
@@ -96,13 +89,8 @@ def assemble(
                 courses[image.slice] = _Course(image)
             if image.echo == courses[image.slice].image.echo and image.complete:
                 courses[image.slice].add(image)
-        files = series.write(
-            period_s,
-            warnings.append,
-            keep_incomplete=keep_incomplete,
-            trim=not keep_incomplete,
-            stages=stages,
-        )
+        keep = source.keep_incomplete
+        files = series.write(period_s, warn, keep_incomplete=keep, trim=not keep, stages=stages)
     layout = stack({counter: course.image.affine for counter, course in courses.items()}, lambda _: None)
     ordered = [courses[counter] for counter in layout.slices]
     steps = np.diff(ordered[0].stamps)
@@ -113,8 +101,7 @@ def assemble(
         first=np.stack([course.first for course in ordered], -1),
         tsnr=np.stack([course.tsnr() for course in ordered], -1),
         affine=layout.affine,
-        volumes=(max if keep_incomplete else min)(len(course.stamps) for course in ordered),
+        volumes=(max if source.keep_incomplete else min)(len(course.stamps) for course in ordered),
         stamps_s=TICK_S * np.array([course.image.time_stamp for course in ordered]),
         stamped_period_s=TICK_S * float(np.median(steps)) if steps.size else None,
-        warnings=warnings,
     )

@@ -54,9 +54,8 @@ def refine_all(places: dict[Path, Place], order: Order, workers: Workers) -> Non
 
         def refine(raw: Path) -> None:
             try:
-                printer.outcome(
-                    raw, places[raw], written=refine_run(raw, places[raw], order, workers, printer)
-                )
+                written = refine_run(raw, places[raw], order, workers, printer)
+                printer.outcome(raw, places[raw], written=written)
                 finished.append(True)
             except EXPECTED as error:
                 if not several:
@@ -72,7 +71,5 @@ def refine_all(places: dict[Path, Place], order: Order, workers: Workers) -> Non
             list(runs.map(refine, places))
         finally:
             runs.shutdown(wait=False, cancel_futures=True)
-    if not all(finished):
-        raise InputError(
-            f"{finished.count(False)} of {len(places)} runs failed, as told above; the rest are done"
-        )
+    if failed := finished.count(False):
+        raise InputError(f"{failed} of {len(places)} runs failed, as told above; the rest are done")

@@ -46,9 +46,8 @@ def fill(path: Path, correct: Correct, *, keep_phase: bool) -> Tally:
 
             def deliver(image: Image) -> None:
                 nonlocal corrected
-                header, pixels = wire.pack_image(
-                    image if keep_phase else replace(image, data=np.abs(image.data)), 0
-                )
+                kept = image if keep_phase else replace(image, data=np.abs(image.data))
+                header, pixels = wire.pack_image(kept, 0)
                 file.append(Record((header, pixels, b""), 0))
                 corrected += 1
 

@@ -74,11 +74,11 @@ def refine(
     if follow:
         lower_priority()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with (
-        workers.cluster_workers(options.scheduler, warn)
-        if options.scheduler
-        else workers.local_workers(options.workers or usable_cores())
-    ) as pool:
+    if options.scheduler:
+        hired = workers.cluster_workers(options.scheduler, warn)
+    else:
+        hired = workers.local_workers(options.workers or usable_cores())
+    with hired as pool:
         from rtcorr_refine.ladder import build_ladder
         from rtcorr_refine.refinement import Order
 

@@ -75,29 +75,30 @@ def _serve_metrics(metrics: RefineMetrics, address: str, *, insecure: bool) -> E
     return Endpoint(endpoint.host, server.server_port)
 
 
+def _refine(raw: Path, place: Place, order: Order, workers: Workers, metrics: RefineMetrics) -> str:
+    """Refine a run if it needs and allows that, and return the outcome's label."""
+    # A finished result may be the user's own, or an earlier version's.
+    if place.report.exists() and not place.folder.exists():
+        return "current"
+    ending = recording.Recording(raw).ending
+    if ending and not (ending["error"] or ending.get("slices")):
+        metrics.say(raw, "left alone, since it has no images")
+        return "current"
+    if not ((raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder)):
+        metrics.say(raw, "left alone, since it has no field map")
+        return "unmapped"
+    written = refine_run(raw, place, order, workers, metrics)
+    metrics.outcome(raw, place, written=written)
+    return "refined" if written else "current"
+
+
 def _refine_each(
     waiting: queue.Queue[Path], output: Path, order: Order, workers: Workers, metrics: RefineMetrics
 ) -> None:
     while True:
-        raw = waiting.get()
-        place, outcome = Place.beside(output / f"{raw.name}.nii.gz"), "failed"
+        raw, outcome = waiting.get(), "failed"
         try:
-            # A finished result may be the user's own, or an earlier version's.
-            if place.report.exists() and not place.folder.exists():
-                outcome = "current"
-            elif (ending := recording.Recording(raw).ending) and not (
-                ending["error"] or ending.get("slices")
-            ):
-                metrics.say(raw, "left alone, since it has no images")
-                outcome = "current"
-            elif (raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder):
-                metrics.outcome(
-                    raw, place, written=(written := refine_run(raw, place, order, workers, metrics))
-                )
-                outcome = "refined" if written else "current"
-            else:
-                metrics.say(raw, "left alone, since it has no field map")
-                outcome = "unmapped"
+            outcome = _refine(raw, Place.beside(output / f"{raw.name}.nii.gz"), order, workers, metrics)
         except EXPECTED as error:
             if workers.closed:
                 return

@@ -22,6 +22,11 @@ from rtcorr_refine.live_images import read_images
 from rtcorr_refine.work import Part, SampleImage, Source
 
 
+def refusal(cause: str) -> InputError:
+    """Return the error for what only the raw data allow."""
+    return InputError(f"{cause}; leave out --from-images")
+
+
 def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     """Return the stage's map on the run's slices."""
     if (run_map := setup.for_run(parse_header(Recording(source.raw).xml), warn).maps) is None:
@@ -46,17 +51,11 @@ def _jobs(
             yield partial(replace, image), None
             continue
         if image.echo >= INWARD or (old is None and image.method != "none") or image.method == "iterative":
-            raise InputError(
-                "blended or iterative images cannot be refined as images; leave out --from-images"
-            )
+            raise refusal("blended or iterative images cannot be refined as images")
         if old is None:
-            raise InputError(
-                "the live run had no field map, so its images lack their timing; leave out --from-images"
-            )
+            raise refusal("the live run had no field map, so its images lack their timing")
         if not np.iscomplexobj(image.data):
-            raise InputError(
-                "the live images are a root-sum-of-squares, with no phase; leave out --from-images"
-            )
+            raise refusal("the live images are a root-sum-of-squares, with no phase")
         if image.echo not in known or known[image.echo][0] is not old:
             field = run_map.on_slice(part.slice, image.affine)
             field_hz = field.field_hz if field else np.zeros(image.data.shape)

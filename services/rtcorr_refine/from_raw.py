@@ -33,9 +33,8 @@ def opening_results(
     """Return the slices of a run's opening with no pixels: their work has not been done."""
     protocol, blocks = _opening(source.raw, identity, opening)
     results, run = list[Result](), replace(setup.for_run(protocol, warn), note=lambda _: None)
-    pipeline = Pipeline(
-        run, Inline(), [results.append], substitute=lambda blank, _: blank, only_slice=only_slice
-    )
+    sinks = [results.append]
+    pipeline = Pipeline(run, Inline(), sinks, substitute=lambda blank, _: blank, only_slice=only_slice)
     for block in blocks:
         pipeline.add(block)
     pipeline.finish()
@@ -65,9 +64,8 @@ def correct(
     """Deliver a slice's images, but for the first `skip`."""
     protocol, opening = _opening(source.raw, part.identity, part.opening)
     threads = setup.settings.threads or 1
-    run = replace(setup, settings=setup.settings.model_copy(update={"threads": threads})).for_run(
-        protocol, warn
-    )
+    settings = setup.settings.model_copy(update={"threads": threads})
+    run = replace(setup, settings=settings).for_run(protocol, warn)
     if not source.one_stage:  # What one stage has no use for may serve another.
         run.note = lambda _: None
 

@@ -51,13 +51,9 @@ class Grader:
         misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.applied)]
         error = None
         if not self._source.from_images:
-            pairs = [
-                (a, b) for a, b in zip(self.samples(stage), self._samples[wanted[-1]], strict=True) if a and b
-            ]
-            if pairs:
-                error = difference(
-                    *(np.stack([pair[side].magnitude for pair in pairs], -1) for side in (0, 1))
-                )
+            pairs = zip(self.samples(stage), self._samples[wanted[-1]], strict=True)
+            if magnitudes := [(a.magnitude, b.magnitude) for a, b in pairs if a and b]:
+                error = difference(*(np.stack(side, -1) for side in zip(*magnitudes, strict=True)))
         return Grade(
             "+".join(sorted({sample.method for sample in usable})) or stage.settings.method,
             max((sample.levels or 0 for sample in usable), default=0) or None,
@@ -68,9 +64,8 @@ class Grader:
     def _live_samples(self) -> SampleImages:
         assert self._live
         if None not in self._samples:
-            self._samples[None] = self._workers.one(
-                "live_samples", self._source, self._parts, self._live.settings
-            )
+            settings = self._live.settings
+            self._samples[None] = self._workers.one("live_samples", self._source, self._parts, settings)
         return self._samples[None]
 
     def _correct(self, *wanted: Settings) -> None:

@@ -23,23 +23,21 @@ class LiveIndex:
     slices: dict[int, Int]
     affines: dict[int, Real]
     images: int
-    repetitions: int
-    end: int
 
 
 def index_images(folder: Path) -> LiveIndex:
     """Read the images' headers, but not their pixels."""
-    slices, affines, repetitions = defaultdict[int, SpanList](SpanList), dict[int, Real](), set[int]()
+    slices, affines = defaultdict[int, SpanList](SpanList), dict[int, Real]()
     with Journal(folder / recording.IMAGES) as journal:
         extent = journal.extent()
         for span, packed in journal.first_parts(extent.end):
             header = wire.unpack(packed)
             slices[counter := wire.field(header, "slice", int)].add(span)
-            repetitions.add(wire.field(header, "repetition", int))
+            wire.field(header, "repetition", int)  # Only checked.
             if counter not in affines:
                 affines[counter] = np.array(wire.field(header, "affine", list))
     spans = {counter: own.array() for counter, own in slices.items()}
-    return LiveIndex(spans, affines, extent.records, len(repetitions), extent.end)
+    return LiveIndex(spans, affines, extent.records)
 
 
 def read_images(folder: Path, spans: Int) -> Iterator[tuple[Image, AppliedField | None]]:

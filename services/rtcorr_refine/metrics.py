@@ -1,6 +1,7 @@
 """What background refinement tells Prometheus."""
 
 from pathlib import Path
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -8,7 +9,6 @@ from rtcorr_refine.batch import Printer
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Tally
 
-_PREFIX = "rtcorr_refine"
 _SECONDS = (1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)
 
 
@@ -19,28 +19,18 @@ class RefineMetrics(Printer):
         super().__init__(named=True)
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        runs = Counter("runs", "Runs that were dealt with.", ["outcome"], _PREFIX, registry=registry)
-        self.runs = {
-            outcome: runs.labels(outcome) for outcome in ("refined", "current", "unmapped", "failed")
-        }
-        stages = Counter("stages", "Stages that were graded.", ["outcome"], _PREFIX, registry=registry)
-        self._stages = {outcome: stages.labels(outcome) for outcome in ("written", "skipped")}
-        self._frames = Counter("frames", "Frames that were corrected.", (), _PREFIX, registry=registry)
+        common: dict[str, Any] = {"namespace": "rtcorr_refine", "registry": registry}
+        runs = Counter("runs", "Runs that were dealt with.", ["outcome"], **common)
+        self.runs = {name: runs.labels(name) for name in ("refined", "current", "unmapped", "failed")}
+        stages = Counter("stages", "Stages that were graded.", ["outcome"], **common)
+        self._stages = {name: stages.labels(name) for name in ("written", "skipped")}
+        self._frames = Counter("frames", "Frames that were corrected.", **common)
         self._durations = Histogram(
-            "stage_duration_seconds",
-            "From a stage's start to its files.",
-            (),
-            _PREFIX,
-            registry=registry,
-            buckets=_SECONDS,
+            "stage_duration_seconds", "From a stage's start to its files.", buckets=_SECONDS, **common
         )
-        self._error = Gauge("error_ratio", "The last written stage's error.", (), _PREFIX, registry=registry)
-        self.waiting = Gauge(
-            "runs_waiting", "Finished runs that are not yet refined.", (), _PREFIX, registry=registry
-        )
-        self.paused = Gauge(
-            "paused", "1 while a live run is on, or the disk is nearly full.", (), _PREFIX, registry=registry
-        )
+        self._error = Gauge("error_ratio", "The last written stage's error.", **common)
+        self.waiting = Gauge("runs_waiting", "Finished runs that are not yet refined.", **common)
+        self.paused = Gauge("paused", "1 while a live run is on, or the disk is nearly full.", **common)
 
     def part(self, raw: Path, tally: Tally, fraction: float) -> None:
         self._frames.inc(tally.corrected)

@@ -37,9 +37,8 @@ class RefineOptions(Options):
     def _counts(cls, given: Any) -> str | None:
         if given is None:
             return None
-        counts = [
-            str(count).strip() for count in (given if isinstance(given, list) else str(given).split(","))
-        ]
+        parts = given if isinstance(given, list) else str(given).split(",")
+        counts = [str(part).strip() for part in parts]
         if not counts or not all(c.isdecimal() and len(c) < 9 and 1 <= int(c) <= 1024 for c in counts):
             raise ValueError("must list level counts from 1 to 1024, such as 32,128")
         return ",".join(counts)

@@ -71,9 +71,8 @@ def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
             found[entity] = f"{entity}-{label}"
     name, root = "_".join(found.values()), root.absolute()
     folder = root / found["sub"] / found.get("ses", "") / "func"
-    return Place(
-        folder / f"{name}{_ENDING}.nii.gz", root / f"{name}.html", found["task"].removeprefix("task-")
-    )
+    task = found["task"].removeprefix("task-")
+    return Place(folder / f"{name}{_ENDING}.nii.gz", root / f"{name}.html", task)
 
 
 def describe_dataset(root: Path) -> None:

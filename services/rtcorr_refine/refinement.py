@@ -19,7 +19,7 @@ from rtcorr_refine.ladder import is_better
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.places import Place
 from rtcorr_refine.result import Step
-from rtcorr_refine.work import Grade, RefinementStage, Series, Source, Survey, Tally
+from rtcorr_refine.work import Grade, RefinementStage, Source, Survey, Tally
 from rtcorr_refine.workers import Workers
 
 # Marks a ladder that has a result in place, but is not at its end.
@@ -53,16 +53,8 @@ class Observer:
 def refine_run(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
     """Refine a run, and return whether anything was written."""
     check_writable(place.image, *SUFFIXES)
-    source = Source(
-        raw.absolute(),
-        place.folder,
-        order.options.from_images,
-        order.keep_phase,
-        order.pause,
-        len(order.ladder) == 1,
-    )
     with _work_folder(place.folder):
-        return _Refinement(source, place, order, workers, observer).run()
+        return _Refinement(raw.absolute(), place, order, workers, observer).run()
 
 
 @contextlib.contextmanager
@@ -87,9 +79,11 @@ def _work_folder(folder: Path) -> Iterator[None]:
 
 
 class _Refinement:
-    def __init__(
-        self, source: Source, place: Place, order: Order, workers: Workers, observer: Observer
-    ) -> None:
+    def __init__(self, raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> None:
+        from_images, one_stage = order.options.from_images, len(order.ladder) == 1
+        source = Source(
+            raw, place.folder, from_images, order.keep_phase, order.keep_incomplete, order.pause, one_stage
+        )
         self._source, self._place, self._order = source, place, order
         self._workers, self._observer = workers, observer
         self._warnings: list[str] = []
@@ -106,7 +100,7 @@ class _Refinement:
         self._grader = Grader(source, self._survey, workers)
         self._history: list[Step] = []
         self._graded: list[RefinementStage] = []
-        self._written: tuple[RefinementStage, Grade, Series] | None = None
+        self._written: result.Written | None = None
 
     def run(self) -> bool:
         options, stages, live = self._order.options, self._survey.stages, self._survey.live
@@ -143,7 +137,7 @@ class _Refinement:
         if pending:
             self._write(*pending)
         elif self._written and self._history[-1].outcome != "written":
-            self._describe(self._report(self._written))
+            self._describe(self._written, self._report(self._written))
         return self._written is not None
 
     def _settled(self, step: Step | None) -> bool:
@@ -163,8 +157,8 @@ class _Refinement:
 
     def _write(self, stage: RefinementStage, grade: Grade) -> Step:
         """Correct the whole run, and put it in place."""
-        source, parts, start_s = self._source, self._survey.parts, time.monotonic()
-        live, tallies = stage is self._survey.live, list[Tally]()
+        source, survey, start_s = self._source, self._survey, time.monotonic()
+        parts, live, tallies = survey.parts, stage is survey.live, list[Tally]()
 
         def done(tally: Tally) -> None:
             tallies.append(tally)
@@ -175,30 +169,20 @@ class _Refinement:
             self._workers.each([("correct", source, part, stage) for part in parts], done)
         previous = None if live else self._previous()
         slices, key = [part.slice for part in parts], None if live else stage.key
-        series: Series = self._workers.one(
-            "assemble",
-            source,
-            key,
-            slices,
-            stage.settings,
-            self._survey.protocol,
-            self._survey.readout_s,
-            self._place.suffix,
-            self._period_s,
-            self._order.keep_incomplete,
-        )
-        self._warn(series.warnings + result.scale_advice(series, stage) * bool(self._place.task))
-        self._timing = result.timing(series, self._period_s, lambda text: self._warn([text]))
+        inputs = (key, slices, stage.settings, survey.protocol, survey.readout_s)
+        series, warnings = self._workers.one("assemble", source, *inputs, self._place.suffix, self._period_s)
+        self._warn(warnings + result.scale_advice(series, stage) * bool(self._place.task))
+        timing = result.timing(series, self._period_s, lambda text: self._warn([text]))
         change = None if previous is None else difference(previous, series.first)
         step = replace(_step(stage, grade, "written"), change=change)
-        self._written = (stage, grade, series)
+        self._written = result.Written(stage, grade, series, timing)
         self._history.append(step)
         page = self._report(self._written)
         (source.folder / _BEGUN).touch()
         for file, target in zip(series.files, self._place.images(series.echoes), strict=True):
             file.replace(target)
         sync(self._place.image.parent)
-        self._describe(page)
+        self._describe(self._written, page)
         shutil.rmtree(series.files[0].parent)
         self._observer.step(source.raw, step, sum(t.reused for t in tallies), time.monotonic() - start_s)
         return step
@@ -206,7 +190,7 @@ class _Refinement:
     def _previous(self) -> Real | None:
         """Return the first volume of the stage before."""
         if self._written:
-            return self._written[2].first
+            return self._written.series.first
         if self._existing and self._existing.aim in {stage.aim for stage in self._survey.stages}:
             volume: Real = self._workers.one("first_volume", self._source, self._existing.image)
         elif self._survey.live:
@@ -215,43 +199,20 @@ class _Refinement:
             return None
         return volume
 
-    def _report(self, written: tuple[RefinementStage, Grade, Series]) -> str:
-        stage, _, series = written
-        grader = self._grader
-        masked = [
-            s for s in (*self._graded, stage) if any(x and x.method == "segmented" for x in grader.samples(s))
-        ]
-        rows = {
-            "before": grader.before(stage),
-            "after": grader.samples(stage),
-            "masks": grader.samples(masked[-1]) if masked else [],
-        }
-        page: str = self._workers.one(
-            "report",
-            self._source,
-            self._survey.protocol,
-            stage,
-            series,
-            grader.places,
-            rows,
-            self._history,
-            self._warnings,
-        )
+    def _report(self, written: result.Written) -> str:
+        stage, grader = written.stage, self._grader
+        graded = map(grader.samples, (stage, *reversed(self._graded)))
+        masks = next((row for row in graded if any(s and s.method == "segmented" for s in row)), [])
+        rows = {"before": grader.before(stage), "after": grader.samples(stage), "masks": masks}
+        shown = (self._survey.protocol, stage, written.series, grader.places, rows)
+        page: str = self._workers.one("report", self._source, *shown, self._history, self._warnings)
         return page
 
-    def _describe(self, page: str) -> None:
-        assert self._written
-        with replacing(self._place.report) as draft:
+    def _describe(self, written: result.Written, page: str) -> None:
+        place, raw = self._place, self._source.raw
+        with replacing(place.report) as draft:
             draft.write_text(page, "utf-8")
-        result.write_sidecars(
-            self._place,
-            self._source.raw,
-            self._survey,
-            self._written,
-            self._timing,
-            self._history,
-            self._warnings,
-        )
+        result.write_sidecars(place, raw, self._survey, written, self._history, self._warnings)
 
 
 def _step(stage: RefinementStage, grade: Grade, outcome: str) -> Step:

@@ -14,6 +14,7 @@ from rtcorr.analysis.masks import volume_mask
 from rtcorr.analysis.mosaic import mosaic
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import printable
+from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.protocol import Protocol
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import RefinementStage, SampleImages, Series, Source
@@ -39,8 +40,7 @@ def report(
     def draw(
         title: str, values: list[Array], colours: str, low: float, high: float, unit: str | None = None
     ) -> None:
-        volume = np.stack(values, -1)
-        sheet = mosaic(volume, len(values) if len(values) <= 6 else 10)
+        sheet = mosaic(np.stack(values, -1), len(values) if len(values) <= 6 else 10)
         figure = {"title": title, "png": _png(sheet, colours, low, high, spacing_mm[1] / spacing_mm[0])}
         if unit is not None:
             scale = _png(np.linspace(0, 1, 256)[None], colours, 0, 1, 1)
@@ -48,40 +48,21 @@ def report(
         figures.append(figure | {"width": str(min(100, 34 * len(values)))})
 
     if shown:
-        after, before, masks = (
-            [s for n in shown if rows[k] and (s := rows[k][n])] for k in ("after", "before", "masks")
-        )
+        chosen = {name: [s for n in shown if row and (s := row[n])] for name, row in rows.items()}
+        before, after, masks = chosen["before"], chosen["after"], chosen["masks"]
         white = float(np.percentile([sample.magnitude for sample in after], 99.7))
         draw("Live" if source.from_images else "Before", [s.magnitude for s in before], "gray", 0, white)
         draw("After", [s.magnitude for s in after], "gray", 0, white)
         fields_hz = [np.where(r.mask, r.field_hz, np.nan) for s in after if (r := s.applied)]
         reach_hz = max(float(np.nanmax(np.abs(fields_hz))), 1.0)
         draw("Field map", fields_hz, "RdBu_r", -reach_hz, reach_hz, " Hz")
-        labels = [
-            np.where(
-                r.mask, np.unique(r.rendered_hz, return_inverse=True)[1].reshape(r.mask.shape) % 20, np.nan
-            )
-            for s in masks
-            if (r := s.applied)
-        ]
-        if labels:
-            draw(
-                f"Level masks, of the stage with {max(s.levels or 0 for s in masks)} levels",
-                labels,
-                "tab20",
-                -0.5,
-                19.5,
-            )
+        if labels := [_level_labels(s.applied) for s in masks if s.applied]:
+            levels = max(s.levels or 0 for s in masks)
+            draw(f"Level masks, of the stage with {levels} levels", labels, "tab20", -0.5, 19.5)
     inside = series.tsnr[volume_mask(series.first)]
     if tsnr := float(np.median(inside)) if inside.size else 0.0:
-        draw(
-            "tSNR, after a linear trend",
-            list(np.moveaxis(series.tsnr, -1, 0)),
-            "magma",
-            0,
-            float(np.percentile(inside, 99)),
-            "",
-        )
+        high = float(np.percentile(inside, 99))
+        draw("tSNR, after a linear trend", list(np.moveaxis(series.tsnr, -1, 0)), "magma", 0, high, "")
 
     errors = [step.map_error_hz if source.from_images else step.error or 0 for step in history]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -99,6 +80,12 @@ def report(
         provenance=stage.provenance,
         version=rtcorr.__version__,
     )
+
+
+def _level_labels(applied: AppliedField) -> Array:
+    """Return each pixel's level as one of 20 colours, and NaN outside the object."""
+    levels = np.unique(applied.rendered_hz, return_inverse=True)[1].reshape(applied.mask.shape)
+    return np.where(applied.mask, levels % 20, np.nan)
 
 
 def _png(rows: Array, colours: str, low: float, high: float, aspect: float) -> str:

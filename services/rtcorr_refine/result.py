@@ -46,9 +46,7 @@ class Step:
         return origin + self.method + terms + ", coil by coil" * (not self.coil_shortcuts)
 
     def __str__(self) -> str:
-        error = (
-            f"error {self.error:.3%}" if self.error is not None else f"map error {self.map_error_hz:.2f} Hz"
-        )
+        error = f"map error {self.map_error_hz:.2f} Hz" if self.error is None else f"error {self.error:.3%}"
         change = "" if self.change is None else f", change {self.change:.3%}"
         outcome = {"written": "; written", "skipped": "; skipped, no better than what exists"}
         return f"{self.name}: {error}{change}{outcome.get(self.outcome, '')}"
@@ -64,6 +62,16 @@ class Existing:
     image: Path
     history: list[Step]
     period_s: float | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Written:
+    """A result that this job has made."""
+
+    stage: RefinementStage
+    grade: Grade
+    series: Series
+    timing: dict[str, Any]
 
 
 def file_digest(path: Path) -> str:
@@ -93,9 +101,8 @@ def find_existing(place: Place, fingerprint: str) -> Existing | None:
                 return None
             grade = Grade(facts["Method"], facts["Levels"], facts["Error"], facts["MapErrorHz"])
             history = [Step(*(step[field.name] for field in fields(Step))) for step in facts["Stages"]]
-            return Existing(
-                facts["Key"], facts["Aim"], grade, image, history, sidecar.number("RepetitionTime")
-            )
+            period_s = sidecar.number("RepetitionTime")
+            return Existing(facts["Key"], facts["Aim"], grade, image, history, period_s)
         except (KeyError, TypeError):
             raise InputError(
                 f"{sidecar.path} is not from rtcorr refine, and would be lost; write elsewhere"
@@ -129,16 +136,10 @@ def scale_advice(series: Series, stage: RefinementStage) -> list[str]:
 
 
 def write_sidecars(
-    place: Place,
-    raw: Path,
-    survey: Survey,
-    written: tuple[RefinementStage, Grade, Series],
-    facts: dict[str, Any],
-    history: list[Step],
-    warnings: list[str],
+    place: Place, raw: Path, survey: Survey, written: Written, history: list[Step], warnings: list[str]
 ) -> None:
-    """Write each echo's sidecar, with `facts` at its top. The first echo's is last, and marks them whole."""
-    stage, grade, series = written
+    """Write each echo's sidecar, timing at the top. The first echo's is last, and marks them whole."""
+    stage, grade, series = written.stage, written.grade, written.series
     own = {
         "FormatVersion": VERSION,
         "Version": rtcorr.__version__,
@@ -157,11 +158,10 @@ def write_sidecars(
         "FileXXH3": series.digests,
     }
     times_s = survey.protocol.echo_times_s
-    for (echo, kind), image in zip(
-        labels(series.echoes)[::-1], place.images(series.echoes)[::-1], strict=True
-    ):
+    echoes = list(zip(labels(series.echoes), place.images(series.echoes), strict=True))
+    for (echo, kind), image in reversed(echoes):
         timed = kind != "combined" and echo < len(times_s) and times_s[echo] > 0
-        values = facts | ({"EchoTime": times_s[echo]} if timed else {})
+        values = written.timing | ({"EchoTime": times_s[echo]} if timed else {})
         values |= {"TaskName": place.task} if place.task else {}
         with replacing(Sidecar.path_of(image)) as draft:
             draft.write_text(json.dumps(values | _CONSTANT | {KEY: own}, indent=2) + "\n")

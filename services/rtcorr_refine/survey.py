@@ -19,7 +19,7 @@ from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.geometry import stack
+from rtcorr.scan.geometry import Warn, stack
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
 from rtcorr_refine import from_images, from_raw
@@ -27,16 +27,8 @@ from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
 
 # These say how closely the direct sum is approached. The other settings say which sum that is.
-_EFFORT = {
-    "method",
-    "levels",
-    "level_spacing",
-    "tolerance",
-    "precorrection",
-    "basis",
-    "coil_shortcuts",
-    "threads",
-}
+_BASIS_SETTINGS = {"method", "levels", "level_spacing", "tolerance", "precorrection", "basis"}
+_EFFORT = _BASIS_SETTINGS | {"coil_shortcuts", "threads"}
 _MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"}
 
 
@@ -61,13 +53,15 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
     if isinstance(scan, Recording):
         if not scan.ending:
             warnings.append("the run has not ended, so only what is recorded so far is refined")
-        elif (images := index_images(source.raw)).images == scan.ending.get("slices") and not scan.ending[
-            "error"
-        ]:
-            live = _stage(source, identity, load_setup({}, scan, lambda _: None), live=True)
-        warnings += _live_doubts(
-            scan, own_map=any(s.settings.fieldmap == scan.folder / FIELDMAP for s in setups)
-        )
+        else:
+            images = index_images(source.raw)
+            if images.images == scan.ending.get("slices") and not scan.ending["error"]:
+                live = _stage(source, identity, load_setup({}, scan, lambda _: None), live=True)
+        # Only the service could know whose map it had, and why the run ended.
+        if any(setup.settings.fieldmap == scan.folder / FIELDMAP for setup in setups):
+            warnings += scan.description["warnings"]
+        if scan.ending and scan.ending["error"]:
+            warnings.append(f"the live run ended with an error: {scan.ending['error']}")
     if source.from_images:
         if live is None:
             raise InputError(
@@ -75,53 +69,40 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
             )
         for stage in stages:
             _check_map_alone_differs(stage.settings, live.settings)
-        affines, repetitions, duration_s = images.affines, images.repetitions, 0.0
+        affines, duration_s = images.affines, 0.0
         parts = {n: Part(identity, n, (0, 0), spans, affines) for n, spans in images.slices.items()}
         run_map = from_images.place_map(source, next(iter(parts.values())), setups[0], warnings.append)
         for counter, affine in affines.items():
             run_map.on_slice(counter, affine)
         run_map.check_overlap()
     else:
-        parts, repetitions, duration_s = _raw_parts(source, scan, identity, list(loaded.values()), warnings)
+        parts, duration_s = _raw_parts(source, scan, identity, list(loaded.values()), warnings.append)
         affines = next(iter(parts.values())).affines
     order = stack(affines, warnings.append).slices
     ordered = [parts.pop(counter) for counter in order if counter in parts] + list(parts.values())
-    return Survey(fingerprint, protocol, ordered, repetitions, duration_s, stages, live, warnings)
-
-
-def _live_doubts(run: Recording, *, own_map: bool) -> list[str]:
-    """Return what only the service could know: whose map it had, and why the run ended."""
-    doubts = [text for text in run.description["warnings"] if own_map]
-    if run.ending and run.ending["error"]:
-        doubts.append(f"the live run ended with an error: {run.ending['error']}")
-    return doubts
+    return Survey(fingerprint, protocol, ordered, duration_s, stages, live, warnings)
 
 
 def _raw_parts(
-    source: Source, scan: Scan, identity: str, setups: list[Setup], warnings: list[str]
-) -> tuple[dict[int, Part], int, float]:
+    source: Source, scan: Scan, identity: str, setups: list[Setup], warn: Warn
+) -> tuple[dict[int, Part], float]:
     index = index_scan(scan)
     for setup in setups:
-        results = from_raw.opening_results(source, identity, index.opening, setup, warnings.append)
+        results = from_raw.opening_results(source, identity, index.opening, setup, warn)
     if not results:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
     affines = {result.image.slice or 0: result.image.affine for result in reversed(results)}
     # Unflagged single-band scans have counters of their own, which no multiband frame has.
     own = {result.work.frame.key.slice for result in results}
-    parts = {
-        n: Part(identity, n, index.opening, spans, affines)
-        for n, spans in index.slices.items()
-        if n in own or spans.size
-    }
-    return parts, index.repetitions, readout_s(results[0])
+    slices = {n: spans for n, spans in index.slices.items() if n in own or spans.size}
+    parts = {n: Part(identity, n, index.opening, spans, affines) for n, spans in slices.items()}
+    return parts, readout_s(results[0])
 
 
 def _check_map_alone_differs(stage: Settings, live: Settings) -> None:
     for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS:
         if getattr(stage, key) != getattr(live, key):
-            raise InputError(
-                f"--{key.replace('_', '-')} cannot be changed without the raw data; leave out --from-images"
-            )
+            raise from_images.refusal(f"--{key.replace('_', '-')} cannot be changed without the raw data")
 
 
 def _digest(*values: Any) -> str:
@@ -152,14 +133,8 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     coils = fieldmap.coils.values if fieldmap and fieldmap.coils else None
     arrays = (a for one in setup.files.values() for a in (one.values() if isinstance(one, dict) else [one]))
     inputs = _digest(map_digest, coils, list(setup.files), *arrays)
-    aim = _digest(
-        rtcorr.__version__,
-        identity,
-        inputs,
-        setup.corrects,
-        source.keep_phase,
-        {key: value for key, value in values.items() if key not in _EFFORT},
-    )
+    sum_settings = {key: value for key, value in values.items() if key not in _EFFORT}
+    aim = _digest(rtcorr.__version__, identity, inputs, setup.corrects, source.keep_phase, sum_settings)
     origin = "live images" if live else "refined live images" if source.from_images else "raw data"
     copies = {}
     for key in FILES:
@@ -168,6 +143,5 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
             with replacing(copies[key]) as draft:
                 draft.write_bytes(files[name])
     provenance = {"Origin": origin, "FieldMapSHA256": map_digest, "Settings": values}
-    return RefinementStage(
-        setup.settings.model_copy(update=copies), _digest(aim, values, origin)[:24], aim[:24], provenance
-    )
+    settings = setup.settings.model_copy(update=copies)
+    return RefinementStage(settings, _digest(aim, values, origin)[:24], aim[:24], provenance)

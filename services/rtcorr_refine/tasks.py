@@ -69,16 +69,13 @@ def assemble(
     readout_s: float,
     suffix: str,
     period_s: float | None,
-    keep_incomplete: bool,
-) -> Series:
+) -> tuple[Series, list[str]]:
     """Write a stage's checkpoints, or with no `key` the live images, through the volume stages to NIfTI."""
     journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
     path = source.folder / (key or "live") / f"series{suffix}"
     warnings: list[str] = []
     stages = VolumeChain(_setup(settings).for_run(protocol, warnings.append), readout_s)
-    return assembly.assemble(
-        source, journals, path, period_s, stages, warnings, keep_incomplete=keep_incomplete
-    )
+    return assembly.assemble(source, journals, path, period_s, stages, warnings.append), warnings
 
 
 def first_volume(source: Source, path: Path | None) -> Real:

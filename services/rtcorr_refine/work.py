@@ -24,6 +24,7 @@ class Source:
     """For its checkpoints."""
     from_images: bool = False
     keep_phase: bool = False
+    keep_incomplete: bool = False
     pause: Path | None = None
     """Work waits while this file is fresh."""
     one_stage: bool = False
@@ -77,7 +78,6 @@ class Survey:
     protocol: Protocol
     parts: list[Part]
     """In spatial order."""
-    repetitions: int
     readout_s: float
     """0 where the raw data are not read."""
     stages: list[RefinementStage]
@@ -135,4 +135,3 @@ class Series:
     """Each slice's first time stamp."""
     stamped_period_s: float | None
     """The time per volume, by the stamps."""
-    warnings: list[str]

@@ -150,11 +150,8 @@ def cluster_workers(address: str, warn: Callable[[str], None]) -> Iterator[Worke
     with client:
         if not client.nthreads():
             warn("the scheduler has no workers yet; waiting for them")
-        workers = Workers(
-            lambda: client.get_executor(pure=False),
-            _CLUSTER_RUNS,
-            (KilledWorker, ClosedClientError, ImportError),
-        )
+        lost = (KilledWorker, ClosedClientError, ImportError)
+        workers = Workers(lambda: client.get_executor(pure=False), _CLUSTER_RUNS, lost)
         try:
             yield workers
         finally:
