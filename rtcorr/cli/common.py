@@ -27,6 +27,7 @@ Raw = Annotated[
     typer.Argument(metavar="RAW", help="An MRD HDF5 file, an MRD stream file, or a recorded run's folder."),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
+OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")]
 Key = Annotated[Path | None, typer.Option(help="A client's file from `rtcorr keys`.")]
 KeepPhase = Annotated[bool, typer.Option("--complex", help="Write complex64, not the magnitude.")]
 KeepIncomplete = Annotated[
@@ -80,14 +81,11 @@ def with_options(
     def decorate(command: Command) -> Command:
         flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
         flags = {name: info for name, info in flags.items() if name not in leave_out}
-        kinds = [
-            kind for model in models.values() for kind in model.__mro__[::-1] if issubclass(kind, Options)
-        ]
+        kinds = [kind for one in models.values() for kind in one.__mro__[::-1] if issubclass(kind, Options)]
         topics = {name: next(kind.TOPIC for kind in kinds if name in kind.model_fields) for name in flags}
         parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]
-        parameters.append(
-            _flag("config", Path, "--config", "A TOML file of options; flags win over it.", "FILE")
-        )
+        about_config = "A TOML file of options; flags win over it."
+        parameters.append(_flag("config", Path, "--config", about_config, "FILE"))
         for name, info in flags.items():
             flag, text = "--" + name.replace("_", "-"), str(info.description)
             if info.annotation in (bool, bool | None):

@@ -46,12 +46,8 @@ def correct(
     from rtcorr.workflows.correct import LatestPlans, correct_blocks
     from rtcorr.workflows.inputs import load_setup
 
-    for path, suffixes in (
-        (report, REPORT_SUFFIXES),
-        (save_fieldmap, SUFFIXES),
-        (save_gain, SUFFIXES),
-        (table, ()),
-    ):
+    extras = ((report, REPORT_SUFFIXES), (save_fieldmap, SUFFIXES), (save_gain, SUFFIXES), (table, ()))
+    for path, suffixes in extras:
         if path:
             check_writable(path, *suffixes)
     if save_fieldmap:
@@ -93,7 +89,6 @@ def correct(
             write_volume(save_gain, gain.data, gain.affine)
     how = "no field map"
     if run.setup.fieldmap or run.setup.corrects:
-        how = str(
-            max((one.plan for one in latest.plans.values()), key=lambda p: p.expected_error, default="blank")
-        )
+        plans = (one.plan for one in latest.plans.values())
+        how = str(max(plans, key=lambda plan: plan.expected_error, default="blank"))
     print(printable(f"Wrote {', '.join(map(str, paths))}: {frames} frames; {how}", 2000))

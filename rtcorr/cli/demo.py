@@ -7,11 +7,13 @@ import threading
 import time
 import webbrowser
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rtcorr.cli.common import OutputFolder
 from rtcorr.runtime.errors import StreamError, printable
 
 if TYPE_CHECKING:
@@ -23,9 +25,7 @@ _START_S = 300
 
 
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
-        "rtcorr-demo"
-    ),
+    output: OutputFolder = Path("rtcorr-demo"),
     volumes: Annotated[
         int, typer.Option(min=1, max=1000, help="The length of the run, at two a second.")
     ] = 120,
@@ -46,24 +46,15 @@ def demo(
 
     open_endpoint("--http", http, insecure=False)
     interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()
-    scanner = Scanner(
-        slices=6,
-        repetitions=volumes,
-        coils=4,
-        repetition_time_s=0.5,
-        thickness_m=0.006,
-        block_s=8,
-        drift_hz=0.03 * volumes,
-    )
+    head = Scanner(slices=6, coils=4, thickness_m=0.006)
+    scanner = replace(head, repetitions=volumes, repetition_time_s=0.5, block_s=8, drift_hz=0.03 * volumes)
     output.mkdir(parents=True, exist_ok=True)
     write_volume(output / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
     print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
     ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
-    places = ("--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
+    serving = ("--track-drift", *ports, "--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
     with ExitStack() as stack:
-        service = stack.enter_context(
-            _Child(output / "service.log", "serve", "--track-drift", *ports, *places)
-        )
+        service = stack.enter_context(_Child(output / "service.log", "serve", *serving))
         print("Simulating a head with a task: 64² single-shot spiral, 6 slices, 4 coils.", flush=True)
         write_scan(output, scanner, mapping_scan=False)
         addresses = json.loads(service.line('"event": "listening"'))
@@ -142,7 +133,6 @@ class _Child(subprocess.Popen[bytes]):
                 if text in line and line.endswith("\n"):
                     return line.strip()
             time.sleep(0.05)
-        last = (
-            "" if alive else self._log.read_text().strip().rpartition("\n")[2].removeprefix("rtcorr: error: ")
-        )
-        raise StreamError(f"{last or 'a part of the demo did not start'} (see {self._log})")
+        last = "" if alive else self._log.read_text().strip().rpartition("\n")[2]
+        cause = last.removeprefix("rtcorr: error: ") or "a part of the demo did not start"
+        raise StreamError(f"{cause} (see {self._log})")

@@ -15,11 +15,10 @@ _OF_MAPPING = {
     "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
     "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
 }  # fmt: skip
+_OTHERS = Settings.model_fields.keys() - _OF_MAPPING
 
 
-@with_options(
-    settings=Settings, main={"output", "config"}, leave_out=Settings.model_fields.keys() - _OF_MAPPING
-)
+@with_options(settings=Settings, main={"output", "config"}, leave_out=_OTHERS)
 def fieldmap(
     source: Annotated[
         Path,
@@ -42,7 +41,5 @@ def fieldmap(
         made = load_map(source, validate(Settings, settings), warn)
         save_map(made, output)
     low, middle, high = np.percentile(made.values_hz[made.known], [1, 50, 99])
-    print(
-        f"Wrote {printable(output)}: percentiles 1, 50 and 99 in the object are {low:.0f}, "
-        f"{middle:.0f} and {high:.0f} Hz"
-    )
+    spread = f"{low:.0f}, {middle:.0f} and {high:.0f} Hz"
+    print(f"Wrote {printable(output)}: percentiles 1, 50 and 99 in the object are {spread}")

@@ -17,8 +17,5 @@ def keys(
 
     for path in make_keys(folder, client or ["client"]):
         print(printable(f"Move {path} to that client, and give it there with --key."))
-    print(
-        printable(
-            f"Start the service with --keys {folder}. To shut a client out, delete its file in allowed/."
-        )
-    )
+    advice = f"Start the service with --keys {folder}. To shut a client out, delete its file in allowed/."
+    print(printable(advice))

@@ -35,14 +35,9 @@ class _ByTopic(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         topics = TOPICS.get(self.name or "", {})
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], MAIN: []}
+        others = "More options" if topics else "Options"
         for parameter in self.get_params(ctx):
-            usual = (
-                "Arguments"
-                if parameter.param_type_name == "argument"
-                else "More options"
-                if topics
-                else "Options"
-            )
+            usual = "Arguments" if parameter.param_type_name == "argument" else others
             if record := parameter.get_help_record(ctx):
                 sections.setdefault(topics.get(parameter.name or "", usual), []).append(record)
         for heading, records in sections.items():

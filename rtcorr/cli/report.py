@@ -30,9 +30,8 @@ def uncorrected(scan: Scan, setup: Setup) -> Real:
     """Return the magnitude of the first volume with no field corrected."""
     setup = replace(setup, settings=setup.settings.model_copy(update={"method": "none"}))
     run = setup.for_run(parse_header(scan.xml), lambda _: None)
-    return np.asarray(
-        np.abs(volume_of((result.image for result in first_volume(scan, run)[0]), run.warn).data)
-    )
+    volume = volume_of((result.image for result in first_volume(scan, run)[0]), run.warn)
+    return np.asarray(np.abs(volume.data))
 
 
 def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) -> None:
@@ -49,16 +48,11 @@ def draw(path: Path, before: Real, after: Real, field_hz: Real, affine: Real) ->
     figure.get_layout_engine().set(w_pad=0.1)  # type: ignore[union-attr, call-arg]
     grid = np.reshape(figure.subplots(*((1, 3) if lone else (3, len(shown))), squeeze=False), (3, -1))
     for column, index in enumerate(shown):
+        masked_hz = np.where(inside[..., column], field_hz[..., index], np.nan)
         panels = (
             ("Before", before[..., index], "gray", 0, white),
             ("After", after[..., index], "gray", 0, white),
-            (
-                "Field map",
-                np.where(inside[..., column], field_hz[..., index], np.nan),
-                "RdBu_r",
-                -reach_hz,
-                reach_hz,
-            ),
+            ("Field map", masked_hz, "RdBu_r", -reach_hz, reach_hz),
         )
         for axes, (title, values, colours, low, high) in zip(grid[:, column], panels, strict=True):
             drawn = axes.imshow(values.T, colours, vmin=low, vmax=high, aspect=spacing[1] / spacing[0])

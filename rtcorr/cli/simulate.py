@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from rtcorr.cli.common import OutputFolder
 from rtcorr.runtime.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -12,9 +13,7 @@ if TYPE_CHECKING:
 
 
 def simulate(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
-        "rtcorr-scan"
-    ),
+    output: OutputFolder = Path("rtcorr-scan"),
     trajectory: Literal["spiral", "spiral-in", "spiral-in-out", "epi"] = "spiral",
     matrix: Annotated[int, typer.Option(min=16, max=256)] = 64,
     slices: Annotated[int, typer.Option(min=1, max=64)] = 4,
@@ -81,13 +80,10 @@ def simulate(
         calibration="first-frame" if reference == "first-frame" else "separate", **forms,
     )  # fmt: skip
     write_scan(output, scanner, mapping_scan=True)
-    print(
-        printable(
-            f"Wrote {output}. Try: rtcorr correct {output}/raw.h5 --fieldmap {output}/fieldmap.nii.gz "
-            + f"--multiband {multiband} " * (multiband > 1 and vendor != "siemens")
-            + "-o out.nii.gz"
-        )
-    )
+    inputs = f"{output}/raw.h5 --fieldmap {output}/fieldmap.nii.gz"
+    if multiband > 1 and vendor != "siemens":
+        inputs += f" --multiband {multiband}"
+    print(printable(f"Wrote {output}. Try: rtcorr correct {inputs} -o out.nii.gz"))
 
 
 def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:

@@ -67,17 +67,14 @@ def _commands(volume: Volume) -> bytes:
     starts = [_OPPOSITE[code] for code in towards]
     # Each axis's first voxel is given as a distance towards the side from which the axis starts.
     first_mm = [affine["RLAPSI".index(code) // 2, 3] * (1 if code in "RAS" else -1) for code in starts]
+    sides = [code if mm >= 0 else _OPPOSITE[code] for mm, code in zip(first_mm, starts, strict=True)]
     lines = [
         "ACQUISITION_TYPE 3D+t",
         *([f"TR {volume.repetition_time_s:g}"] if volume.repetition_time_s else []),
         "XYMATRIX {} {} {}".format(*shape),
         "XYFOV {:.4f} {:.4f} {:.4f}".format(*np.linalg.norm(affine[:3, :3], axis=0) * shape),
         "XYZAXES " + " ".join(f"{start}-{end}" for start, end in zip(starts, towards, strict=True)),
-        "XYZFIRST "
-        + " ".join(
-            f"{abs(mm):.4f}{code if mm >= 0 else _OPPOSITE[code]}"
-            for mm, code in zip(first_mm, starts, strict=True)
-        ),
+        "XYZFIRST " + " ".join(f"{abs(mm):.4f}{side}" for mm, side in zip(first_mm, sides, strict=True)),
         "OBLIQUE_XFORM " + " ".join(f"{value:.6f}" for value in (FLIP @ affine).ravel()),
         "DATUM float",
         "BYTEORDER LSB_FIRST",

@@ -53,8 +53,7 @@ def _create(path: Path, content: bytes) -> None:
         draft.write_bytes(content)
         draft.rename(path)
     except OSError as error:
-        raise OSError(
-            error.errno, f"{error.strerror}; use a folder inside the share, not its top", str(path)
-        ) from None
+        reason = f"{error.strerror}; use a folder inside the share, not its top"
+        raise OSError(error.errno, reason, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)

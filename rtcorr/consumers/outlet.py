@@ -11,6 +11,7 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import StreamError
+from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream.numbering import Numbering
 from rtcorr.stream.succession import has_taken_over
@@ -48,7 +49,7 @@ class Outlet(ABC):
 class Relay:
     """Passes runs on, one at a time. The rest of a run whose outlet has failed is left out."""
 
-    def __init__(self, make: Callable[[], Outlet], warn: Callable[[str], None]) -> None:
+    def __init__(self, make: Callable[[], Outlet], warn: Warn) -> None:
         self._make, self._warn = make, warn
         self._runs: dict[str, Run] = {}
         self._over: set[str] = set()
@@ -106,10 +107,10 @@ def only_echo(events: Iterator[Image | Run], echo: int) -> Iterator[Image | Run]
     missed, seen = Counter[str](), set[str]()
     for event in events:
         if isinstance(event, Run):
-            lacking = (
-                event.state == "ended" and event.id in missed and event.id not in seen and not event.error
-            )
-            yield replace(event, error=f"it has no echo {echo}; check --echo") if lacking else event
+            lacking = event.state == "ended" and event.id in missed and event.id not in seen
+            if lacking and not event.error:
+                event = replace(event, error=f"it has no echo {echo}; check --echo")
+            yield event
         elif event.echo == echo:
             seen.add(event.run)
             yield replace(event, echo=0, missed=event.missed + missed.pop(event.run, 0))
@@ -117,9 +118,7 @@ def only_echo(events: Iterator[Image | Run], echo: int) -> Iterator[Image | Run]
             missed[event.run] += event.missed
 
 
-def without_gaps(
-    images: Iterator[Image], period_s: float | None, warn: Callable[[str], None]
-) -> Iterator[Volume]:
+def without_gaps(images: Iterator[Image], period_s: float | None, warn: Warn) -> Iterator[Volume]:
     """Yield the first echo's volumes, with the last whole one in place of any that is lost or incomplete.
 
     Receivers count time in volumes, so a gap would stall them or shift their model.

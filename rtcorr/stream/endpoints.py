@@ -62,9 +62,8 @@ def open_endpoint(flag: str, text: str, *, insecure: bool) -> Endpoint:
 
 def cannot_listen(flag: str, endpoint: Endpoint, reason: str | None) -> InputError:
     """Return the error for an address that is taken, or not this machine's."""
-    return InputError(
-        f"cannot listen on {endpoint} ({reason}); stop what uses it, or give another with {flag}"
-    )
+    remedy = f"stop what uses it, or give another with {flag}"
+    return InputError(f"cannot listen on {endpoint} ({reason}); {remedy}")
 
 
 def configure(link: Socket, endpoint: Endpoint) -> None:

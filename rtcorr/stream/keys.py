@@ -17,15 +17,12 @@ SERVER = "server.secret"
 
 def read_key(path: Path, *names: str) -> list[bytes]:
     """Return the Z85 keys with these names."""
-    try:
+    with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
         stored = json.loads(path.read_bytes())
         keys = [stored[name].encode() for name in names]
-        if stored["version"] == _VERSION and all(
-            len(key) == 40 and set(key) <= set(Z85CHARS) for key in keys
-        ):
+        well_formed = all(len(key) == 40 and set(key) <= set(Z85CHARS) for key in keys)
+        if stored["version"] == _VERSION and well_formed:
             return keys
-    except (ValueError, KeyError, TypeError, AttributeError):
-        pass
     raise InputError(
         f"{path} is not the key that is needed here; a client takes the NAME.secret from rtcorr keys"
     )

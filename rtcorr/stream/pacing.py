@@ -31,9 +31,8 @@ def paced(blocks: Iterable[list[Readout]], protocol: Protocol) -> Iterator[tuple
         if not stamped and not readout.auxiliary:
             volume = readout.repetition + readout.set + readout.phase  # Any one of them may count volumes.
             first_volume = volume if first_volume is None else first_volume
-            place = slices.setdefault(readout.slice, len(slices)) / max(
-                protocol.declared("slice") or 1, len(slices)
-            )
+            position = slices.setdefault(readout.slice, len(slices))
+            place = position / max(protocol.declared("slice") or 1, len(slices))
             at_s = max(due_s, (volume - first_volume + place) * period_s)
         if group and (at_s > due_s or readout.key != group[-1].key or len(group) == _GROUP_READOUTS):
             yield due_s, group

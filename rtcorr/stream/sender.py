@@ -161,8 +161,7 @@ class Sender:
                     if now_s - self._heard_s > self._retry_s:
                         raise StreamError(
                             f"no answer from {printable(self._address, 80)} for {self._retry_s:g} s, "
-                            "so the run is "
-                            "not all recorded; check that rtcorr serve is running there, "
+                            "so the run is not all recorded; check that rtcorr serve is running there, "
                             "and that the key is right"
                         )
                 if ready():
@@ -195,9 +194,8 @@ class Sender:
         self._probes += 1
         self._awaited = self._awaited or self._probes
         self._progress_s = time.monotonic()
-        self._try_send(
-            [wire.pack("start", run=self._token, probe=self._probes, resume=self._dropped), self._xml]
-        )
+        header = wire.pack("start", run=self._token, probe=self._probes, resume=self._dropped)
+        self._try_send([header, self._xml])
 
     def _hear(self, reply: wire.Header) -> None:
         if reply.get("run") not in (self._token, None):
@@ -209,9 +207,8 @@ class Sender:
             self._probe()
         if reply["type"] != "ack":
             return
-        received, stored = (
-            min(wire.field(reply, name, int), self._queued) for name in ("received", "stored")
-        )
+        received = min(wire.field(reply, "received", int), self._queued)
+        stored = min(wire.field(reply, "stored", int), self._queued)
         if self._awaited is not None and wire.field(reply, "probe", int, 0) >= self._awaited:
             self._id, self._awaited = wire.field(reply, "id", str), None
             self._sent = self._received = max(received, self._dropped)
@@ -248,8 +245,7 @@ def _as_readout(acquisition: Any) -> Readout:
         trajectory = np.ascontiguousarray(acquisition.traj, np.float32)
         data = np.ascontiguousarray(acquisition.data, np.complex64)
     except AttributeError:
-        raise InputError(
-            f"send takes ismrmrd.Acquisition objects, not {type(acquisition).__name__}"
-        ) from None
+        kind = type(acquisition).__name__
+        raise InputError(f"send takes ismrmrd.Acquisition objects, not {kind}") from None
     body_floats(head)
     return Readout.from_parts(head, trajectory.ravel(), data.ravel().view(np.float32))

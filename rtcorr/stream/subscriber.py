@@ -87,9 +87,8 @@ class Subscriber:
                 if event.run == followed:
                     yield (last := event)
                 elif last and has_taken_over(event, last, self._runs.get(followed, _Progress()).description):
-                    raise StreamError(
-                        f"run {printable(followed, 40)} stopped without ending, and another began"
-                    )
+                    name = printable(followed, 40)
+                    raise StreamError(f"run {name} stopped without ending, and another began")
             elif event.state != "running" and followed in (event.id, None):
                 if event.error:
                     raise StreamError(f"run {printable(event.id, 40)}: {printable(event.error)}")
@@ -148,16 +147,14 @@ class Subscriber:
         self._after_s = wire.field(header, "published_s", float)
         progress = self._runs.setdefault(wire.field(header, "run", str), _Progress())
         if len(self._runs) > _REMEMBERED_RUNS:
-            del self._runs[
-                next((run for run, old in self._runs.items() if old.ended), next(iter(self._runs)))
-            ]
+            ended = (run for run, old in self._runs.items() if old.ended)
+            del self._runs[next(ended, next(iter(self._runs)))]
         if progress.ended:
             return None
         if header["type"] == "run":
             total = wire.field(wire.field(header, "images", dict), self._by, int)
-            run = wire.unpack_run(
-                header, max(total - progress.got, 0) if header.get("state") == "ended" else 0
-            )
+            missed = max(total - progress.got, 0) if header.get("state") == "ended" else 0
+            run = wire.unpack_run(header, missed)
             known, progress.description = progress.description, run
             return None if run == known else run
         if header.get("sequence") is None:  # A stand-in for a frame that is overdue.

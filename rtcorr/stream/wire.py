@@ -18,6 +18,7 @@ PREVIEW = "preview"
 """Images of one slice in four layers: uncorrected, corrected, the field map, and its levels."""
 
 _HEADER_BYTES = 1 << 18
+_SEE_DOCS = "see rtcorr's docs/wire.md"
 _PIXELS = {"complex64": np.dtype("<c8"), "float32": np.dtype("<f4")}
 # The keys that every message of version 1 has. A key that is added later goes in the second list of its
 # pair: it takes its default from the class when it is absent, as in an older recording or service.
@@ -43,7 +44,7 @@ def unpack(frame: Bytes) -> Header:
     except (ValueError, TypeError, msgpack.UnpackException):
         header = None
     if not isinstance(header, dict):
-        raise InputError("a message does not start with a msgpack map; see rtcorr's docs/wire.md")
+        raise InputError(f"a message does not start with a msgpack map; {_SEE_DOCS}")
     if field(header, "version", int) != VERSION:
         raise InputError(
             f"a message has wire version {header['version']}, and this rtcorr speaks {VERSION}; "
@@ -61,12 +62,9 @@ def field(header: Header, name: str, kind: type[T], default: T | None = None) ->
     if kind is float and type(value) is int:
         value = float(value)
     if type(value) is not kind or (isinstance(value, int | float) and not 0 <= value < 2**63):
-        found = (
-            "absent" if value is None else f"'{printable(value, 40)}'" if np.isscalar(value) else "not that"
-        )
-        raise InputError(
-            f"a message's {name} must be {kind.__name__}, but is {found}; see rtcorr's docs/wire.md"
-        )
+        shown = f"'{printable(value, 40)}'" if np.isscalar(value) else "not that"
+        found = "absent" if value is None else shown
+        raise InputError(f"a message's {name} must be {kind.__name__}, but is {found}; {_SEE_DOCS}")
     return value
 
 
@@ -78,15 +76,9 @@ def _values(header: Header, keys: Sequence[str], later_keys: Sequence[str]) -> H
 
 def pack_image(image: Image, sequence: int | None, **more: Any) -> list[Bytes]:
     """Return an image's frames. `sequence` counts a run's slices, or its volumes."""
-    header = pack(
-        "image",
-        sequence=sequence,
-        dtype=image.data.dtype.name,
-        shape=image.data.shape,
-        affine=image.affine.tolist(),
-        **{name: getattr(image, name) for name in (*_IMAGE_KEYS, *_LATER_IMAGE_KEYS)},
-        **more,
-    )
+    layout = {"dtype": image.data.dtype.name, "shape": image.data.shape, "affine": image.affine.tolist()}
+    fields = {name: getattr(image, name) for name in (*_IMAGE_KEYS, *_LATER_IMAGE_KEYS)}
+    header = pack("image", sequence=sequence, **layout, **fields, **more)
     return [header, np.ascontiguousarray(image.data).data.cast("B")]
 
 
@@ -98,23 +90,15 @@ def unpack_image(header: Header, frames: Sequence[Bytes], missed: int = 0) -> Im
         fields = _values(header, _IMAGE_KEYS, _LATER_IMAGE_KEYS)
         return Image(data=data, affine=affine, missed=missed, **fields)
     except (LookupError, ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"an image message is malformed ({printable(error, 80)}); check the address"
-        ) from None
+        cause = printable(error, 80)
+        raise InputError(f"an image message is malformed ({cause}); check the address") from None
 
 
 def pack_run(run: Run, slice_images: int, volume_images: int, **more: Any) -> list[Bytes]:
     """Return a run's description, with how many images of each kind it has had."""
     fields = {name: getattr(run, name) for name in (*_RUN_KEYS, *_LATER_RUN_KEYS)}
-    return [
-        pack(
-            "run",
-            run=run.id,
-            images={"slice": slice_images, "volume": volume_images, PREVIEW: 0},
-            **fields,
-            **more,
-        )
-    ]
+    images = {"slice": slice_images, "volume": volume_images, PREVIEW: 0}
+    return [pack("run", run=run.id, images=images, **fields, **more)]
 
 
 def unpack_run(header: Header, missed: int) -> Run:
