@@ -33,9 +33,8 @@ class MotionTracker:
         self._points_mm = (voxels - (self._shape - 1) / 2) @ affine[:3, :3].T
         spline = self._spline(reference)
         self._values = self._sample(spline, voxels)
-        slopes = [
-            self._sample(spline, voxels + h) - self._sample(spline, voxels - h) for h in 0.05 * np.eye(3)
-        ]
+        nudges = 0.05 * np.eye(3)
+        slopes = [self._sample(spline, voxels + h) - self._sample(spline, voxels - h) for h in nudges]
         gradient = np.stack(slopes, -1) / 0.1 @ self._to_voxels
         turning = np.cross(self._points_mm, gradient) / HEAD_RADIUS_MM
         self._jacobian = np.column_stack([gradient, turning, self._values / HEAD_RADIUS_MM])

@@ -47,9 +47,8 @@ class SmoothBasis(Basis):
     @staticmethod
     def constant(matrix: Matrix) -> "SmoothBasis":
         """Return the basis of no field."""
-        return SmoothBasis(
-            "none", np.ones((1, *matrix), np.complex64), lambda c: np.ones_like(c[:1], np.complex64)
-        )
+        spatial = np.ones((1, *matrix), np.complex64)
+        return SmoothBasis("none", spatial, lambda courses: np.ones_like(courses[:1], np.complex64))
 
     @staticmethod
     def product(method: str, one: Basis, other: Basis) -> "SmoothBasis":
@@ -59,9 +58,7 @@ class SmoothBasis(Basis):
             return (a[:, None] * b).reshape(-1, *a.shape[1:])
 
         spatial = pairs(one.spatial(), other.spatial())
-        return SmoothBasis(
-            method, spatial, lambda courses: pairs(one.temporal(courses), other.temporal(courses))
-        )
+        return SmoothBasis(method, spatial, lambda c: pairs(one.temporal(c), other.temporal(c)))
 
     def spatial(self) -> Complex:
         return self._spatial

@@ -32,9 +32,8 @@ class TimeCourses:
     def fit(courses: Real) -> "TimeCourses":
         start_s, stop_s = float(courses[0].min()), float(courses[0].max()) + 1e-12
         some = courses[:, :: max(courses.shape[1] // 8000, 1) | 1]
-        series = np.linalg.lstsq(
-            TimeCourses(start_s, stop_s, ()).polynomials(some[0], _DEGREE + 1).T, some.T
-        )[0]
+        polynomials = TimeCourses(start_s, stop_s, ()).polynomials(some[0], _DEGREE + 1)
+        series = np.linalg.lstsq(polynomials.T, some.T)[0]
         return TimeCourses(start_s, stop_s, tuple(map(tuple, series.tolist())))
 
     def polynomials(self, times_s: Real, count: int) -> Real:
@@ -97,9 +96,7 @@ class Chebyshev(Expansion):
     def basis(self, terms: int) -> SmoothBasis:
         terms, courses = min(terms, len(self.errors)), self._courses
         spatial = self._coefficients(slice(None), terms).T.reshape(terms, *self._target.pixel_weights.shape)
-        basis = SmoothBasis(
-            "chebyshev", spatial, lambda c: courses.polynomials(c[0], terms).astype(np.complex64)
-        )
+        basis = SmoothBasis("chebyshev", spatial, lambda c: courses.polynomials(c[0], terms).astype("F"))
         return SmoothBasis.product("chebyshev", basis, self._ripple) if self._ripple else basis
 
 

@@ -36,16 +36,13 @@ class LevelBasis(Basis):
         self._target, features, weights = target, target.features, target.pixel_weights.ravel()
         if not target.static:
             bins = _clustered(target.pixel_places(features), weights, levels)
+        elif spacing == "uniform":
+            bins = _uniform(features[0], levels)
         else:
-            bins = (
-                _uniform(features[0], levels)
-                if spacing == "uniform"
-                else _fitted(features[0], weights, levels)
-            )
+            bins = _fitted(features[0], weights, levels)
         self._labels = labels = np.unique(bins, return_inverse=True)[1]
-        self._levels = np.array([np.bincount(labels, weights * f) for f in features]) / np.bincount(
-            labels, weights
-        )
+        sums = np.array([np.bincount(labels, weights * feature) for feature in features])
+        self._levels = sums / np.bincount(labels, weights)
         self.field_hz: Real = self._levels[0, labels].reshape(target.pixel_weights.shape)
         """The first map, as the levels render it."""
         self.terms = self._levels.shape[1]
@@ -78,10 +75,9 @@ def _clustered(places: Real, weights: Real, levels: int) -> Int:
     """Return each pixel's cluster, by Lloyd's method from even steps along the widest axis."""
     drawn = np.random.default_rng(0).choice(len(places), max(2000, 16 * levels), p=weights / weights.sum())
     some = places[drawn][np.argsort(places[drawn, np.argmax(places[drawn].var(axis=0))])]
+    starts = some[(np.arange(levels) * 2 + 1) * len(some) // (2 * levels)]
     with warnings.catch_warnings(action="ignore"):  # A cluster may be empty.
-        centres = kmeans2(
-            some, some[(np.arange(levels) * 2 + 1) * len(some) // (2 * levels)], minit="matrix"
-        )[0]
+        centres = kmeans2(some, starts, minit="matrix")[0]
     return np.asarray(vq(places, centres)[0])
 
 
@@ -95,9 +91,7 @@ def _fitted(field: Real, weights: Real, levels: int) -> Int:
     bins = np.unique(_uniform(field, max(_BINS_PER_LEVEL * levels, _FEWEST_BINS)), return_inverse=True)[1]
     if bins.max() < levels:
         return bins
-    count, first, second = [
-        np.r_[0, np.cumsum(np.bincount(bins, weights * field**power))] for power in range(3)
-    ]
+    count, first, second = (np.r_[0, np.cumsum(np.bincount(bins, weights * field**n))] for n in range(3))
     return np.asarray(np.searchsorted(_best_edges(count, first, second, levels), bins, side="right"))
 
 

@@ -58,8 +58,7 @@ class Target:
         if cycles.max() > _MOST_CYCLES:
             raise InputError(
                 f"the concomitant or measured fields wind the phase by {cycles.max():.4g} turns, "
-                "which no scan "
-                "survives; check their units, the field strength and the slice's position"
+                "which no scan survives; check their units, the field strength and the slice's position"
             )
         held = np.clip(phase.maps, inside.min(axis=1)[:, None, None], inside.max(axis=1)[:, None, None])
         return Target(Phase(held, phase.time_courses), pixel_weights(mask), sample_weights, decay)

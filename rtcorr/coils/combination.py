@@ -74,12 +74,9 @@ def common_phase(unit: Complex) -> Complex:
     mode = mode * np.exp(-1j * np.angle(mode[np.argmax(np.abs(mode))]))
     along_x = np.einsum("cxy,cxy->xy", unit[:, 1:], unit[:, :-1].conj())
     along_y = np.einsum("cxy,cxy->xy", unit[:, :, 1:], unit[:, :, :-1].conj())
-    starts: tuple[Complex, ...] = (
-        np.ones(unit.shape[1:], np.complex128),
-        np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1))),
-    )
+    dominant = np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1)))
     candidates = []
-    for turn in starts:
+    for turn in (np.ones_like(dominant, np.complex128), dominant):
         turn = turn * np.exp(1j * integrate(*map(np.angle, _steps(along_x, along_y, turn))))
         candidates.append((sum(step.real.sum() for step in _steps(along_x, along_y, turn)), turn))
     return np.asarray(max(candidates, key=lambda candidate: candidate[0])[1], np.complex64)

@@ -64,6 +64,6 @@ class Mixing:
         if self.white is None:
             return np.ones(unit.shape[1:], np.float32)
         back = np.linalg.inv(self.white)
-        return root_sum_of_squares(
-            np.tensordot(back if self.modes is None else back @ self.modes.conj().T, unit, 1)
-        )
+        if self.modes is not None:
+            back = back @ self.modes.conj().T
+        return root_sum_of_squares(np.tensordot(back, unit, 1))

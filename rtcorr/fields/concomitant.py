@@ -65,11 +65,9 @@ class Concomitant:
         # King's form spreads |G|² over the directions as the readout does on average.
         warped, totals = courses[0, 0] + courses[1, 1], courses.sum(axis=-1)
         king = Phase(np.tensordot(totals / np.trace(totals), maps)[None], warped[None])
-        full = Phase(
-            np.array([maps[0, 0], maps[1, 1], 2 * maps[0, 1]]),
-            np.array([courses[0, 0], courses[1, 1], courses[0, 1]]),
-            king if self._form == "auto" else None,
-        )
+        full_maps = np.array([maps[0, 0], maps[1, 1], 2 * maps[0, 1]])
+        full_courses = np.array([courses[0, 0], courses[1, 1], courses[0, 1]])
+        full = Phase(full_maps, full_courses, king if self._form == "auto" else None)
         return Terms(king if self._form == "king" else full)
 
 
@@ -87,17 +85,14 @@ class ConcomitantEffect(Effect):
 
     def fields(self, where: SliceInfo) -> list[Field]:
         # The frequency gives B₀ best, unless it is a placeholder or another nucleus's.
-        strength_t, stated_t = (
-            (where.protocol.frequency_hz or 0) / GAMMA_HZ_PER_T,
-            where.protocol.field_strength_t,
-        )
+        strength_t = (where.protocol.frequency_hz or 0) / GAMMA_HZ_PER_T
+        stated_t = where.protocol.field_strength_t
         if strength_t < 1e-4 or (stated_t and abs(strength_t / stated_t - 1) > 0.1):
             strength_t = stated_t or 0
+        placed = where.readout.geometry[1:].any()
         needs = {
             "the field strength (the header's H1resonanceFrequency_Hz or systemFieldStrength_T)": strength_t,
-            "the slice's geometry (the readouts' position and three directions)": where.readout.geometry[
-                1:
-            ].any(),
+            "the slice's geometry (the readouts' position and three directions)": placed,
         }
         if missing := [name for name, known in needs.items() if not known]:
             raise InputError(f"--concomitant needs {' and '.join(missing)}; have the converter write that")

@@ -37,11 +37,8 @@ class Decay:
     def series(self, order: int) -> dict[int, complex]:
         """Return its Taylor coefficients by power. A symmetric profile has no odd ones."""
         moments = {n: float(self._weights @ self._turns**n) for n in range(order + 1)}
-        return {
-            n: (2j * np.pi) ** n * moment / math.factorial(n)
-            for n, moment in moments.items()
-            if abs(moment) > 1e-4 * self.turns**n
-        }
+        kept = [n for n in moments if abs(moments[n]) > 1e-4 * self.turns**n]
+        return {n: (2j * np.pi) ** n * moments[n] / math.factorial(n) for n in kept}
 
     def at_centre(self) -> Complex:
         """Return it at t₀, shape (x, y)."""

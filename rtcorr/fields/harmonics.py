@@ -92,8 +92,5 @@ class MeasuredEffect(Effect):
             return []
         coefficients = measured.coefficients.reshape(*where.trajectory.sampling.shape, -1)
         position_m, directions = measured.from_lps @ where.position_m, where.directions @ measured.from_lps.T
-        return [
-            Harmonics(
-                coefficients, fov_m=where.protocol.recon.fov_m, position_m=position_m, directions=directions
-            )
-        ]
+        fov_m = where.protocol.recon.fov_m
+        return [Harmonics(coefficients, fov_m=fov_m, position_m=position_m, directions=directions)]

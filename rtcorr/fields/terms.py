@@ -60,6 +60,5 @@ def total(fields: Sequence[Field], sampling: "Sampling") -> Terms:
         raise InputError(
             "a slice has one profile, so two decays would undo one effect twice; add the gradients"
         )
-    return Terms(
-        Phase.sum(phases) if phases else None, next(iter(decays), None), any(t.measured for t in each)
-    )
+    measured = any(one.measured for one in each)
+    return Terms(Phase.sum(phases) if phases else None, decays[0] if decays else None, measured)

@@ -42,10 +42,9 @@ class ThroughPlane:
         if isinstance(profile, str):
             one_of("profile", profile, ("gaussian", "rect"))
             z, weights = np.polynomial.legendre.leggauss(128)
-            z, weights = (
-                (z / 2, weights) if profile == "rect" else (2 * z, weights * np.exp(-4 * np.pi * z * z))
-            )
-            z_m = z * number("thickness_m", thickness_m, 1e-5, 0.5)
+            if profile == "gaussian":
+                weights = weights * np.exp(-4 * np.pi * z * z)
+            z_m = z * (0.5 if profile == "rect" else 2) * number("thickness_m", thickness_m, 1e-5, 0.5)
         else:
             rows = finite("profile", array("profile", profile, np.float64, ("point", 2)))
             z_m, amplitudes = rows[np.argsort(rows[:, 0])].T

@@ -28,15 +28,10 @@ def transform(source: Complex, target: Complex, axes: tuple[int, ...], *, invers
 
     A plan is tied to its arrays, so it belongs to one thread. ``execute()`` releases the GIL.
     """
+    direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
 
     def make(*flags: str) -> pyfftw.FFTW:
-        return pyfftw.FFTW(
-            source,
-            target,
-            axes=axes,
-            direction="FFTW_BACKWARD" if inverse else "FFTW_FORWARD",
-            flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT", *flags),
-        )
+        return pyfftw.FFTW(source, target, axes, direction, ("FFTW_MEASURE", "FFTW_DESTROY_INPUT", *flags))
 
     with _planning:
         _load_wisdom()

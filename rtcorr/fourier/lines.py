@@ -31,12 +31,8 @@ class Lines:
         """Return each sample's area: its step in kx times the line spacing, shared among repeats."""
         levels, level, repeats = np.unique(self.ky, return_inverse=True, return_counts=True)
         heights = (np.gradient(levels) / repeats)[level]
-        return np.concatenate(
-            [
-                np.abs(np.gradient(k[span, 0])) * height
-                for span, height in zip(self.spans, heights, strict=True)
-            ]
-        )
+        widths = [np.abs(np.gradient(k[span, 0])) for span in self.spans]
+        return np.concatenate([width * height for width, height in zip(widths, heights, strict=True)])
 
     def echo_times_s(self, k: Real, times_s: Real) -> Real:
         """Return when each line crosses kx = 0."""
@@ -50,13 +46,10 @@ class Lines:
     def timing_maps(self, k: Real, times_s: Real, matrix: Matrix) -> tuple[Real, list[Real]]:
         """Return the time of each ky, and each part's time at each kx, relative to its lines' echoes."""
         echoes_s = self.echo_times_s(k, times_s)
-        along_y = _interpolate(grid_frequencies(matrix[1]), self.ky, echoes_s)
-        along_x = np.array(
-            [
-                _interpolate(grid_frequencies(matrix[0]), k[span, 0], times_s[span] - echo_s)
-                for span, echo_s in zip(self.spans, echoes_s, strict=True)
-            ]
-        )
+        kx, ky = map(grid_frequencies, matrix)
+        along_y = _interpolate(ky, self.ky, echoes_s)
+        lines = zip(self.spans, echoes_s, strict=True)
+        along_x = np.array([_interpolate(kx, k[span, 0], times_s[span] - echo_s) for span, echo_s in lines])
         return along_y, [along_x[self.reversed == value].mean(axis=0) for value in np.unique(self.reversed)]
 
 

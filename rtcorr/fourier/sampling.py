@@ -5,7 +5,7 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -76,13 +76,9 @@ class Sampling:
         digest = hashlib.sha256(repr((trajectory.shape, matrix, in_out)).encode())
         for array in (trajectory, times_s, density):
             digest.update(b"" if array is None else array.tobytes())
+        make = partial(Sampling, trajectory, times_s, matrix, density, in_out)
         with _sharing:
-            return cached(
-                _shared,
-                digest.digest(),
-                lambda: Sampling(trajectory, times_s, matrix, density, in_out),
-                _KEPT,
-            )
+            return cached(_shared, digest.digest(), make, _KEPT)
 
     def gridder(self, kernel: KaiserBessel) -> Gridder:
         """Return the gridder with this kernel."""

@@ -28,12 +28,8 @@ def timing_map(k: Real, courses: Real, density: Real, matrix: Matrix, spacing: f
     x, y = (position[inside] - corner).T
     points = ((corner @ (shape[1], 1))[:, None] + (0, 1, shape[1], shape[1] + 1)).ravel()
     shares = np.column_stack([(1 - x) * (1 - y), (1 - x) * y, x * (1 - y), x * y]) * density[inside, None]
-    sums = np.array(
-        [
-            np.bincount(points, (shares * values[:, None]).ravel(), np.prod(shape)).reshape(shape)
-            for values in (np.ones(len(x)), *courses[:, inside])
-        ]
-    )
+    weighted = (shares * values[:, None] for values in (np.ones(len(x)), *courses[:, inside]))
+    sums = np.array([np.bincount(points, one.ravel(), np.prod(shape)).reshape(shape) for one in weighted])
     for axis, (pixels, size) in enumerate(zip(matrix, shape, strict=True), 1):
         kept = (np.arange(pixels) - pixels // 2) * _FINE + size // 2
         sums = gaussian_filter1d(sums, _SIGMA * _FINE * spacing, axis).take(kept, axis)

@@ -31,13 +31,10 @@ def separates(problem: Problem) -> bool:
     allowed = _WITHIN_LINE if len(sampling.parts) == 2 else _WITHIN_LINE / 100
     straight = all(np.ptp(sampling.k[span, 1]) < 0.01 for span in lines.spans)
     whole = all(np.ptp(sampling.k[span, 0]) > 0.9 * sampling.matrix[0] for span in lines.spans)
-    return bool(
-        straight
-        and whole
-        and len({span.stop - span.start for span in lines.spans}) == 1
-        and np.ptp(problem.fieldmap_hz[problem.mask]) * longest_s / 4 <= allowed
-        and 20 * problem.mask.size * sampling.matrix[1] <= _MOST_BYTES
-    )
+    alike = len({span.stop - span.start for span in lines.spans}) == 1
+    brief = np.ptp(problem.fieldmap_hz[problem.mask]) * longest_s / 4 <= allowed
+    fits = 20 * problem.mask.size * sampling.matrix[1] <= _MOST_BYTES
+    return bool(straight and whole and alike and brief and fits)
 
 
 def column_error(problem: Problem) -> float:
@@ -68,13 +65,11 @@ class ColumnSolver(Solver):
         echoes_s = lines.echo_times_s(sampling.k, sampling.times_s)
         self._readers(problem, echoes_s)
 
-        y = pixel_offsets(round(_FINER * pixels))
+        coarse, y = pixel_offsets(pixels), pixel_offsets(round(_FINER * pixels))
 
         def finer(values: Array, degree: int) -> Array:
-            coarse = pixel_offsets(pixels)
-            return np.asarray(
-                make_interp_spline(coarse, values, degree, axis=-1)(np.clip(y, *coarse[[0, -1]]))
-            )
+            spline = make_interp_spline(coarse, values, degree, axis=-1)
+            return np.asarray(spline(np.clip(y, coarse[0], coarse[-1])))
 
         field_hz, inside = finer(problem.fieldmap_hz, min(3, pixels - 1)), finer(1.0 * problem.mask, 1)
         coils = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix))
@@ -82,17 +77,15 @@ class ColumnSolver(Solver):
         widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
         weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
         steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / pixels), grid_frequencies(pixels)
-        to_pixels = phasor(np.outer(pixel_offsets(pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
+        to_pixels = phasor(np.outer(coarse, ky)) @ phasor(-np.outer(ky, y)) / len(y)
         # The conjugate of the model, by column, line and point.
-        self._waves = phasor(
-            np.outer(lines.ky, y) + field_hz[:, None] * (echoes_s + sampling.centre_s)[:, None]
-        )
+        since_excitation_s = echoes_s + sampling.centre_s
+        self._waves = phasor(np.outer(lines.ky, y) + field_hz[:, None] * since_excitation_s[:, None])
         self._inverses = np.empty((columns, pixels, len(y)), np.complex64)
         penalty, weights = beta * steps.T @ steps, weights * (pixels / len(y))
         for x, (waves, own) in enumerate(zip(self._waves, self._coils, strict=True)):
-            normal = ((waves.T * weights) @ waves.conj()) * (
-                own.T.astype(np.complex128) @ own.conj()
-            ) + penalty
+            overlap = own.T.astype(np.complex128) @ own.conj()
+            normal = ((waves.T * weights) @ waves.conj()) * overlap + penalty
             normal[np.diag_indices(len(y))] += _INSIDE + _OUTSIDE * (1 - inside[x])
             self._inverses[x] = np.linalg.solve(normal.T, to_pixels.T).T
 
@@ -100,9 +93,8 @@ class ColumnSolver(Solver):
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""
         sampling, lines = problem.sampling, problem.sampling.lines
         assert lines
-        kx, weights, times_s = (
-            v.reshape(len(echoes_s), -1) for v in (sampling.k[:, 0], sampling.weights, sampling.times_s)
-        )
+        by_sample = (sampling.k[:, 0], sampling.weights, sampling.times_s)
+        kx, weights, times_s = (values.reshape(len(echoes_s), -1) for values in by_sample)
         mean_hz = _column_means_hz(problem)  # Within a line, each column's mean field stands for all of it.
         kinds = np.unique(np.rint(1e3 * kx), axis=0, return_inverse=True)[1].ravel()
         self._groups, self._heights = [], weights.sum(axis=1).astype(np.float32)

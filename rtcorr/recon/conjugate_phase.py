@@ -19,9 +19,7 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.reductions import compress, precorrections
 from rtcorr.recon.request import MOST_LEVELS, Request
-from rtcorr.recon.routes import (
-    Uncorrected,
-)
+from rtcorr.recon.routes import Uncorrected
 from rtcorr.recon.trial import Trial
 from rtcorr.runtime.arrays import Real
 
@@ -59,9 +57,8 @@ def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
     if not ((full := problem.terms.phase) and full.simpler):
         return problem, 0.0
     difference, target = Phase.sum([full, -full.simpler]), problem.target
-    if (
-        error := difference.rms_rad(target.pixel_weights, target.sample_weights)
-    ) > _SIMPLER_SHARE * tolerance:
+    error = difference.rms_rad(target.pixel_weights, target.sample_weights)
+    if error > _SIMPLER_SHARE * tolerance:
         return problem, 0.0
     return replace(problem, terms=replace(problem.terms, phase=full.simpler)), error
 
@@ -69,12 +66,8 @@ def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
 def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     """Return the place of the first route that will do, how many terms it takes, and its recipe."""
     problem, request = plain.problem, plain.request
-    method, tolerance, target, svd = (
-        request.method,
-        request.tolerance,
-        problem.target,
-        factorise(problem.target),
-    )
+    method, tolerance, target = request.method, request.tolerance, problem.target
+    svd = factorise(target)
     small = problem
     if problem.combination and len(problem.combination.smooth) > _TRIAL_COILS:
         small = problem.with_coils(Modes.of(problem.combination, problem.mask).keep(_TRIAL_COILS))
@@ -82,9 +75,8 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     trial = Trial(small, problem.split.sampling.gridder(plain.kernel), fine, magnitude)
 
     def error(route: Recipe, basis: Basis) -> float:
-        return float(
-            np.hypot(trial.error(replace(route, problem=small, basis=basis).make_route()), plain.error)
-        )
+        on_trial = replace(route, problem=small, basis=basis).make_route()
+        return float(np.hypot(trial.error(on_trial), plain.error))
 
     *shortcuts, per_term = routes = _routes(plain)
     route = next((one for one in shortcuts if error(one, fine) <= _SHORTCUT_SHARE * tolerance), per_term)
@@ -124,11 +116,8 @@ def _choose_kernel(problem: Problem, tolerance: float, magnitude: Real) -> tuple
 
 def _routes(plain: Recipe) -> list[Recipe]:
     """Return the routes that could serve, cheapest first."""
-    counts = (1,) if not plain.problem.combination else (1, 2, 3, 0) if plain.request.coil_shortcuts else (0,)
-    timings = (
-        (True, False)
-        if plain.problem.split.sampling.lines and plain.problem.sampling.seconds_per_ky
-        else (False,)
-    )
+    problem = plain.problem
+    counts = (1,) if not problem.combination else (1, 2, 3, 0) if plain.request.coil_shortcuts else (0,)
+    timings = (True, False) if problem.split.sampling.lines and problem.sampling.seconds_per_ky else (False,)
     shortcuts = [replace(plain, route="timing map", bands=n, along_y=y) for n in counts for y in timings]
     return [*shortcuts, replace(plain, route="per term")]

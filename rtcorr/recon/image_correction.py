@@ -5,7 +5,7 @@ import numpy as np
 from rtcorr.bases.basis import Basis
 from rtcorr.bases.svd import factorise
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.segmented_fft import SegmentedFft
+from rtcorr.recon.segmented_fft import REVISITED, SegmentedFft
 from rtcorr.runtime.arrays import Complex
 from rtcorr.runtime.errors import InputError
 
@@ -20,14 +20,11 @@ class ImageCorrection:
         sampling, target, split = problem.sampling, problem.target, problem.split
         courses = np.mean(problem.timing_maps, axis=0)
         nearest = tuple((np.rint(sampling.k).astype(int) % sampling.matrix).T)
-        missed_s = np.sqrt(
-            np.average((courses[0][nearest] - sampling.times_s) ** 2, weights=target.sample_weights)
-        )
+        errors_s = courses[0][nearest] - sampling.times_s
+        missed_s = np.sqrt(np.average(errors_s**2, weights=target.sample_weights))
         if missed_s * np.sqrt(np.mean(problem.effective_hz[problem.mask] ** 2)) > _MOST_MISTIMING:
-            raise InputError(
-                "this trajectory visits the same k at different times, which a finished image cannot tell "
-                "apart; correct the raw data, or make a plan and an image for each half of a spiral-in/out"
-            )
+            remedy = "correct the raw data, or make a plan and an image for each half of a spiral-in/out"
+            raise InputError(f"{REVISITED}; {remedy}")
         self._segmented_fft = SegmentedFft(basis or factorise(target).within(tolerance / 100), [courses])
         self._segmented_fft.demodulate([np.mean(sampling.maps_of(split.demodulation[None]), axis=0)[0]])
         self._factors = problem.pixel_factors / np.float32(self._segmented_fft.gain)

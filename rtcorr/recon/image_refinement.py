@@ -10,7 +10,7 @@ from rtcorr.bases.target import Target, expected_energy
 from rtcorr.fields.b0 import epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.recon.request import Request
-from rtcorr.recon.segmented_fft import SegmentedFft
+from rtcorr.recon.segmented_fft import REVISITED, SegmentedFft
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.applied_field import AppliedField
@@ -29,10 +29,7 @@ class ImageRefinement:
 
     def __init__(self, old: AppliedField, field_hz: Real, request: Request) -> None:
         if not old.times_s.size:
-            raise InputError(
-                "this trajectory visits the same k at different times, which a finished image cannot tell "
-                "apart; leave out --from-images"
-            )
+            raise InputError(f"{REVISITED}; leave out --from-images")
         kx, ky = (np.fft.fftfreq(n, 1 / n) for n in field_hz.shape)
         energy = expected_energy(np.hypot(kx[:, None], ky)).ravel()
 

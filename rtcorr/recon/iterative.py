@@ -58,11 +58,8 @@ def _choose_basis(target: Target, request: Request, allowed: float) -> tuple[Bas
 
 def _basis_error(target: Target, basis: Basis) -> float:
     """Return the relative RMS error, on some pixels and samples that are drawn at random."""
-    random, weights, courses = (
-        np.random.default_rng(0),
-        target.pixel_weights.ravel(),
-        target.phase.time_courses,
-    )
+    random = np.random.default_rng(0)
+    weights, courses = target.pixel_weights.ravel(), target.phase.time_courses
     pixels = random.choice(weights.size, _CHECKED, p=weights / weights.sum())
     courses = courses[:, random.integers(courses.shape[1], size=_CHECKED)]
     exact = target.waves(target.features[:, pixels], courses).dense()
@@ -75,13 +72,11 @@ def _choose_kernel(problem: Problem, allowed: float) -> tuple[KaiserBessel, floa
     plain = Problem(sampling, np.zeros(sampling.matrix), problem.mask, None)
     noise = (random.standard_normal(sampling.matrix) * problem.mask).astype(np.complex64)
     some = random.integers(len(sampling.k), size=_CHECKED)
-    exact = (
-        encoding_matrix(plain).select(slice(None), some).transposed().times(noise.reshape(-1, 1))[:, 0].conj()
-    )
+    checked = encoding_matrix(plain).select(slice(None), some)
+    exact = checked.transposed().times(noise.reshape(-1, 1))[:, 0].conj()
     for kernel in KERNELS:
         operator = LowRank(plain, sampling.gridder(kernel), SmoothBasis.constant(sampling.matrix))
-        if (
-            error := float(np.linalg.norm(operator.forward(noise)[0, some] - exact) / np.linalg.norm(exact))
-        ) <= allowed:
+        error = float(np.linalg.norm(operator.forward(noise)[0, some] - exact) / np.linalg.norm(exact))
+        if error <= allowed:
             break
     return kernel, error

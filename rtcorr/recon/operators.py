@@ -23,9 +23,7 @@ class Operator(ABC):
         sampling = problem.sampling
         self.matrix, self.samples = sampling.matrix, len(sampling.k)
         self.coils = len(problem.combination.smooth) if problem.combination else 1
-        self._pixel = (
-            np.prod(np.sinc(sampling.k / sampling.matrix), axis=1) if rect else np.ones(self.samples)
-        )
+        self._pixel = np.sinc(sampling.k / sampling.matrix).prod(axis=1) if rect else np.ones(self.samples)
 
     @abstractmethod
     def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
@@ -77,9 +75,8 @@ class LowRank(Operator):
         super().__init__(problem, rect=rect)
         self._gridder, split = gridder, problem.split
         spatial = basis.spatial() * problem.phase_at_centre
-        temporal = basis.temporal(split.rest.time_courses) * (
-            phasor(split.demodulation) * self._pixel
-        ).astype("F")
+        per_sample = (phasor(split.demodulation) * self._pixel).astype(np.complex64)
+        temporal = basis.temporal(split.rest.time_courses) * per_sample
         parts = range(len(problem.sampling.parts))
         # For each block of coils and each part: the passes, as (which image, its factors, its weights).
         self._passes: list[list[list[tuple[int, Complex, Complex]]]]
@@ -94,9 +91,8 @@ class LowRank(Operator):
             self._spatial = np.ones((1, *self.matrix), np.complex64)
             by_part = [_in_lanes(gridder.weights(part, temporal)) for part in parts]
             fours = gridder.factors(spatial, fours=True)
-            self._passes = [
-                [[(0, *pair) for pair in zip(fours, weights, strict=True)] for weights in by_part]
-            ]
+            only_block = [[(0, *pair) for pair in zip(fours, weights, strict=True)] for weights in by_part]
+            self._passes = [only_block]
 
     def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         images = self._spatial * image.conj()

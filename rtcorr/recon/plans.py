@@ -119,9 +119,8 @@ class Plan:
         return np.asarray(np.abs(decay.gain()) if decay else np.ones(self._problem.mask.shape), np.float32)
 
     def __str__(self) -> str:
-        terms = (
-            f", {self.levels} {'levels' if self.method == 'segmented' else 'terms'}" if self.levels else ""
-        )
+        unit = "levels" if self.method == "segmented" else "terms"
+        terms = f", {self.levels} {unit}" if self.levels else ""
         coils = f"; {self._mixer.modes} virtual coils" if self._mixer else ""
         route = self._route.name
         if self._problem.precorrection == "linear":
@@ -267,7 +266,6 @@ def plan(
         if method == "auto" and len(coils) > 1 and sampling.gap > ALIASED:
             request = unfolding(request)
     magnitude = texture(matrix) * (nominal_head(matrix) if mask is None else inside)
-    problem = Problem(
-        sampling, field_hz, inside, combination, terms=total(() if method == "none" else fields, sampling)
-    )
+    terms = total(() if method == "none" else fields, sampling)
+    problem = Problem(sampling, field_hz, inside, combination, terms=terms)
     return build(problem, search(problem, request, magnitude), threads)

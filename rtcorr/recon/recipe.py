@@ -75,9 +75,8 @@ class Recipe:
             return replace(self, problem=new)
         target, name = new.operator_target if self.iterative else new.target, self.basis.method
         if name == "segmented":
-            return replace(
-                self, problem=new, basis=LevelBasis(target, self.terms, self.request.level_spacing)
-            )
+            levels = LevelBasis(target, self.terms, self.request.level_spacing)
+            return replace(self, problem=new, basis=levels)
         tolerance = self.request.tolerance * (OPERATOR_SHARE if self.iterative else 1)
         return replace(self, problem=new, basis=series_of(target, name, tolerance).basis(self.terms))
 
@@ -96,9 +95,8 @@ class Recipe:
         if self.route == "columns":
             return ColumnSolver(problem, request.regularisation)
         if self.route == "conjugate gradients":
-            return ConjugateGradients(
-                problem, self.make_operator(), request.iterations, request.regularisation
-            )
+            operator = self.make_operator()
+            return ConjugateGradients(problem, operator, request.iterations, request.regularisation)
         if basis is None:
             return routes.Uncorrected(problem, problem.sampling.gridder(self.kernel))
         sampling, courses = problem.split.sampling, problem.split.rest.time_courses
@@ -112,9 +110,8 @@ class Recipe:
             segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
-        return (routes.CombineFirst if self.bands else routes.CorrectEachCoil)(
-            problem, gridder, segmented_fft()
-        )
+        route = routes.CombineFirst if self.bands else routes.CorrectEachCoil
+        return route(problem, gridder, segmented_fft())
 
 
 def series_of(target: Target, name: str, tolerance: float) -> Expansion:

@@ -40,16 +40,12 @@ def checked(request: Request) -> Request:
     for name, kind in get_type_hints(Request).items():
         if get_origin(kind) is Literal:
             one_of(name, getattr(request, name), get_args(kind))
-    if not 0 < request.tolerance < 1:
-        raise InputError(
-            f"tolerance must be a fraction between 0 and 1, such as 0.005, not {request.tolerance!r}"
-        )
-    return replace(
-        request,
-        levels=None if request.levels is None else count("levels", request.levels, 1, MOST_LEVELS),
-        iterations=count("iterations", request.iterations, 1, 1000),
-        regularisation=number("regularisation", request.regularisation, 0, 100),
-    )
+    if not 0 < (tolerance := request.tolerance) < 1:
+        raise InputError(f"tolerance must be a fraction between 0 and 1, such as 0.005, not {tolerance!r}")
+    levels = None if request.levels is None else count("levels", request.levels, 1, MOST_LEVELS)
+    iterations = count("iterations", request.iterations, 1, 1000)
+    regularisation = number("regularisation", request.regularisation, 0, 100)
+    return replace(request, levels=levels, iterations=iterations, regularisation=regularisation)
 
 
 def unfolding(request: Request) -> Request:

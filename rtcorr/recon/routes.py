@@ -121,12 +121,11 @@ class _Gridded(Route):
 
     def _gridder_factors(self) -> Complex:
         """Hand the coil weights over to the gridder's layout, so that they are stored once."""
-        weights = (
-            np.ones((1, *self._matrix), np.complex64) if self._coil_weights is None else self._coil_weights
-        )
-        if self._coil_weights is not None:
-            self._coil_weights = np.empty((0, *self._matrix), np.complex64)
-        return self._gridder.factors(weights)
+        if self._coil_weights is None:
+            return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
+        factors = self._gridder.factors(self._coil_weights)
+        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
+        return factors
 
 
 class GridEachTerm(_Gridded):
@@ -137,9 +136,8 @@ class GridEachTerm(_Gridded):
     def __init__(self, problem: Problem, gridder: Gridder, basis: Basis) -> None:
         super().__init__(problem, gridder)
         self._basis = basis
-        self._modulators = [
-            basis.modulator(gridder.arrange(p, problem.split.rest.time_courses)) for p in self._parts
-        ]
+        courses = problem.split.rest.time_courses
+        self._modulators = [basis.modulator(gridder.arrange(part, courses)) for part in self._parts]
         self._coil_factors = self._gridder_factors()
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
@@ -148,9 +146,7 @@ class GridEachTerm(_Gridded):
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._sum_terms(data, out[None], threads, ghost, combine=True)
 
-    def _sum_terms(
-        self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, *, combine: bool
-    ) -> None:
+    def _sum_terms(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, combine: bool) -> None:
         def work(terms: range) -> Complex:
             total = out if terms.start == 0 else np.empty_like(out)
             total.fill(0)

@@ -10,6 +10,9 @@ from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 from rtcorr.runtime.elementwise import multiply
 from rtcorr.runtime.threads import per_thread, share
 
+REVISITED = "this trajectory visits the same k at different times, which a finished image cannot tell apart"
+"""Why an image may have no timing map."""
+
 # Pixels × terms below which handing work to another thread costs more than it saves.
 _WORTH_SHARING = 200_000
 

@@ -38,9 +38,8 @@ class BaseImages:
         coils = problem.combination.smooth if problem.combination else np.ones((1, *gridder.matrix), "F")
         factors, weights = gridder.factors(coils.conj()), problem.sample_weights()
         images, one = np.zeros((count, *gridder.matrix), np.complex64), np.empty(gridder.matrix, np.complex64)
-        for image, polynomial in zip(
-            images, courses.polynomials(target.phase.time_courses[0], count), strict=True
-        ):
+        polynomials = courses.polynomials(target.phase.time_courses[0], count)
+        for image, polynomial in zip(images, polynomials, strict=True):
             for part in range(len(split.sampling.parts)):
                 gridder.combine(part, data, gridder.weights(part, weights * polynomial), factors, one)
                 image += one
@@ -64,15 +63,12 @@ def refine_map(problem: Problem, data: Complex, inside: Bool) -> Real:
     costs = _imaginary(base.at(change_hz, _WIDE / readout_s))[:, inside].sum(axis=1)
     change_hz += _best(costs, _WIDE) / readout_s
     for _ in range(_ROUNDS):
-        costs = gaussian_filter(
-            _imaginary(base.at(change_hz, _NARROW / readout_s)) * inside, width, axes=(1, 2)
-        )
+        imaginary = _imaginary(base.at(change_hz, _NARROW / readout_s))
+        costs = gaussian_filter(imaginary * inside, width, axes=(1, 2))
         # Regions count by how sharply their cost rises, which is by how many edges they hold.
         weights = (costs.mean(axis=0) - costs.min(axis=0)) * inside + 1e-30
-        step = gaussian_filter(_best(costs, _NARROW) * weights, width / 2) / gaussian_filter(
-            weights, width / 2
-        )
-        change_hz += step / readout_s
+        weighted = gaussian_filter(_best(costs, _NARROW) * weights, width / 2)
+        change_hz += weighted / gaussian_filter(weights, width / 2) / readout_s
     return problem.fieldmap_hz + change_hz
 
 
@@ -80,9 +76,8 @@ def _imaginary(images: Complex) -> Real:
     # Smoothing misjudges a sloping phase at the object's edge, so the slope goes first.
     middle = images[len(images) // 2]
     steps = (middle[1:] * middle[:-1].conj(), middle[:, 1:] * middle[:, :-1].conj())
-    images = images * phasor(
-        integrate(*(np.angle(gaussian_filter(s, _SLOPE_PIXELS)) for s in steps)) / (-2 * np.pi)
-    )
+    slope_rad = integrate(*(np.angle(gaussian_filter(step, _SLOPE_PIXELS)) for step in steps))
+    images = images * phasor(slope_rad / (-2 * np.pi))
     smooth = gaussian_filter(images, _PHASE_PIXELS, axes=(1, 2))
     return np.asarray(np.abs((images * smooth.conj()).imag) / np.maximum(np.abs(smooth), 1e-20))
 
@@ -93,6 +88,5 @@ def _best(costs: Real, offsets: Real) -> Real:
     low, middle, high = (np.take_along_axis(costs, (least + n)[None], 0)[0] for n in (-1, 0, 1))
     between = np.clip((low - high) / np.maximum(2 * (low - 2 * middle + high), 1e-30), -1, 1)
     gain = 1 - costs.min(axis=0) / np.maximum(costs[len(offsets) // 2], 1e-30)
-    return np.asarray(
-        (offsets[least] + between * (offsets[1] - offsets[0])) * np.clip(gain / _CLEAR - 1, 0, 1)
-    )
+    vertex = offsets[least] + between * (offsets[1] - offsets[0])
+    return np.asarray(vertex * np.clip(gain / _CLEAR - 1, 0, 1))

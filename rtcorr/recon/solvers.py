@@ -24,12 +24,10 @@ class Solver(Route):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._factors = np.ones(self._matrix, np.complex64)
-        self._finish = (
-            problem.combination.after.astype(np.complex64) if problem.combination else self._factors
-        )
-        if self._coil_weights is not None:
-            self._coil_weights = self._coil_weights[:0].copy()
+        self._factors = self._finish = np.ones(self._matrix, np.complex64)
+        if problem.combination:
+            self._finish = problem.combination.after.astype(np.complex64)
+            self._coil_weights = np.empty((0, *self._matrix), np.complex64)
 
 
 class ConjugateGradients(Solver):
@@ -48,11 +46,9 @@ class ConjugateGradients(Solver):
         left = np.abs(decay.at_centre()) ** 2 if decay else 1
         likely = 1 if problem.sampling.lines else gaussian_filter(np.where(problem.mask, 1, _OUTSIDE), 1)
         self._preconditioner = np.asarray(likely / (left + self._restraint + 4 * beta), np.float32)
-        reach = np.abs(problem.sampling.k).max(axis=0)
-        x, y = (
-            grid_frequencies(pixels) / max(edge, 1) for pixels, edge in zip(self._matrix, reach, strict=True)
-        )
-        radius = np.hypot(*(problem.sampling.k / np.maximum(reach, 1)).T).max()
+        reach = np.maximum(np.abs(problem.sampling.k).max(axis=0), 1)
+        x, y = (grid_frequencies(pixels) / edge for pixels, edge in zip(self._matrix, reach, strict=True))
+        radius = np.hypot(*(problem.sampling.k / reach).T).max()
         self._covered = np.hypot(x[:, None], y) <= radius if radius < 1.2 else None
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:

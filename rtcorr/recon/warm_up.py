@@ -15,15 +15,12 @@ _PIXELS = 16
 def warm_up() -> None:
     """Correct a tiny frame by each route."""
     radius = np.linspace(0, _PIXELS / 2, 400)
-    trajectory = np.stack([radius * np.cos(2 * np.pi * radius), radius * np.sin(2 * np.pi * radius)], -1)[
-        None
-    ]
+    angle = 2 * np.pi * radius
+    k = np.stack([radius * np.cos(angle), radius * np.sin(angle)], -1)[None]
     matrix, times_s = (_PIXELS, _PIXELS), np.linspace(0, 5e-3, len(radius))
     field_hz = np.add.outer(np.arange(_PIXELS), np.sqrt(np.arange(_PIXELS)))
     for coils, sensitivities in ((1, None), (2, None), (8, np.ones((8, *matrix)))):
-        make = partial(
-            plan, trajectory, times_s, matrix=matrix, fieldmap_hz=field_hz, sensitivities=sensitivities
-        )
+        make = partial(plan, k, times_s, matrix=matrix, fieldmap_hz=field_hz, sensitivities=sensitivities)
         for made in (make(method="svd", tolerance=1e-3), make(levels=4), make(method="exact")):
             made(np.ones((coils, 1, len(radius))))
         make(method="iterative", iterations=1)(np.ones((coils, 1, len(radius))))

@@ -19,11 +19,9 @@ def array(name: str, values: ArrayLike, dtype: DTypeLike, *shapes: tuple[int | s
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of {np.dtype(dtype).name} numbers ({error})") from None
     for shape in shapes:
-        if result.size and len(shape) == result.ndim:  # noqa: SIM102
-            if all(
-                isinstance(want, str) or want == got for want, got in zip(shape, result.shape, strict=True)
-            ):
-                return result
+        fits = (isinstance(want, str) or want == got for want, got in zip(shape, result.shape, strict=True))
+        if result.size and len(shape) == result.ndim and all(fits):
+            return result
     expected = " or ".join(f"[{', '.join(map(str, shape))}]" for shape in shapes)
     raise InputError(f"{name} has shape {list(given.shape)}, but must be {expected}")
 

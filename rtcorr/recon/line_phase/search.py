@@ -168,9 +168,8 @@ def refine(model: Model, phases_rad: Real, given: Bool | None, stiffness: Real |
         background = find_background(local_power(model.image(phases_rad)))
         if given is not None:
             background |= given
-        found = minimise(
-            model, phases_rad, 1.0, background, enough=0.02 * len(phases_rad), stiffness=stiffness
-        )
+        enough = 0.02 * len(phases_rad)
+        found = minimise(model, phases_rad, 1.0, background, enough=enough, stiffness=stiffness)
         change = found.phases_rad - phases_rad
         phases_rad = found.phases_rad
         if found.converged and spread(change, model.energy) < _SETTLED_RAD:
