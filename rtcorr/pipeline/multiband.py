@@ -6,6 +6,7 @@ import numpy as np
 
 from rtcorr.coils.mixing import Mixing
 from rtcorr.coils.unmixing import Unmixing
+from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline.calibration import check_coils, compressing
 from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages
 from rtcorr.pipeline.setup import RunContext
@@ -21,6 +22,20 @@ from rtcorr.trajectories.trajectory import Trajectory
 # The calibration must account for this share of a frame's energy. Its contrast differs, so never for all.
 _EXPLAINED = 0.7
 _AS_GOOD = 0.05
+
+
+def _shared_ky(frames: Sampling, single_band: Sampling) -> Real:
+    """Return the ky of the frames' lines. A single-band scan must be distorted as they are."""
+    if frames.lines and single_band.lines:
+        ends = np.percentile(frames.lines.ky, [0, 100]) - np.percentile(single_band.lines.ky, [0, 100])
+        same_pace = np.isclose(frames.seconds_per_ky, single_band.seconds_per_ky, rtol=0.03, atol=0)
+        if (
+            same_pace
+            and np.abs(ends).max() <= round(frames.gap)
+            and abs(frames.gap - round(frames.gap)) <= 0.01
+        ):
+            return frames.lines.ky
+    raise InputError("multiband needs a calibration with the images' own lines and echo spacing; scan it so")
 
 
 class Group:
@@ -41,40 +56,18 @@ class Group:
         run: RunContext,
     ) -> None:
         self._run, brightest = run, int(np.argmax([np.abs(single.lines).max() for single in singles]))
-        sampling, own, acceleration = (
-            trajectory.sampling,
-            singles[0].scan.sampling,
-            round(trajectory.sampling.gap),
-        )
-        assert own.lines
-        if (
-            not sampling.lines
-            or np.abs(
-                np.percentile(sampling.lines.ky, [0, 100]) - np.percentile(own.lines.ky, [0, 100])
-            ).max()
-            > acceleration
-            or abs(sampling.seconds_per_ky - own.seconds_per_ky) > 0.03 * abs(own.seconds_per_ky)
-            or abs(sampling.gap - acceleration) > 0.01
-        ):
-            raise InputError(
-                "multiband needs a calibration with the images' own lines and echo spacing; scan it so"
-            )
+        sampling, acceleration = trajectory.sampling, round(trajectory.sampling.gap)
+        fit = partial(fit_blips, ky=_shared_ky(sampling, singles[0].scan.sampling), stride=acceleration)
         self._mixing, self._ghost = singles[0].scan.white, singles[brightest].ghost
-        samples, fit = (
-            self._samples(first, trajectory),
-            partial(fit_blips, ky=sampling.lines.ky, stride=acceleration),
-        )
-        mixed = samples.coil_images(first)
-        self._blips = fit(
-            central_lines(mixed), [one.lines for one in singles], period=run.settings.caipi_shift
-        )
+        samples = self._samples(first, trajectory)
+        mixed, lines = samples.coil_images(first), [one.lines for one in singles]
+        self._blips = fit(central_lines(mixed), lines, period=run.settings.caipi_shift)
         # The frame is the plain sum of its single-band scans if neither has blips, or both.
-        navigated = central_lines(navigated_images(samples, first))
+        navigated = central_lines(navigated_images(samples, mixed))
         plain = fit(navigated, [one.scan.navigated_lines for one in singles], period=1)
         if (not self._blips.cycle or plain.explained > self._blips.explained - _AS_GOOD) and own_blips.get():
-            singles = [
-                SingleBand(one.scan, one.field, run, own_blips.get()[one.readout.slice]) for one in singles
-            ]
+            phases_rad = own_blips.get()
+            singles = [SingleBand(one.scan, one.field, run, phases_rad[one.readout.slice]) for one in singles]
             self._ghost = singles[brightest].ghost
             mixed = self._samples(first, trajectory).coil_images(first)
             self._blips = fit(central_lines(mixed), [one.lines for one in singles], period=None)
@@ -99,8 +92,7 @@ class Group:
 
     def chain(self, first: Frame, trajectory: Trajectory) -> FrameChain:
         """Return the chain for the group's frames of one echo."""
-        separate = Multiband(
-            trajectory.sampling, self._blips, self._unmix, [one.lattice for one in self.singles]
-        )
+        lattices = [single.lattice for single in self.singles]
+        separate = Multiband(trajectory.sampling, self._blips, self._unmix, lattices)
         plans = [single.plan(first) for single in self.singles]
         return FrameChain(self._samples(first, trajectory), separate, plans, first, self._run)

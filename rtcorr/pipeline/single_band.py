@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -71,19 +72,21 @@ class SingleBandScan:
         if grappa and self._grappa and self.stride > 1:
             rows = _rows(self._grappa.where.trajectory.sampling)
             self._reference = _kspace(self._grappa.coil_images(grappa))[:, rows]
-        images = navigated_images(self._samples, frame)
+        self._images: Complex | None = self._samples.coil_images(frame)
+        images = navigated_images(self._samples, self._images)
         self.navigated_lines = central_lines(images)
         lines = _kspace(few_coils(images, 12) if self._reference is None else images)[:, self._read]
-        self.steps = measure_steps(lines, self._reference, self.stride)
+        self.steps = Lazy(partial(measure_steps, lines, self._reference, self.stride))
 
     def unpack(self, blips_rad: Real | None) -> tuple[Ghost | None, Complex]:
         """Return its ghost and its unfolded images [coil, x, y], without blips that have these phases."""
-        samples = self._samples
+        samples, images, self._images = self._samples, self._images, None
         if blips_rad is not None:
             line = np.rint((self.sampling.k[:, 1] - self.sampling.k[:, 1].min()) / self.stride).astype(int)
             factors = phasor(-blips_rad[line % len(blips_rad)] / (2 * np.pi))
             samples = reference_chain(self.frame, self._run, self.white, self._grappa, factors)
-        images = samples.coil_images(self.frame)
+        if images is None or blips_rad is not None:
+            images = samples.coil_images(self.frame)
         if self._reference is not None:
             images = _images(fill_lines(_kspace(images), self._read, self._reference))
         return samples.ghost, images
@@ -93,11 +96,17 @@ class SingleBandScan:
         del self.frame, self._reference, self.navigated_lines
 
 
-def navigated_images(chain: SampleChain, frame: Frame) -> Complex:
-    """Return coil images with only the navigators' ghost correction, which cannot take up CAIPI blips."""
-    samples, fit = chain(frame), chain.ghost and chain.ghost.navigator_fit
-    samples.ghost = fit(samples.navigators) if fit else None
-    return samples.coil_images(rough_route(chain.where.trajectory.sampling))
+def navigated_images(chain: SampleChain, images: Complex) -> Complex:
+    """Return a chain's images[coil, x, y] with only the navigators' ghost correction.
+
+    The rest of it is fitted to the images, and could have taken up CAIPI blips.
+    """
+    if not (chain.ghost and (lines := chain.where.trajectory.sampling.lines)):
+        return images
+    hybrid, part_of_row = fft.fft(images), np.zeros(images.shape[-1], int)
+    part_of_row[np.rint(lines.ky).astype(int) % len(part_of_row)] = lines.reversed
+    hybrid *= chain.ghost.rest.conj()[part_of_row].T
+    return np.asarray(fft.ifft(hybrid, overwrite_x=True))
 
 
 def reference_blips(stack: Mapping[int, Lazy[SingleBandScan]], run: RunContext) -> dict[int, Real]:
@@ -109,7 +118,7 @@ def reference_blips(stack: Mapping[int, Lazy[SingleBandScan]], run: RunContext) 
     # A scan that has all lines keeps each blip for as many as the images step over.
     repeats = max(run.protocol.acceleration // scans[0].stride, 1)
     periods = (1, given) if given and given > 1 else range(1, LONGEST_PERIOD + 1)
-    blips = fit_reference_blips([scan.steps for scan in scans], [1, *(n * repeats for n in periods)])
+    blips = fit_reference_blips([scan.steps.get() for scan in scans], [1, *(n * repeats for n in periods)])
     if blips.period == 1:
         return {}
     if given == 1:
@@ -140,15 +149,9 @@ class SingleBand:
         where, sampling, field_hz, terms = self._on_lattice(scan.frame)
         data = self.lattice.samples(np.einsum("cxy,cxy->xy", self.sensitivities.conj(), images))
         if field_hz.any():
-            field = (
-                replace(field, field_hz=field_hz)
-                if field
-                else SliceField(field_hz, field_hz < np.inf, 0 * field_hz)
-            )
+            field = replace(field or SliceField(field_hz, field_hz < np.inf, 0 * field_hz), field_hz=field_hz)
         corrected = rough_route(sampling, field_hz, terms).coil_images(data)
-        self.calibration = learnt = calibration.from_images(
-            corrected, sampling, field, Mixing(), run.settings
-        )
+        self._learnt = learnt = calibration.from_images(corrected, sampling, field, Mixing(), run.settings)
         self._first = SlicePlan(where, learnt.problem(sampling, field_hz, terms), learnt.magnitude, run)
 
     def _on_lattice(self, frame: Frame) -> tuple[SliceInfo, Sampling, Real, Terms]:
@@ -158,18 +161,13 @@ class SingleBand:
         oversampling = run.over_encoded_fov.protocol.recon.fov_m[1] / protocol.recon.fov_m[1]
         sampling = self.lattice.sampling(echo_time_s(frame.key.echo, run.evidence), protocol, oversampling)
         static_hz, terms = on_lattice(where.terms, where.trajectory.sampling, sampling)
-        return (
-            where,
-            sampling,
-            (self.field.field_hz if self.field else np.zeros(sampling.matrix)) + static_hz,
-            terms,
-        )
+        map_hz = self.field.field_hz if self.field else np.zeros(sampling.matrix)
+        return where, sampling, map_hz + static_hz, terms
 
     def plan(self, frame: Frame) -> SlicePlan:
         """Return the slice's plan for a frame's echo. That of the single-band scan's own echo is ready."""
         if frame.key.echo == self.readout.echo:
             return self._first
         where, sampling, field_hz, terms = self._on_lattice(frame)
-        return SlicePlan(
-            where, self.calibration.problem(sampling, field_hz, terms), self.calibration.magnitude, self._run
-        )
+        problem = self._learnt.problem(sampling, field_hz, terms)
+        return SlicePlan(where, problem, self._learnt.magnitude, self._run)

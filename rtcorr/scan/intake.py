@@ -1,6 +1,7 @@
 """A run's readouts, sorted into noise, reference scans and the frames of its images."""
 
 from collections.abc import Iterable
+from itertools import groupby
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.assembly import Assembler
@@ -101,7 +102,8 @@ class Intake:
 
     def _assemble(self, batches: Iterable[Sorted]) -> list[Frame]:
         frames: list[Frame] = []
-        for readouts, received_s, single_band in batches:
+        for (received_s, single_band), alike in groupby(batches, lambda batch: batch[1:]):
+            readouts = [readout for batch in alike for readout in batch.readouts]
             if single_band:
                 self.referenced += self.single_bands.add(readouts)
             else:

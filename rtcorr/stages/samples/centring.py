@@ -1,7 +1,7 @@
 """Centring the data on the slice, as far as the scanner has not."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -32,6 +32,7 @@ def offset_fov(where: SliceInfo) -> Real:
     return np.asarray(where.directions[:2] @ where.position_m / where.protocol.recon.fov_m)
 
 
+@lru_cache(8)
 def missed_k(trajectory: Trajectory) -> Real:
     """Return the part of k[sample, 2] for which the scanner has not centred the data on the slice."""
     k, lines, evidence = trajectory.nominal_k, trajectory.sampling.lines, trajectory.evidence
