@@ -14,9 +14,10 @@ from scipy.ndimage import binary_dilation
 from rtcorr.analysis.quality import edge_correlation, image_error
 from rtcorr.simulate.scanner import Scanner
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from scans import Scan, correct, load, true_map
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/pipeline")]
 from test_accelerated import CARTESIAN, HEAD, MULTIBAND, OneSliceChanges
+
+from scans import Scan, correct, load, true_map
 
 
 def measured(folder):

@@ -16,7 +16,10 @@ from rtcorr.formats.mrd_header import parse_header
 from rtcorr.fourier import fftw
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
-from rtcorr.scan.assembly import Assembler
+from rtcorr.recon.plans import build, search
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.request import Request
+from rtcorr.recon.trial import texture
 from rtcorr.simulate.scanner import Scanner
 from rtcorr.workflows.correct import correct_blocks
 
@@ -76,18 +79,11 @@ def epi():
     """rtcorr starts from raw lines and navigators. The peers get the samples assembled, with no ghost."""
     scanner = Scanner("epi", slices=1, repetitions=1, coils=32, centre_m=(0, 0, -0.008), gradient_delay_s=0)
     protocol, mask, field_hz = parse_header(scanner.xml), scanner.mask()[..., 0], scanner.fieldmap_hz()
-    assembler = Assembler(protocol)
-    (frame,) = assembler.add(next(scanner.blocks()), 0) + assembler.finish()
-    setup = Setup(
-        Settings(tolerance=BOUND, threads=1),
-        FieldMap(field_hz, np.ones(field_hz.shape, bool), scanner.affine),
-    )
-    exact = replace(setup, settings=Settings(method="exact"))
-    images, blocks = [], list(scanner.blocks())
-    correct_blocks(blocks, protocol, exact, images.append, print)
-    corrector = correct_blocks(blocks, protocol, setup, images.append, print).corrector
-    reference, ours = images[0].data, corrector.correctors()[0, 0]
-    problem, coils = ours.plan._problem, ours.prepared.calibration.combination.smooth
+    fieldmap, results = FieldMap(field_hz, np.ones(field_hz.shape, bool), scanner.affine), []
+    for settings in (Settings(method="exact"), Settings(tolerance=BOUND, threads=1)):
+        correct_blocks(scanner.blocks(), Setup(settings, fieldmap).for_run(protocol, print), results.append)
+    reference, work = results[0].image.data, results[1].work
+    problem, coils = work.plan.problem, work.plan.problem.combination.smooth
     sampling = problem.sampling
     facts = (sampling.k, sampling.times_s, sampling.weights, field_hz[..., 0], mask, coils)
 
@@ -95,14 +91,11 @@ def epi():
         # The peers' Jacobian is applied here, outside the timing.
         return min(image_error(image * factor, reference, mask) for factor in (1, problem.jacobian))
 
-    data = ours.source(frame)[0].copy()
+    def ours():
+        return work.chain.get()(work.frame, [work.blank])[0].data
+
     compare(
-        "ramp-sampled EPI, 64², 32 coils",
-        lambda: corrector.work(frame)[0][1].run(1).data,
-        ours.plan,
-        data,
-        facts,
-        error,
+        "ramp-sampled EPI, 64², 32 coils", ours, work.plan.plan, work.samples().values().copy(), facts, error
     )
 
 
@@ -118,6 +111,26 @@ def plans():
         f"a further slice's plan, 64², 32 coils: median {1e3 * np.median(times):.0f} ms, "
         f"longest {1e3 * max(times):.0f} ms"
     )
+    ratios = []
+    for frame in frames[::2]:
+        made = frame.plan()
+        problem = Problem(made._problem.sampling, frame.fieldmap_hz, frame.mask, made._combination)
+        ratios.append(rebuilding(problem, texture(frame.matrix) * frame.mask))
+    built_s, searched_s = np.transpose(ratios)
+    print(
+        f"for a new map, from its recipe: median {1e3 * np.median(built_s):.1f} ms, which is "
+        f"{np.median(built_s / searched_s):.2f} of the search, and at most {np.max(built_s / searched_s):.2f}"
+    )
+
+
+def rebuilding(problem, magnitude):
+    """Return the seconds to build a plan for another map, and those of the search."""
+    recipe, other_hz = search(problem, Request(), magnitude), 1.05 * problem.fieldmap_hz + 3
+    contenders = {
+        "build": lambda: build(replace(problem, fieldmap_hz=other_hz), recipe),
+        "search": lambda: search(replace(problem), Request(), magnitude),
+    }
+    return list(measure.race(contenders, rounds=7).values())
 
 
 if __name__ == "__main__":

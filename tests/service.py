@@ -42,19 +42,23 @@ class Service:
 
     def start(self):
         ports = [text for name in PORTS for text in (f"--{name}", getattr(self, name))]
-        code = (
-            f"import resource, rtcorr.cli.main as m\nfor k, v in {self._limits}.items():\n"
-            "    resource.setrlimit(k, (v, resource.RLIM_INFINITY))\nm.main()"
-        )
-        command = [sys.executable, "-c", code, "serve", *ports, "--data", self.data, *self._options]
         self._starts += 1
         with (self.folder / f"log-{self._starts:04}").open("wb") as log:
-            self.process = subprocess.Popen(list(map(str, command)), stderr=log)
+            self.process = self.launch(
+                list(map(str, ["serve", *ports, "--data", self.data, *self._options])), log
+            )
         until(lambda: self.process.poll() is not None or self._event("ready" if self._ready else "listening"))
         assert self.process.poll() is None, (self.folder / f"log-{self._starts:04}").read_text()
         for name in PORTS:
             setattr(self, name, self._event("listening")[name])
         return self
+
+    def launch(self, arguments, log):
+        code = (
+            f"import resource, rtcorr.cli.main as m\nfor k, v in {self._limits}.items():\n"
+            "    resource.setrlimit(k, (v, resource.RLIM_INFINITY))\nm.main()"
+        )
+        return subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=log)
 
     def _event(self, name):
         return next((entry for entry in self.log(f"{self._starts:04}") if entry["event"] == name), None)

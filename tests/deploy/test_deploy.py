@@ -16,7 +16,7 @@ from rtcorr_refine.options import RefineOptions
 from scans import SPIRAL, Scan, run, start, true_map
 from service import free_port, get, scrape, until
 
-DEPLOY = Path(__file__).parents[1] / "deploy"
+DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
 def passes(*command):

@@ -206,7 +206,7 @@ def test_the_neurofeedback_example_follows_the_task(tmp_path, serve):
     scanner = replace(SPIRAL, matrix=(48, 48), repetitions=30, noise=0.002)
     write_hdf5(tmp_path / "raw.h5", scanner.xml, scanner.blocks())
     service = serve("--fieldmap", true_map(scanner, tmp_path))
-    example = Path(__file__).parents[1] / "examples/neurofeedback.py"
+    example = Path(__file__).parents[2] / "examples/neurofeedback.py"
     roi = save(tmp_path / "roi.nii", scanner.active(), scanner.affine)
     with subprocess.Popen(
         [sys.executable, example, roi, service.publish], stdout=subprocess.PIPE, text=True
