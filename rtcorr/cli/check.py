@@ -6,11 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from rtcorr.cli.common import Raw, with_options
-from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 
 
-@with_options(settings=Settings, main={"reference", "config", "fieldmap", "multiband"})
+@with_options(main={"reference", "config", "fieldmap", "multiband"})
 def check(
     raw: Raw,
     settings: dict[str, Any],

@@ -21,6 +21,8 @@ INGEST, PUBLISH = "tcp://127.0.0.1:9010", "tcp://127.0.0.1:9011"
 MAIN = "Main options"
 TOPICS: dict[str, dict[str, str]] = {}
 """By command, the heading in ``--help`` of each parameter that has one."""
+WITH_FLAGS: dict[Command, Callable[[], Command]] = {}
+"""What gives a command its flags. That loads NumPy, so it is left until the command is asked for."""
 
 Raw = Annotated[
     Path,
@@ -69,18 +71,26 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def with_options(
-    *, main: Collection[str] = (), leave_out: Collection[str] = (), **models: type[Options]
+    *, main: Collection[str] = (), offers: Callable[[str], bool] = bool, **models: type[Options]
 ) -> Callable[[Command], Command]:
     """Give a command ``--config`` and a flag for each field of the models.
 
-    The command's parameter of each model's name gets what the user set, flags over config. The model
-    named ``settings`` is read from the top of the config file, and any other from the table of its name.
+    The command's parameter of each model's name gets what the user set, flags over config, from the
+    config's table of that name. A parameter named ``settings`` gets the `Settings`, from the config's top.
     ``--help`` shows the `main` flags first, and then each class of options under its topic.
     """
 
     def decorate(command: Command) -> Command:
+        WITH_FLAGS[command] = functools.partial(with_flags, command)
+        return command
+
+    def with_flags(command: Command) -> Command:
+        if "settings" in inspect.signature(command).parameters:
+            from rtcorr.pipeline.settings import Settings
+
+            models["settings"] = Settings
         flags = {name: info for model in models.values() for name, info in model.model_fields.items()}
-        flags = {name: info for name, info in flags.items() if name not in leave_out}
+        flags = {name: info for name, info in flags.items() if offers(name)}
         kinds = [kind for one in models.values() for kind in one.__mro__[::-1] if issubclass(kind, Options)]
         topics = {name: next(kind.TOPIC for kind in kinds if name in kind.model_fields) for name in flags}
         parameters = [p for p in inspect.signature(command).parameters.values() if p.name not in models]

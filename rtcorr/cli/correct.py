@@ -8,11 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from rtcorr.cli.common import KeepIncomplete, KeepPhase, Output, Raw, held_warnings, progress, with_options
-from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 
 
-@with_options(settings=Settings, main={"output", "report", "config", "fieldmap", "method", "multiband"})
+@with_options(main={"output", "report", "config", "fieldmap", "method", "multiband"})
 def correct(
     raw: Raw,
     output: Output,

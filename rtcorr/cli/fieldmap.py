@@ -7,7 +7,6 @@ import typer
 
 from rtcorr.cli.common import Output, held_warnings, with_options
 from rtcorr.pipeline.config import validate
-from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import printable
 
 # The others act when a map is used, so they would act twice.
@@ -15,10 +14,9 @@ _OF_MAPPING = {
     "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
     "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
 }  # fmt: skip
-_OTHERS = Settings.model_fields.keys() - _OF_MAPPING
 
 
-@with_options(settings=Settings, main={"output", "config"}, leave_out=_OTHERS)
+@with_options(main={"output", "config"}, offers=lambda name: name in _OF_MAPPING)
 def fieldmap(
     source: Annotated[
         Path,
@@ -33,6 +31,7 @@ def fieldmap(
     from rtcorr.fieldmaps.storage import check_map_name, save_map
     from rtcorr.formats import nifti
     from rtcorr.formats.atomic import check_writable
+    from rtcorr.pipeline.settings import Settings
     from rtcorr.workflows.inputs import load_map
 
     check_writable(output, *nifti.SUFFIXES)

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Collection
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Annotated, Any
@@ -11,7 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 import rtcorr
-from rtcorr.cli.common import MAIN, TOPICS
+from rtcorr.cli.common import MAIN, TOPICS, WITH_FLAGS
 from rtcorr.runtime.errors import EXPECTED, explain, printable
 
 _COMMANDS = ("demo", "correct", "fieldmap", "check", "send", "watch", "runs", "export", "keys", "simulate")
@@ -46,14 +47,20 @@ class _ByTopic(TyperCommand):
                     formatter.write_dl(records)
 
 
-def build() -> typer.Typer:
-    """Return the command line, with the commands that services add through entry points."""
+def build(asked: Collection[str] | None = None) -> typer.Typer:
+    """Return the command line, with the commands that services add through entry points.
+
+    Commands that are not among the words `asked` are only listed.
+    """
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
-    for name in _COMMANDS:
-        app.command(name, cls=_ByTopic)(getattr(import_module(f"rtcorr.cli.{name}"), name))
-    for entry in entry_points(group="rtcorr.commands"):
-        app.command(entry.name, cls=_ByTopic)(entry.load())
+    commands = {name: getattr(import_module(f"rtcorr.cli.{name}"), name) for name in _COMMANDS}
+    commands |= {entry.name: entry.load() for entry in entry_points(group="rtcorr.commands")}
+    for name, command in commands.items():
+        if asked is None or name in asked:
+            app.command(name, cls=_ByTopic)(WITH_FLAGS[command]() if command in WITH_FLAGS else command)
+        else:
+            app.command(name, help=command.__doc__)(lambda: None)
     return app
 
 
@@ -66,7 +73,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     status = 1
     try:
-        sys.exit(build()(sys.argv[1:] or ["--help"], prog_name="rtcorr", standalone_mode=False))
+        sys.exit(build(sys.argv[1:])(sys.argv[1:] or ["--help"], prog_name="rtcorr", standalone_mode=False))
     except typer.TyperException as error:
         problem, status = f"{error.format_message()} (see --help)", 2
     except typer.Abort:

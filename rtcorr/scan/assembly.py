@@ -9,7 +9,14 @@ from rtcorr.scan import limits
 from rtcorr.scan.echoes import INWARD
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import COIL_CORRECTION, GHOST_NAVIGATOR, LAST_IN_SLICE, FrameKey, Readout
+from rtcorr.scan.readout import (
+    COIL_CORRECTION,
+    GHOST_NAVIGATOR,
+    LAST_IN_SLICE,
+    FrameKey,
+    Readout,
+    is_auxiliary,
+)
 
 _STEPS = "kspace_encoding_step_1"
 
@@ -51,7 +58,7 @@ class Assembler:
         """Take readouts in order of arrival, and return the frames that they bring to an end."""
         ended: list[Frame] = []
         for readout in readouts:
-            if readout.auxiliary or self._is_correction_scan(readout):
+            if is_auxiliary(readout.flags) or self._is_correction_scan(readout):
                 continue
             key = readout.key
             self._bytes += readout.size

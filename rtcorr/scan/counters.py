@@ -13,15 +13,14 @@ class VolumeCounter:
         # Of the image lines, and of the navigators, which may have a set of their own.
         self._first: dict[int, tuple[int, int, int]] = {}
         self._counting: set[str] = set()
+        self._unchanged: object = None  # The latest counters that were right as they stood.
 
     def __call__(self, readout: Readout) -> Readout:
-        if readout.auxiliary:
-            return readout
         counters = (readout.repetition, readout.set, readout.phase)
         navigator = readout.flags & GHOST_NAVIGATOR
-        first = self._first.setdefault(navigator, counters)
-        if counters == first:
+        if (counters, navigator) == self._unchanged or readout.auxiliary:
             return readout
+        first = self._first.setdefault(navigator, counters)
         if not navigator:
             self._counting.update(name for name, a, b in zip(_NAMES, counters, first, strict=True) if a != b)
         sets, phases = readout.set - first[1], readout.phase - first[2]
@@ -31,4 +30,7 @@ class VolumeCounter:
                 f"the {' and '.join(sorted(self._counting))} counters do not make one time series; count "
                 "volumes upward in just one of repetition, set and phase"
             )
-        return readout if volume == readout.repetition else readout._replace(repetition=volume)
+        if volume != readout.repetition:
+            return readout._replace(repetition=volume)
+        self._unchanged = (counters, navigator)
+        return readout

@@ -11,9 +11,11 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.noise import Noise
 from rtcorr.scan.polarity import restore_polarity
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, Readout, is_auxiliary
 from rtcorr.scan.references import References
 from rtcorr.scan.single_band import SingleBandSorter, Sorted
+
+_FLAGGED = CALIBRATION | CALIBRATION_AND_IMAGING
 
 
 class Intake:
@@ -81,10 +83,10 @@ class Intake:
         if self._protocol.adjustment:  # Its other readouts are a coarse 3D scan, for the scanner's own use.
             return []
         readouts = list(map(self._count_volume, readouts))
-        self.referenced = self.calibrations.add(readout for readout in readouts if readout.calibrates)
+        self.referenced = self.calibrations.add(r for r in readouts if r.flags & _FLAGGED and r.calibrates)
         if self._sorter.awaits_single_bands and self.multiband > 1:
             self.referenced = []
-        images = [readout for readout in readouts if not readout.auxiliary]
+        images = [readout for readout in readouts if not is_auxiliary(readout.flags)]
         return self._unless_multiband(self._assemble(self._sorter.add(images, received_s)))
 
     def settle(self, before_s: float) -> list[Frame]:

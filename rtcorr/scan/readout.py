@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -132,6 +133,7 @@ class Readout(NamedTuple):
         return is_auxiliary(self.flags)
 
 
+@lru_cache(256)
 def is_auxiliary(flags: int) -> bool:
     """Return whether flags mark a readout as neither image data nor a ghost navigator."""
     return flags & (CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION or _is_unused(flags)

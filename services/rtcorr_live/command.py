@@ -6,15 +6,16 @@ from typing import Any
 
 from rtcorr.cli.common import with_options
 from rtcorr.pipeline.config import validate
-from rtcorr.pipeline.settings import Settings
 from rtcorr_live.options import ServeOptions
 
 _MAIN = {"config", "data", "mrd", "fieldmap", "multiband", "track_drift"}
 
 
-@with_options(serve=ServeOptions, settings=Settings, main=_MAIN)
+@with_options(serve=ServeOptions, main=_MAIN)
 def serve(serve: dict[str, Any], settings: dict[str, Any]) -> None:
     """Run the live service: record, correct and publish what scanners send, until it is told to stop."""
+    from rtcorr.pipeline.settings import Settings
+
     options, checked = validate(ServeOptions, serve), validate(Settings, settings)
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

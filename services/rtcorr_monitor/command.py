@@ -10,7 +10,7 @@ from rtcorr.runtime.priority import lower_priority
 from rtcorr_monitor.options import MonitorOptions
 
 
-@with_options(monitor=MonitorOptions, leave_out={"source"})
+@with_options(monitor=MonitorOptions, offers=lambda name: name != "source")
 def monitor(
     monitor: dict[str, Any],
     source: Annotated[

@@ -9,7 +9,6 @@ import typer
 
 from rtcorr.cli.common import KeepIncomplete, KeepPhase, warn, with_options
 from rtcorr.pipeline.config import Given, validate
-from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.priority import lower_priority
 from rtcorr_refine.options import RefineOptions
@@ -21,10 +20,9 @@ Label = Annotated[str | None, typer.Option(help="A BIDS label. By default it is 
 
 
 @with_options(
-    settings=Settings,
     refine=RefineOptions,
     main={"output", "bids", "follow", "stage", "config", "fieldmap"},
-    leave_out={"stages"},
+    offers=lambda name: name not in {"stages"},
 )
 def refine(
     settings: Given,
