@@ -30,9 +30,8 @@ def estimate_sensitivities(images: Complex, inside: Bool, detail: float = 1.0) -
     """
     taps = [_taps(pixels * _NARROW / detail, _NARROW / detail) for pixels in images.shape[1:]]
     (x_out, x_in), (y_out, y_in) = map(_wide, images.shape[1:])
-    images = images * (np.where(inside, 1, _OUTSIDE_WEIGHT) / (np.abs(images.real).max() or 1)).astype(
-        np.float32
-    )
+    weights = np.where(inside, 1, _OUTSIDE_WEIGHT) / (np.abs(images.real).max() or 1)
+    images = images * weights.astype(np.float32)
 
     def correlate(coils: Complex, reference: Array) -> Complex:
         products = np.ascontiguousarray(coils * reference.conj(), np.complex64)

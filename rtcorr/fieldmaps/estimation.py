@@ -65,9 +65,8 @@ def unwrap(phase_rad: Real, known: Bool, spacing_mm: Real) -> Real:
     phase -= 2 * np.pi * np.rint(np.median(phase[largest]) / (2 * np.pi))
     if count > 1:
         expected = extend(phase, largest, spacing_mm)
-        turns = np.rint(
-            np.asarray(ndimage.median(phase - expected, labels, range(1, count + 1))) / (2 * np.pi)
-        )
+        medians = np.asarray(ndimage.median(phase - expected, labels, range(1, count + 1)))
+        turns = np.rint(medians / (2 * np.pi))
         phase -= 2 * np.pi * np.r_[0, turns][labels]
     return np.asarray(phase)
 

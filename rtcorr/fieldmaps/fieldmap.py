@@ -41,11 +41,14 @@ class FieldMap:
         at = voxel_positions(self.affine, affine, matrix)
         held = np.clip(at, -0.5, np.reshape(self.known.shape, (3, 1, 1)) - 0.5)
         beyond_mm = np.linalg.norm(np.tensordot(self.affine[:3, :3], at - held, 1), axis=0)
-        field_hz = ndimage.map_coordinates(
-            self._spline, held + _PAD, np.float64, mode="mirror", prefilter=False
-        )
+        field_hz = self._interpolate(held + _PAD)
         known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
         return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm)
+
+    def _interpolate(self, at: Real) -> Real:
+        return np.asarray(
+            ndimage.map_coordinates(self._spline, at, np.float64, mode="mirror", prefilter=False)
+        )
 
     def on_volume(self, affine: Real, shape: tuple[int, ...]) -> Real:
         """Return the map on a volume's voxels [x, y, slice]. A bare array lies on them already."""
@@ -61,10 +64,7 @@ class FieldMap:
         at = voxel_positions(self.affine, affine, matrix)
         at = np.clip(at, -0.5, np.reshape(self.known.shape, (3, 1, 1)) - 0.5) + _PAD
         half = np.linalg.solve(self.affine[:3, :3], affine[:3, 2] / 2)[:, None, None]
-        below, above = (
-            ndimage.map_coordinates(self._spline, at + side, np.float64, mode="mirror", prefilter=False)
-            for side in (-half, half)
-        )
+        below, above = self._interpolate(at - half), self._interpolate(at + half)
         return np.asarray((above - below) / (1e-3 * np.linalg.norm(affine[:3, 2])))
 
     @cached_property

@@ -22,9 +22,8 @@ def band_centres_hz(field_hz: Real, bands: int) -> Real:
         nearest = np.abs(values[:, None] - centres).argmin(axis=1)
         offsets = values - centres[nearest]
         # One step of Newton's method.
-        centres += np.bincount(nearest, offsets**2 * offsets, bands) / (
-            3 * np.bincount(nearest, offsets**2, bands) + 1e-12
-        )
+        curvature = 3 * np.bincount(nearest, offsets**2, bands) + 1e-12
+        centres += np.bincount(nearest, offsets**2 * offsets, bands) / curvature
     return centres
 
 

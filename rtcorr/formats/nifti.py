@@ -167,10 +167,11 @@ class SeriesWriter:
         repetitions = np.arange(repetitions[0], repetitions[-1] + 1, step)
         echoes, slices = np.unique(keys[:, 2]), np.sort(layout.slices)
         places = np.full((len(echoes), len(repetitions), len(slices)), -1)
+        repetition, counter, echo = keys.T
         where = (
-            echoes.searchsorted(keys[:, 2]),
-            repetitions.searchsorted(keys[:, 0]),
-            slices.searchsorted(keys[:, 1]),
+            echoes.searchsorted(echo),
+            repetitions.searchsorted(repetition),
+            slices.searchsorted(counter),
         )
         np.maximum.at(places, where, np.arange(len(keys)))
 
@@ -191,15 +192,12 @@ class SeriesWriter:
             warn(f"{summary}; zeros stand for what is missing")
 
         paths = echo_paths(self._path, echoes.tolist())
-        header = _header(
-            (*self._shape, len(slices), len(repetitions)), self._dtype, layout.affine, repetition_time_s
-        )
+        shape = (*self._shape, len(slices), len(repetitions))
+        header = _header(shape, self._dtype, layout.affine, repetition_time_s)
         header.set_data_offset(max(_DATA_OFFSET, header.single_vox_offset))
         with ExitStack() as drafts:
-            ordered, spoilt = (
-                places[..., slices.searchsorted(layout.slices)],
-                {k[::2] for k in self._problems},
-            )
+            ordered = places[..., slices.searchsorted(layout.slices)]
+            spoilt = {key[::2] for key in self._problems}
             for path, echo, rows in zip(paths, echoes.tolist(), ordered, strict=True):
                 draft = drafts.enter_context(replacing(path))
                 with draft.open("wb") as plain, _compressing(plain, path) as file:

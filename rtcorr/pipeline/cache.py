@@ -35,7 +35,7 @@ _NO_PIXELS = np.empty(0, np.float32)
 
 
 @dataclass(slots=True, eq=False)
-class _Entry:
+class _Prepared:
     """A chain as it was prepared, and as it is for the latest static fields."""
 
     prepared: Lazy[FrameChain]
@@ -56,7 +56,7 @@ class ChainCache:
         self._facts = compatibility.of_settings(run.settings)
         # By slice and echo.
         self._trajectories: dict[tuple[int, int], Trajectory] = {}
-        self._chains: dict[tuple[int, int], OrderedDict[Hashable, _Entry]] = {}
+        self._chains: dict[tuple[int, int], OrderedDict[Hashable, _Prepared]] = {}
         self._affines: dict[int, tuple[bytes, Real]] = {}
 
     @property
@@ -66,9 +66,8 @@ class ChainCache:
     def work(self, frame: Frame, place: int = 0) -> list[Work]:
         """Return the work of a frame's images. `place` is its slice's, in the order of acquisition."""
         trajectory = self._trajectory(frame, place)
-        blanks = self.blanks(
-            frame, trajectory, self._drift.update(frame, trajectory) if self._drift else None
-        )
+        drift_hz = self._drift.update(frame, trajectory) if self._drift else None
+        blanks = self.blanks(frame, trajectory, drift_hz)
         chain, new = self._chain(frame, trajectory, blanks) if trajectory else (None, False)
         images, whole = Lazy(partial(self._correct, chain, frame, blanks)), None if frame.problem else chain
         return [
@@ -100,10 +99,8 @@ class ChainCache:
 
     def _affine(self, readout: Readout) -> Real:
         if self._affines.get(readout.slice, (None,))[0] != readout.pose:
-            self._affines[readout.slice] = (
-                readout.pose,
-                slice_affine(readout, self._run.protocol, self._run.warn),
-            )
+            affine = slice_affine(readout, self._run.protocol, self._run.warn)
+            self._affines[readout.slice] = (readout.pose, affine)
         return self._affines[readout.slice][1]
 
     def _trajectory(self, frame: Frame, place: int) -> Trajectory | None:
@@ -123,36 +120,29 @@ class ChainCache:
         """Return a frame's chain, if it can have one, and whether that must build plans."""
         chains, maps = self._chains.setdefault(frame.key[1:], OrderedDict()), self._run.maps
         fields = [maps.on_slice(b.slice or 0, b.affine, b.repetition) if maps else None for b in blanks]
+        prepare = partial(self._prepare, frame, trajectory, fields)
         if frame.problem:  # What there is of it is corrected, but nothing may learn from it.
             with suppress(InputError):
-                entry = next(reversed(chains.values()), None) or self._prepare(
-                    frame, trajectory, fields, learn=False
-                )
+                entry = next(reversed(chains.values()), None) or prepare(learn=False)
                 return entry.latest, False
             return None, False
         key = (trajectory, frame.first.pose)
-        if (new := key not in chains) and not (
-            frame.finite and any(r.data.any() for r in frame.readouts.values())
-        ):
+        new = key not in chains
+        if new and not (frame.finite and any(r.data.any() for r in frame.readouts.values())):
             return None, False
-        entry = cached(
-            chains, key, lambda: self._prepare(frame, trajectory, fields, learn=True), _CHAINS_PER_SLICE
-        )
+        entry = cached(chains, key, lambda: prepare(learn=True), _CHAINS_PER_SLICE)
         if fields != entry.fields:
-            entry.latest, entry.fields, new = (
-                Lazy(partial(self._remap, entry.prepared, frame, fields)),
-                fields,
-                True,
-            )
+            entry.latest = Lazy(partial(self._remap, entry.prepared, frame, fields))
+            entry.fields, new = fields, True
         return entry.latest, new
 
-    def _prepare(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> _Entry:
+    def _prepare(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> _Prepared:
         facts = compatibility.of_scan(frame, trajectory, self._intake.multiband) | self._facts
         compatibility.refuse_conflicts(facts)
         if learn:
             compatibility.note_unused(facts, self._run.settings, self._run.note)
         chain = self.preparation.chain(frame, trajectory, fields, learn=learn)
-        return _Entry(chain, chain, fields)
+        return _Prepared(chain, chain, fields)
 
     def _remap(self, prepared: Lazy[FrameChain], frame: Frame, fields: Fields) -> FrameChain:
         old = prepared.get()
@@ -165,9 +155,8 @@ class ChainCache:
         try:
             if chain and (not frame.problem or frame.finite):
                 return chain.get()(frame, blanks, threads)
-        except (
-            InputError
-        ):  # A plan finds bad samples in its image, which spares searching every frame for them.
+        except InputError:
+            # A plan finds bad samples in its image, which spares searching every frame for them.
             if frame.finite and not frame.problem:
                 raise
         return [self.zeros(blank, frame) for blank in blanks]

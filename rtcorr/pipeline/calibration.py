@@ -112,15 +112,12 @@ def from_frame(
 ) -> Calibration:
     """Return what a slice's own first frame shows; of a spiral-in/out, its inward half."""
     settings, trajectory = run.settings, where.trajectory
-    mixing = (
-        compressing(white, white(unpack(frame, trajectory).data), settings) if settings.coil_energy else white
-    )
+    signal = white(unpack(frame, trajectory).data) if settings.coil_energy else None
+    mixing = white if signal is None else compressing(white, signal, settings)
     samples = SampleChain(frame, where, chain.sample_stages(run, trajectory, mixing))
     separate, (part, *_) = chain.separator(run, trajectory)
-    sampling, terms = (
-        part.sampling,
-        (where if part is trajectory else run.slice_info(frame.first, part, field)).terms,
-    )
+    own = where if part is trajectory else run.slice_info(frame.first, part, field)
+    sampling, terms = part.sampling, own.terms
     first = separate(samples(frame))[0]
     images = first.coil_images(rough_route(sampling, where.field_hz, terms))
     # Later frames may drop interleaves, and be unfolded by these sensitivities.
@@ -150,9 +147,8 @@ def reference_chain(
     own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
     if _is_gradient_echo(frame, protocol):
         own = replace(own, trajectory="cartesian", description="")
-    run = run.for_reference(
-        replace(own, recon=protocol.recon), conjugate=conjugation(frame.first, run.evidence)[0]
-    )
+    conjugate = conjugation(frame.first, run.evidence)[0]
+    run = run.for_reference(replace(own, recon=protocol.recon), conjugate=conjugate)
     if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
         raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
     if (trajectory := run.trajectory(frame)).aliased and not unfolded_by:
@@ -161,11 +157,8 @@ def reference_chain(
             "interleaves, with flag 20, or with 21 where they belong to the image too"
         )
     stages = chain.sample_stages(run, trajectory, white, unfolded_by.ghost if unfolded_by else None)
-    return SampleChain(
-        frame,
-        run.slice_info(frame.first, trajectory),
-        [Fixed(partial(Samples.times, factors=factors)), *stages],
-    )
+    multiply = Fixed(partial(Samples.times, factors=factors))
+    return SampleChain(frame, run.slice_info(frame.first, trajectory), [multiply, *stages])
 
 
 def _is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
@@ -182,10 +175,8 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     samples = reference_chain(frame, run, white)
     timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
     images = samples.coil_images(frame, field.field_hz if field and timed else None)
-    return replace(
-        from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings),
-        ghost=samples.ghost,
-    )
+    found = from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings)
+    return replace(found, ghost=samples.ghost)
 
 
 def from_whitened(

@@ -52,15 +52,10 @@ def sample_stages(
     `mixing` makes its virtual coils, `ghost` is that of its calibration scan, and it is `overlapped` if it
     holds several slices.
     """
-    settings, sampling = run.settings, trajectory.sampling
+    settings, bipolar = run.settings, trajectory.sampling.lines and len(trajectory.sampling.parts) == 2
     yield Centring()
     # Measured fields hold the delays that cause the ghost.
-    if (
-        sampling.lines
-        and len(sampling.parts) == 2
-        and settings.ghost_correction != "none"
-        and not trajectory.measured
-    ):
+    if bipolar and settings.ghost_correction != "none" and not trajectory.measured:
         hidden = overlapped or trajectory.aliased or settings.line_phase
         yield GhostCorrection(settings.ghost_correction == "auto", hidden, ghost)
     if settings.track_drift:
@@ -123,9 +118,8 @@ class SampleChain:
 
     def coil_images(self, frame: Frame, field_hz: Real | None = None) -> Complex:
         """Return a frame's images [coil, x, y], roughly corrected for any field that is given."""
-        return self(frame).coil_images(
-            rough_route(self.where.trajectory.sampling, field_hz, self.where.terms)
-        )
+        route = rough_route(self.where.trajectory.sampling, field_hz, self.where.terms)
+        return self(frame).coil_images(route)
 
 
 class FrameChain:

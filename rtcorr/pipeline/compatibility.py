@@ -91,9 +91,8 @@ def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
 def of_recipe(recipe: Recipe) -> set[str]:
     """Return the names that hold for a plan's recipe."""
     plain = not recipe.iterative and recipe.request.method in ("exact", "none")
-    return _holding(
-        {_ONE_PASS: not recipe.iterative, _BY_COLUMN: recipe.route == "columns", _NO_BASIS: plain}
-    )
+    by_column = recipe.route == "columns"
+    return _holding({_ONE_PASS: not recipe.iterative, _BY_COLUMN: by_column, _NO_BASIS: plain})
 
 
 def refuse_conflicts(facts: set[str]) -> None:

@@ -61,9 +61,8 @@ def read_config(path: Path, model: type[Options], table: str | None = None) -> d
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML ({printable(error, 100)}); repair it") from None
     tables = {name: document.pop(name) for name in _TABLES if isinstance(document.get(name), dict)}
-    pairs = (
-        tables.get(table, {}).items() if table else [*document.items(), *tables.get("scanner", {}).items()]
-    )
+    top = [*document.items(), *tables.get("scanner", {}).items()]
+    pairs = tables.get(table, {}).items() if table else top
     values: dict[str, Any] = {}
     for written, value in pairs:
         key = written.replace("-", "_")

@@ -29,11 +29,8 @@ def _shared_ky(frames: Sampling, single_band: Sampling) -> Real:
     if frames.lines and single_band.lines:
         ends = np.percentile(frames.lines.ky, [0, 100]) - np.percentile(single_band.lines.ky, [0, 100])
         same_pace = np.isclose(frames.seconds_per_ky, single_band.seconds_per_ky, rtol=0.03, atol=0)
-        if (
-            same_pace
-            and np.abs(ends).max() <= round(frames.gap)
-            and abs(frames.gap - round(frames.gap)) <= 0.01
-        ):
+        stride = round(frames.gap)
+        if same_pace and np.abs(ends).max() <= stride and abs(frames.gap - stride) <= 0.01:
             return frames.lines.ky
     raise InputError("multiband needs a calibration with the images' own lines and echo spacing; scan it so")
 

@@ -62,11 +62,8 @@ class Pipeline:
         frames, maps = self.intake.add(readouts, received_s), self.run.maps
         # Reference scans are worked on as they come. A bare array lies on the slices only once all are known.
         unfolds = max(self.intake.multiband, self.run.protocol.acceleration) > 1
-        if (
-            unfolds
-            and not (isinstance(self._pool, Inline) or (maps and maps.lacks_affine))
-            and self._only_slice is None
-        ):
+        waits = isinstance(self._pool, Inline) or (maps and maps.lacks_affine)
+        if unfolds and not waits and self._only_slice is None:
             for work in filter(None, map(self._cache.preparation.ahead, self.intake.referenced)):
                 self._pool.submit(work.get)  # Any error comes again, when a frame needs the result.
         self._submit(frames, more)
@@ -103,17 +100,12 @@ class Pipeline:
         if frames and len(self._places) != len(self.intake.assembler.slices):
             self._places = {counter: place for place, counter in enumerate(self.intake.assembler.slices)}
             if run.maps and run.maps.lacks_affine:
-                run.maps.place(
-                    {n: slice_affine(r, run.protocol, run.warn) for n, r in self.intake.slices.items()}
-                )
+                slices = self.intake.slices.items()
+                run.maps.place({n: slice_affine(readout, run.protocol, run.warn) for n, readout in slices})
         for frame in (frame for frame in frames if self._only_slice in (None, frame.key.slice)):
             works = self._blender(self._cache.work(frame, self._places[frame.key.slice]))
-            if (
-                (one := works[0].trajectory)
-                and one.units == FROM_HEADER
-                and one.sampling.lines
-                and self._only_slice is None
-            ):
+            own = works[0].trajectory
+            if own and own.units == FROM_HEADER and own.sampling.lines and self._only_slice is None:
                 self._echo_line.add(frame)
             numbered = enumerate(works, self._sequence)
             tasks = [(work, sequence, self._substitute(work.blank, sequence)) for sequence, work in numbered]

@@ -12,7 +12,7 @@ from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import calibration, compatibility
-from rtcorr.pipeline.calibration import Calibration
+from rtcorr.pipeline.calibration import Calibration, from_whitened
 from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages, separator
 from rtcorr.pipeline.multiband import Group
 from rtcorr.pipeline.setup import RunContext
@@ -72,12 +72,8 @@ class Preparation(ABC):
 
     def _whitening(self, frame: Frame) -> Mixing:
         noise, settings, coils = self._intake.noise, self._run.settings, frame.first.coils
-        if (
-            noise.products is None
-            or not settings.whiten
-            or settings.coil_combination == "rss"
-            or len(noise.products) == 1
-        ):
+        wanted = settings.whiten and settings.coil_combination != "rss"
+        if noise.products is None or len(noise.products) == 1 or not wanted:
             return Mixing()
         if len(noise.products) != coils or noise.samples < SAMPLES_PER_COIL * coils:
             self._run.warn("the noise scan has other coils or too few samples, so the noise is not whitened")
@@ -123,9 +119,8 @@ class SingleSlices(Preparation):
     ) -> FrameChain:
         run, trajectory, samples, plans = self._run, where.trajectory, learnt.samples, []
         if trajectory.aliased:
-            calibration.check_coils(
-                len(learnt.combination.smooth) if learnt.combination else 1, trajectory.sampling.gap
-            )
+            coils = len(learnt.combination.smooth) if learnt.combination else 1
+            calibration.check_coils(coils, trajectory.sampling.gap)
         if samples is None or samples.where is not where:
             samples = SampleChain(frame, where, sample_stages(run, trajectory, learnt.mixing, learnt.ghost))
         separate, parts = separator(run, trajectory)
@@ -147,9 +142,7 @@ class SingleSlices(Preparation):
         if mapping and len(mapping.values) == frame.first.coils:
             images = mapping.on_slice(slice_affine(frame.first, run.protocol, run.warn), sampling.matrix)
             if images is not None:
-                return Lazy(
-                    lambda: calibration.from_whitened(white(images), None, field, white, run.settings)
-                )
+                return Lazy(lambda: from_whitened(white(images), None, field, white, run.settings))
         if sampling.gap <= ALIASED and not sampling.lines:
             return None
         hint = "" if trajectory.units == FROM_HEADER else f" (the trajectory was read as {trajectory.units})"
@@ -189,9 +182,8 @@ class SliceGroups(Preparation):
                 scans = {counter: self._scans[counter] for counter in order if self.ahead(counter)}
                 self._blips = Lazy(lambda: reference_blips(scans, self._run))
             blips = self._blips
-            self._groups[frame.key.slice] = Lazy(
-                lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run)
-            )
+            learnt = Lazy(lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run))
+            self._groups[frame.key.slice] = learnt
             for band in bands:
                 self._release(band)
         group = self._groups[frame.key.slice]

@@ -25,9 +25,8 @@ class Scheduler(Generic[T]):
     def submit(self, task: Callable[[int], T], *, last: bool = False) -> None:
         """Start a task, which is told how many threads to use: all, if it is the `last` for now and alone."""
         self.wait(2 * self._threads - 1)
-        self._pending.append(
-            future := self._pool.submit(task, self._threads if last and not self._pending else 1)
-        )
+        future = self._pool.submit(task, self._threads if last and not self._pending else 1)
+        self._pending.append(future)
         future.add_done_callback(self._deliver_ready)
 
     def drain(self, pending: int = 0) -> None:

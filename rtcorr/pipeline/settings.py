@@ -45,18 +45,14 @@ class MethodOptions(Options):
     level_spacing: Spacing = Field("fitted", description="fitted to the map's histogram, or uniform.")
     tolerance: Number = Field(0.005, gt=0, lt=1, description="The error allowed against the direct sum.")
     precorrection: Precorrection = Field(
-        "auto",
-        description="none, centre, linear (folds the field's slope into the trajectory), or auto.",
+        "auto", description="none, centre, linear (folds the field's slope into the trajectory), or auto."
     )
     basis: BasisName = Field(
         "svd", description="The iterative method's: svd, segmented, chebyshev, taylor2, taylor4 or exact."
     )
     iterations: Count = Field(Request.iterations, ge=1, le=1000, description="The iterative method's steps.")
     regularisation: Number = Field(
-        Request.regularisation,
-        ge=0,
-        le=100,
-        description="Its weight of roughness, whatever the data's scale.",
+        Request.regularisation, ge=0, le=100, description="Its weight of roughness, whatever the scale."
     )
     pixel_basis: PixelBasis = Field("point", description="Its pixels: point, or rect for squares.")
     threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")

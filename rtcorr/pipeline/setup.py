@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -65,16 +65,11 @@ class Setup:
         order = 1 if settings.method == "none" else settings.effect(MeasuredEffect).probe_order
         evidence = Evidence(protocol, settings, warn, self.files.get("trajectory"), self.dynamics, order)
         timed = self.corrects or evidence.measured or settings.track_drift or settings.line_phase
-        effects = [
-            e
-            for e in settings.effects
-            if e.on and settings.method != "none" and type(e) is not MeasuredEffect
-        ]
+        wanted = [effect for effect in settings.effects if effect.on and settings.method != "none"]
+        effects = [settings.effect(MeasuredEffect), *(e for e in wanted if type(e) is not MeasuredEffect)]
         if self.fieldmap and self.mapped:
             maps = RunMap(self.fieldmap, protocol, settings.fieldmap_sign, settings.fieldmap_offset, warn)
-        return RunContext(
-            self, replace(evidence, timed=timed), [settings.effect(MeasuredEffect), *effects], maps, warn
-        )
+        return RunContext(self, replace(evidence, timed=timed), effects, maps, warn)
 
 
 @dataclass(eq=False)
@@ -89,11 +84,8 @@ class RunContext:
     """Hears of options that have no effect on this run."""
 
     def __post_init__(self) -> None:
-        self.protocol, self.settings, self.warn = (
-            self.evidence.protocol,
-            self.setup.settings,
-            self.evidence.warn,
-        )
+        self.protocol, self.warn = self.evidence.protocol, self.evidence.warn
+        self.settings = self.setup.settings
         self._trajectories: OrderedDict[Hashable, Trajectory] = OrderedDict()
         self._variants: dict[Hashable, RunContext] = {}
         self._lock = threading.Lock()
@@ -104,12 +96,8 @@ class RunContext:
         # A measured trajectory depends on the slice's directions.
         key = (signature(readouts), probe_frame, frame.first.pose[12:] * self.evidence.measured)
         with self._lock:
-            return cached(
-                self._trajectories,
-                key,
-                lambda: Trajectory(readouts, self.evidence, probe_frame),
-                _TRAJECTORIES,
-            )
+            make = partial(Trajectory, readouts, self.evidence, probe_frame)
+            return cached(self._trajectories, key, make, _TRAJECTORIES)
 
     def slice_info(
         self, readout: Readout, trajectory: Trajectory, static: SliceField | None = None
@@ -128,14 +116,11 @@ class RunContext:
 
     def for_reference(self, protocol: Protocol, **changes: Any) -> "RunContext":
         """Return the context of a scan that serves this run, with no acceleration, probes or other fields."""
-        roles = [
-            "ignore" if r.startswith("h") else r for r in (self.settings.trajectory_columns or "").split(",")
-        ]
+        roles = (self.settings.trajectory_columns or "").split(",")
+        roles = ["ignore" if role.startswith("h") else role for role in roles]
         changes |= {"trajectory_columns": ",".join(roles) if "kx" in roles else None, "line_phase": False}
-        settings, protocol = (
-            self.settings.model_copy(update=changes),
-            replace(protocol, acceleration=1, multiband=1),
-        )
+        settings = self.settings.model_copy(update=changes)
+        protocol = replace(protocol, acceleration=1, multiband=1)
         evidence = replace(self.evidence, protocol=protocol, options=settings, dynamics=None)
         variant = RunContext(replace(self.setup, settings=settings), evidence, [], None, self.note)
         return self._variants.setdefault(repr((protocol, changes)), variant)
@@ -147,9 +132,8 @@ class RunContext:
         if width_m > 1.001 * space.fov_m[1]:
             rows = round(space.matrix[1] * width_m / space.fov_m[1])
             space = replace(space, matrix=(space.matrix[0], rows), fov_m=(space.fov_m[0], width_m))
-        return replace(
-            self, evidence=replace(self.evidence, protocol=replace(self.protocol, recon=space)), effects=[]
-        )
+        evidence = replace(self.evidence, protocol=replace(self.protocol, recon=space))
+        return replace(self, evidence=evidence, effects=[])
 
 
 def once(warn: Warn) -> Warn:

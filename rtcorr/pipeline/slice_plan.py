@@ -41,13 +41,8 @@ class SlicePlan:
         self, where: SliceInfo, problem: Problem, magnitude: Real, run: RunContext, *, aliased: bool = False,
         recipe: Recipe | None = None,
     ) -> None:  # fmt: skip
-        self.where, self.problem, self.magnitude, self._run, self._aliased = (
-            where,
-            problem,
-            magnitude,
-            run,
-            aliased,
-        )
+        self.where, self.problem, self.magnitude = where, problem, magnitude
+        self._run, self._aliased = run, aliased
         self.recipe = recipe or self._search(problem, run.settings.request)
         self.plan = build(problem, self.recipe)
         self._summed = run.settings.coil_combination == "rss" and where.readout.coils > 1
@@ -65,10 +60,8 @@ class SlicePlan:
     def with_map(self, field_hz: Real) -> "SlicePlan":
         """Return the plan for another static map, by the same recipe."""
         change_hz = field_hz - (0 if self.where.field_hz is None else self.where.field_hz)
-        where, problem = (
-            replace(self.where, field_hz=field_hz),
-            replace(self.problem, fieldmap_hz=self.problem.fieldmap_hz + change_hz),
-        )
+        where = replace(self.where, field_hz=field_hz)
+        problem = replace(self.problem, fieldmap_hz=self.problem.fieldmap_hz + change_hz)
         recipe = self.recipe if self.problem.has_phase else None  # With no field, nothing was chosen.
         return SlicePlan(where, problem, self.magnitude, self._run, aliased=self._aliased, recipe=recipe)
 

@@ -68,9 +68,8 @@ class Problem:
         static = Phase(self.fieldmap_hz[None], self.sampling.times_s[None])
         if not (further := self.terms.phase):
             return static
-        return Phase.sum(
-            [static, Phase(further.maps, further.time_courses - self._courses_at_centre(further)[:, None])]
-        )
+        courses = further.time_courses - self._courses_at_centre(further)[:, None]
+        return Phase.sum([static, Phase(further.maps, courses)])
 
     @cached_property
     def phase_at_centre(self) -> Complex:
@@ -109,9 +108,8 @@ class Problem:
         kept[0] = True
         if linear:
             sampling = self.earlier.sampling if self.earlier else sampling.moved((planes[1:] @ courses).T)
-        return Split(
-            planes[0] @ courses, sampling, Phase(maps[kept], courses[kept]), rest_hz - centre_hz, planes[1:]
-        )
+        rest = Phase(maps[kept], courses[kept])
+        return Split(planes[0] @ courses, sampling, rest, rest_hz - centre_hz, planes[1:])
 
     @cached_property
     def target(self) -> Target:

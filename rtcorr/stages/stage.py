@@ -40,9 +40,8 @@ class Samples:
     def values(self) -> Complex:
         """Return `data`, with the factors applied."""
         if self.factors is not None:
-            self.data = np.multiply(
-                self.data, self.factors, out=self.data if self.data.flags.writeable else None
-            )
+            out = self.data if self.data.flags.writeable else None
+            self.data = np.multiply(self.data, self.factors, out=out)
             self.factors = None
         return self.data
 

@@ -38,9 +38,8 @@ def from_attached(readouts: list[Readout], evidence: Evidence) -> Shots | None:
         for (before, readout), (earlier, later) in zip(pairwise(readouts), pairwise(pieces), strict=True):
             stride = np.linalg.norm(np.diff(earlier[-3:], axis=0), axis=1).max(initial=0)
             reach = (before.discard_post + readout.discard_pre + 3) * max(stride, 0.1)
-            if (across_steps or before.step == readout.step) and np.linalg.norm(
-                later[0] - earlier[-1]
-            ) <= reach:
+            may_join = across_steps or before.step == readout.step
+            if may_join and np.linalg.norm(later[0] - earlier[-1]) <= reach:
                 shots[-1].append(readout)
             else:
                 shots.append([readout])

@@ -40,9 +40,8 @@ def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions,
     """Return the meaning of trajectory[sample, column]."""
     if not np.isfinite(trajectory).all():
         raise InputError("the trajectory holds NaN or infinite values; export it again")
-    roles = (
-        settings.trajectory_columns.split(",") if settings.trajectory_columns else _roles(trajectory, warn)
-    )
+    named = settings.trajectory_columns
+    roles = named.split(",") if named else _roles(trajectory, warn)
     if len(roles) > trajectory.shape[1]:
         raise InputError(
             f"the trajectory has {trajectory.shape[1]} columns, too few for {','.join(roles)}; "
@@ -58,9 +57,8 @@ def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions,
             return Coordinates(np.zeros((len(trajectory), 2)), MEASURED, None, columns.get("k0"), harmonics)
     raw = np.column_stack([columns["kx"], columns["ky"]])
     scales = _scales(protocol, np.abs(raw).max(axis=0))
-    units = (
-        _infer(raw, scales, protocol) if settings.trajectory_units == "auto" else settings.trajectory_units
-    )
+    given = settings.trajectory_units
+    units = _infer(raw, scales, protocol) if given == "auto" else given
     k = raw * scales[units]
     if not _LEAST_FILL / 2 <= (fill := _fill(k, protocol)) <= 2:
         raise InputError(

@@ -46,9 +46,8 @@ class EchoLineCheck:
         lines, protocol = self._evidence.protocol.encoded.matrix[1], self._evidence.protocol
         centre, source = centre_line(list(first.readouts.values()), self._evidence)
         echo, peak = self._energies.most_common(1)[0]
-        near = max(
-            self._energies[centre + n] for n in range(-protocol.acceleration, protocol.acceleration + 1)
-        )
+        stride = protocol.acceleration
+        near = max(self._energies[centre + n] for n in range(-stride, stride + 1))
         partial = max(self._energies) - min(self._energies) + protocol.acceleration < lines
         if partial and abs(echo - centre) > max(_LEAST_SHIFT * lines, 2) and peak > _CONTRAST * near:
             self._evidence.warn(

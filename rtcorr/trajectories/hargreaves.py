@@ -39,9 +39,8 @@ def spiral(protocol: Protocol, interleaf: list[int], samples: int) -> Real:
     There are fewer samples than asked for if the spiral ends sooner.
     """
     names = ("MaxGradient_G_per_cm", "MaxSlewRate_G_per_cm_per_s", "FOVCoeff_1_cm", "krmax_per_cm")
-    gradient, slew, fov_cm, edge, shots, step_ns = described(
-        protocol, *names, "interleaves", "SamplingTime_ns"
-    )
+    gradient, slew, fov_cm, edge = described(protocol, *names)
+    shots, step_ns = described(protocol, "interleaves", "SamplingTime_ns")
     if protocol.parameters.get("fov_coefficients", 1) != 1:
         raise InputError("a described spiral of variable density is not supported; give it with --trajectory")
     step_s, twist = 1e-9 * step_ns, 2 * math.pi * fov_cm / shots

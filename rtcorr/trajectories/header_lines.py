@@ -79,9 +79,8 @@ def _trapezoid(protocol: Protocol, readout: Readout) -> Real:
             f"an EPI line lasts {used * dwell:.0f} µs, longer than the header's gradient lobe of "
             f"{up + flat + down:.0f} µs; check rampUpTime, flatTopTime and rampDownTime in the header"
         )
-    edges = (up + flat + down - used * dwell) / 2 + (
-        np.arange(readout.samples + 1) - readout.discard_pre
-    ) * dwell
+    first = (up + flat + down - used * dwell) / 2
+    edges = first + (np.arange(readout.samples + 1) - readout.discard_pre) * dwell
     rising, falling = np.clip(edges, 0, up), np.clip(edges - up - flat, 0, down)
     area = rising**2 / (2 * up or 1) + np.clip(edges - up, 0, flat) + falling - falling**2 / (2 * down or 1)
     spanned = area[readout.discard_pre + used] - area[readout.discard_pre]

@@ -19,9 +19,8 @@ class Kind(StrEnum):
 def are_lines(k: Real) -> bool:
     """Return whether each of several shots of k[shot, sample, 2] is one line along kx."""
     extents = np.ptp(k, axis=1)
-    return (
-        len(k) > 1 and k.shape[1] >= 4 and bool(np.all(extents[:, 1] < 1.1) and np.all(extents[:, 0] > 1.1))
-    )
+    along_kx = np.all(extents[:, 1] < 1.1) and np.all(extents[:, 0] > 1.1)
+    return len(k) > 1 and k.shape[1] >= 4 and bool(along_kx)
 
 
 def kind_of(k: Real, *, declared_epi: bool = False) -> Kind:
@@ -36,10 +35,8 @@ def kind_of(k: Real, *, declared_epi: bool = False) -> Kind:
     if np.all(np.abs(np.diff(path)).sum(axis=1) < 1.1 * chord):
         return Kind.RADIAL
     # A spiral-in/out nears the centre, and then leaves it, without turning back on the way.
-    nearest = radius.min(axis=1)
-    straight_in_and_out = np.abs(np.diff(radius)).sum(axis=1) < 2 * (
-        radius[:, 0] + radius[:, -1] - 2 * nearest
-    )
+    nearest, ends = radius.min(axis=1), radius[:, 0] + radius[:, -1]
+    straight_in_and_out = np.abs(np.diff(radius)).sum(axis=1) < 2 * (ends - 2 * nearest)
     if 0.2 < radius.argmin(axis=1).mean() / k.shape[1] < 0.8 and straight_in_and_out.all():
         return Kind.SPIRAL_IN_OUT
     return Kind.EPI if declared_epi else Kind.OTHER

@@ -33,9 +33,8 @@ class Measured(NamedTuple):
 def from_probes_alone(readouts: list[Readout], evidence: Evidence) -> Shots | None:
     """Return shots with no nominal k, for which the probe file's will stand."""
     samples = sum(span.stop - span.start for span in kept_spans(readouts))
-    return (
-        Shots(by_step(readouts), Coordinates(np.zeros((samples, 2)), MEASURED)) if evidence.dynamics else None
-    )
+    nominal = Coordinates(np.zeros((samples, 2)), MEASURED)
+    return Shots(by_step(readouts), nominal) if evidence.dynamics else None
 
 
 def _axes(readout: Readout, evidence: Evidence) -> tuple[Real, Real]:
@@ -88,15 +87,10 @@ def probe_frame(key: FrameKey, place: int, evidence: Evidence) -> int:
     if dynamics is None or (count := len(dynamics.coefficients)) == 1:
         return 0
     repetition, echo = key.repetition - protocol.first("repetition"), key.echo - protocol.first("contrast")
-    repetitions, slices, echoes = (
-        protocol.declared(name) or 1 for name in ("repetition", "slice", "contrast")
-    )
+    repetitions, slices, echoes = (protocol.declared(n) or 1 for n in ("repetition", "slice", "contrast"))
     counts = {"repetition": repetitions, "slice": slices, "frame": repetitions * slices * echoes}
-    indices = {
-        "repetition": repetition,
-        "slice": place,
-        "frame": (repetition * slices + place) * echoes + echo,
-    }
+    frame = (repetition * slices + place) * echoes + echo
+    indices = {"repetition": repetition, "slice": place, "frame": frame}
     if dynamics.counts != "auto":
         return indices[dynamics.counts]
     fitting = [name for name in counts if counts[name] == count]

@@ -60,9 +60,7 @@ class TrajectoryOptions(Options):
     )
     echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
     trajectory: Path | None = Field(None, description="A .npy or .mat to use in place of the readouts' own.")
-    echo_spacing_ms: Number | None = Field(
-        None, gt=0.05, le=50, description="EPI's, in place of the header's."
-    )
+    echo_spacing_ms: Number | None = Field(None, gt=0.05, le=50, description="EPI's, in place of the header.")
 
     @field_validator("trajectory_columns", mode="before")
     @classmethod

@@ -80,9 +80,8 @@ def dynamics_of(
     arrays: Mapping[str, Array], order: int | None, delay_us: float, counts: str, warn: Warn
 ) -> Dynamics:
     """Return the coefficients in a probe file, or those fitted to its phases."""
-    needed = (
-        ("times_s", "coefficients") if "coefficients" in arrays else ("positions_m", "times_s", "phase_rad")
-    )
+    fitted = "coefficients" in arrays
+    needed = ("times_s", "coefficients") if fitted else ("positions_m", "times_s", "phase_rad")
     if missing := [name for name in needed if name not in arrays]:
         raise InputError(f"the probe file lacks {' and '.join(missing)}; save it with {', '.join(needed)}")
 
@@ -116,9 +115,8 @@ def dynamics_of(
         coefficients = phase_rad.swapaxes(2, 3) @ fit
         wrapped = Wrapped(positions_m[alive], phase_rad, fit) if wraps else None
     coefficients = coefficients.reshape((1, 1, *coefficients.shape)[-4:])
-    return Dynamics(
-        coefficients, times_s - 1e-6 * delay_us, bool(arrays.get("device_frame")), counts, wrapped
-    )
+    device_frame = bool(arrays.get("device_frame"))
+    return Dynamics(coefficients, times_s - 1e-6 * delay_us, device_frame, counts, wrapped)
 
 
 def _fitting(positions_m: Real, phase_rad: Real, order: int | None, warn: Warn) -> tuple[Bool, Real]:

@@ -20,9 +20,8 @@ def from_side_file(readouts: list[Readout], evidence: Evidence) -> Shots | None:
         return None
     shots, steps = by_step(readouts), sorted({readout.step for readout in readouts})
     kept, total = kept_samples(shots)
-    table = _by_shot(evidence.side_file, len(shots), (total, len(kept)))[
-        [steps.index(s[0].step) for s in shots]
-    ]
+    rows = [steps.index(shot[0].step) for shot in shots]
+    table = _by_shot(evidence.side_file, len(shots), (total, len(kept)))[rows]
     table = table[:, kept] if table.shape[1] == total else table
     return Shots(shots, interpret(np.vstack(list(table)), evidence.protocol, evidence.options, evidence.warn))
 

@@ -70,9 +70,8 @@ class Trajectory:
         limits.check("a frame's sample count", sum(r.samples for r in readouts), limits.FRAME_SAMPLES)
         shots, first, self.evidence = _find_shots(readouts, evidence), readouts[0], evidence
         coordinates, k = shots.coordinates, shots.coordinates.k
-        self.kind = kind_of(
-            k.reshape(*shots.shape, 2), declared_epi=declares_epi(readouts, evidence.protocol)
-        )
+        declared_epi = declares_epi(readouts, evidence.protocol)
+        self.kind = kind_of(k.reshape(*shots.shape, 2), declared_epi=declared_epi)
         self.units, self.k0_rad, self.echo = coordinates.units, coordinates.k0_rad, first.echo
         self.conjugate = conjugation(first, evidence)[0]
         times_s = timing.sample_times_s(shots, self.kind, evidence)
@@ -95,9 +94,8 @@ class Trajectory:
         self._density = density
         self._sample(k, times_s + timing.echo_time_s(first.echo, evidence), shots.shape)
         spans = (span for shot in shots.spans for span in shot)
-        self.pieces = [
-            (r.step, r.segment, r.samples, span) for r, span in zip(shots.readouts, spans, strict=True)
-        ]
+        kept = zip(shots.readouts, spans, strict=True)
+        self.pieces = [(r.step, r.segment, r.samples, span) for r, span in kept]
         """For each readout in turn: its counters, its length, and the samples that are kept."""
         self.parts_by_flag: dict[int, int] = {}
         """The sampling's part for each value of the reverse flag, where the flag tells the parts apart."""
@@ -108,9 +106,8 @@ class Trajectory:
     def _sample(self, k: Real, times_s: Real, shape: tuple[int, int]) -> None:
         density = None if self._density is None else self._density.reshape(shape)
         matrix = self.evidence.protocol.recon.matrix
-        self.sampling = make_sampling(
-            k.reshape(*shape, 2), times_s.reshape(shape), matrix, density, self.kind
-        )
+        k, times_s = k.reshape(*shape, 2), times_s.reshape(shape)
+        self.sampling = make_sampling(k, times_s, matrix, density, self.kind)
         # Whether lines or interleaves are left out, by the sampling or by the header's word.
         gap, declared = self.sampling.gap, self.evidence.protocol.acceleration > 1
         self.aliased = gap > ALIASED or (declared and (gap > _NYQUIST or not self.sampling.lines))
@@ -124,10 +121,8 @@ class Trajectory:
             chosen = np.union1d(part, part + (part[0] == 0))
             lengths = np.bincount(chosen // sampling.shape[1])
             half = copy.copy(self)
-            half.kind, half._density = (
-                Kind.OTHER,
-                None if self._density is None else 2 * self._density[chosen],
-            )
+            half.kind = Kind.OTHER
+            half._density = None if self._density is None else 2 * self._density[chosen]
             if self.measured:
                 half.measured = self.measured._replace(coefficients=self.measured.coefficients[chosen])
             shape = (1, len(chosen)) if np.ptp(lengths) else (len(lengths), int(lengths[0]))

@@ -64,46 +64,34 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     layout = stack({result.image.slice or 0: result.image.affine for result in results}, warn)
     step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
     order = " ".join(map(str, layout.slices))
-    yield (
-        "Slices",
-        f"{len(layout.slices)}, {thickness_mm:g} mm thick, {step_mm:.4g} mm apart; in space: {order}",
-    )
+    sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
+    yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
     yield from _sampling(frame, trajectory, intake.multiband)
     if intake.noise.samples:
         yield "Noise", f"{intake.noise.samples} samples per coil"
     elif protocol.noise_measurement:
         yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
-    timed = replace(
-        run, evidence=replace(run.evidence, timed=True), effects=[setup.settings.effect(ConcomitantEffect)]
-    )
+    concomitant = setup.settings.effect(ConcomitantEffect)
+    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
     yield "Timing", _timing(frame, timed)
     if trajectory.kind == Kind.EPI and works[0].chain:
         ghost = works[0].chain.get().samples.ghost
-        yield (
-            "Ghost",
-            "not corrected"
-            if not ghost
-            else "from navigators"
-            if ghost.navigator_fit
-            else "fitted to the data",
-        )
+        fit = "from navigators" if ghost and ghost.navigator_fit else "fitted to the data"
+        yield "Ghost", fit if ghost else "not corrected"
     if not run.evidence.measured:
         yield "Concomitant", _concomitant(works, timed)
     if not (setup.fieldmap and run.maps):
         yield "Field map", "none, so no static field is corrected"
         return
     yield from _field([result.image for result in results], trajectory, run.maps, warn)
-    yield (
-        "Method",
-        str(max((work.plan.plan for work in works), key=lambda p: (p.levels or 0, p.expected_error))),
-    )
+    plans = (work.plan.plan for work in works)
+    yield "Method", str(max(plans, key=lambda plan: (plan.levels or 0, plan.expected_error)))
 
     if trajectory.aliased and intake.multiband == 1:
         yield "Map test", "not run; it needs a scan without parallel imaging"
         return
-    undistorted, affine = (
-        read_volume(reference) if reference else (setup.fieldmap.magnitude, setup.fieldmap.affine)
-    )
+    own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
+    undistorted, affine = read_volume(reference) if reference else own
     if undistorted is None or affine is None:
         yield "Map test", "not run; give an undistorted image with --reference"
         return
@@ -141,9 +129,8 @@ def _concomitant(works: list[Work], run: RunContext) -> str:
             phase, times_s = where.terms.phase, where.trajectory.sampling.times_s
             assert phase
             ends = phase.time_courses[:, times_s.argmax()] - phase.time_courses[:, times_s.argmin()]
-            most_rad = max(
-                most_rad, 2 * np.pi * float(np.abs(ends @ phase.maps[:, work.plan.magnitude > 0]).max())
-            )
+            turns = ends @ phase.maps[:, work.plan.magnitude > 0]
+            most_rad = max(most_rad, 2 * np.pi * float(np.abs(turns).max()))
     except InputError:
         return "unknown, since the header lacks the field strength, geometry or timing"
     if run.settings.effect(ConcomitantEffect).on:
@@ -176,10 +163,8 @@ def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
         warn(f"{missing} frames are missing altogether")
     if (declared := protocol.declared("repetition") or 0) > len(repetitions):
         warn(f"the header declares {declared} repetitions, but the scan has {len(repetitions)}")
-    return (
-        f"{total} (repetitions: {len(repetitions)}, echoes: {len(echoes)}); other readouts passed over: "
-        f"{passed_over}"
-    )
+    counts = f"repetitions: {len(repetitions)}, echoes: {len(echoes)}"
+    return f"{total} ({counts}); other readouts passed over: {passed_over}"
 
 
 def _timing(frame: Frame, run: RunContext) -> str:
@@ -226,17 +211,12 @@ def _field(images: list[Image], trajectory: Trajectory, maps: RunMap, warn: Warn
 def _verdict(candidates: list[Candidate], warn: Warn) -> Iterator[Finding]:
     present, uncorrected = candidates[0], next(c for c in candidates if not c.sign)
     ranked = sorted((c for c in candidates if c.sign), key=lambda candidate: -candidate.edge_r)
-    yield (
-        "Map test",
-        f"edge correlation with the undistorted image: {uncorrected.edge_r:.2f} without correction",
-    )
+    score = f"{uncorrected.edge_r:.2f} without correction"
+    yield "Map test", f"edge correlation with the undistorted image: {score}"
     for candidate in (c for c in ranked if c in ranked[:3] or c is present):
         note = " (as given)" * (candidate is present)
-        yield (
-            "",
-            f"{candidate.edge_r:.2f} with sign {candidate.sign:+d} and offset {candidate.offset_hz:g} "
-            f"Hz{note}",
-        )
+        choice = f"sign {candidate.sign:+d} and offset {candidate.offset_hz:g} Hz"
+        yield "", f"{candidate.edge_r:.2f} with {choice}{note}"
     best = ranked[0] if ranked[0].edge_r > present.edge_r + _CLEARLY else present
     yield "Recommended", f"--fieldmap-sign {best.sign} --fieldmap-offset {best.offset_hz:g}"
     if best is not present:

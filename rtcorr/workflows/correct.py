@@ -62,16 +62,13 @@ class LatestPlans:
         """Return something of each slice's plan as a volume. A blank slice has zeros."""
         zeros = np.zeros(self._run.protocol.recon.matrix)
         planes = {counter: values(plan) for counter, plan in self.plans.items()}
-        return volume_of(
-            (replace(b, data=planes.get(n, zeros)) for n, b in self._blanks.items()), self._run.warn
-        )
+        slices = (replace(blank, data=planes.get(n, zeros)) for n, blank in self._blanks.items())
+        return volume_of(slices, self._run.warn)
 
     def used_map(self) -> FieldMap:
         """Return the map that the run was corrected with: on its slices, signed, offset and refined."""
-        field, magnitude = (
-            self.volume(lambda p: p.problem.fieldmap_hz),
-            self.volume(lambda p: p.magnitude).data,
-        )
+        field = self.volume(lambda plan: plan.problem.fieldmap_hz)
+        magnitude = self.volume(lambda plan: plan.magnitude).data
         protocol = self._run.protocol
         return FieldMap(
             field.data, magnitude > 0, field.affine, magnitude, protocol.frequency_hz, protocol.examination

@@ -27,9 +27,8 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.probes import dynamics_of
 from rtcorr.workflows.mapping import map_from_raw
 
-FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | {
-    option: name for effect in EFFECTS for option, name in effect.FILES.items()
-}
+_OF_EFFECTS = {option: name for effect in EFFECTS for option, name in effect.FILES.items()}
+FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | _OF_EFFECTS
 """The settings that name files, and the names of their copies in a recording."""
 
 # The names that an array may have in a .mat with several, if not its option's.
@@ -86,9 +85,8 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
             del stored["levels"]
     settings = validate(Settings, stored | dict(given))
     setup = load_without_map(settings, warn)
-    return (
-        replace(setup, fieldmap=load_map(settings.fieldmap, settings, warn)) if settings.fieldmap else setup
-    )
+    fieldmap = load_map(settings.fieldmap, settings, warn) if settings.fieldmap else None
+    return replace(setup, fieldmap=fieldmap)
 
 
 def load_without_map(settings: Settings, warn: Warn) -> Setup:

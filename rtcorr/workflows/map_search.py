@@ -39,14 +39,9 @@ class _View:
         self._reference = reference
         self._region = ndimage.binary_dilation(object_mask(reference), iterations=5) & covered
         samples, problem = work.samples(), work.plan.problem
-        self._data, self._ghost, self.times_s = (
-            samples.values().copy(),
-            samples.ghost,
-            problem.sampling.times_s,
-        )
-        self._routes = {
-            sign: rough_route(problem.sampling, sign * map_hz, problem.terms) for sign in (1, -1, 0)
-        }
+        self._data, self._ghost = samples.values().copy(), samples.ghost
+        self.times_s = problem.sampling.times_s
+        self._routes = {n: rough_route(problem.sampling, n * map_hz, problem.terms) for n in (1, -1, 0)}
 
     def edge_r(self, sign: int, offset_hz: float) -> float:
         # A uniform field is undone by demodulating the samples, so one route serves every offset.
@@ -65,21 +60,13 @@ def search_map(
     assert run.maps
     settings, drift_hz, found = run.settings, run.maps.drift_hz, []
     for work in works:
-        at, field_hz = (
-            voxel_positions(affine, work.blank.affine, run.protocol.recon.matrix),
-            work.plan.where.field_hz,
-        )
+        at = voxel_positions(affine, work.blank.affine, run.protocol.recon.matrix)
+        field_hz = work.plan.where.field_hz
         covered = np.all((at >= -0.5) & (at <= np.reshape(reference.shape, (3, 1, 1)) - 0.5), axis=0)
         image = ndimage.map_coordinates(reference, at, order=1, mode="nearest") * covered
         if field_hz is not None and image.any():
-            found.append(
-                (
-                    work,
-                    settings.fieldmap_sign * (field_hz - drift_hz - settings.fieldmap_offset),
-                    image,
-                    covered,
-                )
-            )
+            map_hz = settings.fieldmap_sign * (field_hz - drift_hz - settings.fieldmap_offset)
+            found.append((work, map_hz, image, covered))
     if not found:
         raise InputError("the reference image covers none of the slices; give one from this examination")
     views = [_View(*parts) for parts in sorted(found, key=lambda parts: -parts[2].sum())[:_SLICES]]

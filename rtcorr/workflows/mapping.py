@@ -59,13 +59,11 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
     # The echoes' own phases are the measurement, so no time before the echo is undone.
     settings_at_echo = settings.model_copy(update={"time_origin": "echo"})
-    run = Setup(settings_at_echo, None, {} if trajectory is None else {"trajectory": trajectory}).for_run(
-        protocol, warn
-    )
+    files = {} if trajectory is None else {"trajectory": trajectory}
+    run = Setup(settings_at_echo, None, files).for_run(protocol, warn)
     run = replace(run, evidence=replace(run.evidence, timed=True)).for_reference(protocol)
-    layout = stack(
-        {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}, run.warn
-    )
+    affines = {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}
+    layout = stack(affines, run.warn)
     chains = {}
     for key in ((counter, echo) for counter in layout.slices for echo in echoes):
         if key not in frames or frames[key].problem:
@@ -77,9 +75,8 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
                 f"k-space has gaps of {own.sampling.gap:.1f} times the Nyquist spacing, and a mapping scan "
                 "cannot use parallel imaging; scan it without acceleration"
             )
-        chains[key] = SampleChain(
-            frames[key], run.slice_info(frames[key].first, own), sample_stages(run, own, Mixing())
-        )
+        where = run.slice_info(frames[key].first, own)
+        chains[key] = SampleChain(frames[key], where, sample_stages(run, own, Mixing()))
 
     spacing, delays_s = spacing_mm(layout.affine), [time_s - times_s[0] for time_s in times_s[1:]]
     field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
@@ -88,10 +85,8 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         magnitude, coarse = np.empty(field_hz.shape), []
         for index, counter in enumerate(layout.slices):
             keys = [(counter, echo) for echo in echoes]
-            images = [
-                chains[key].coil_images(frames[key], field_hz[..., index]).astype(np.complex128)
-                for key in keys
-            ]
+            own_hz = field_hz[..., index]
+            images = [chains[key].coil_images(frames[key], own_hz).astype(np.complex128) for key in keys]
             magnitude[..., index] = root_sum_of_squares(images[0])
             products[..., index] = [np.sum(images[0] * image.conj(), axis=0) for image in images[1:]]
             coarse.append(images[0].astype(np.complex64))
@@ -103,11 +98,9 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         field_hz = extend(smoothed, known, spacing)
     facts = (protocol.frequency_hz, protocol.examination, 1 / delays_s[0])
     echo_s = times_s[0] * (settings.time_origin == "excitation")
-    coils = (
-        _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
-        if len(coarse[0]) > 1
-        else None
-    )
+    coils = None
+    if len(coarse[0]) > 1:
+        coils = _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
     return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils)
 
 

@@ -50,6 +50,5 @@ def _sum(weights: Real, images: list[Image]) -> Image:
     if np.iscomplexobj(weighted):  # The parts' phases differ wherever the map is imperfect.
         data = data * np.exp(1j * np.angle(weighted.sum(axis=0)))
     problem = next((image.problem for image in images if image.problem), None)
-    return replace(
-        images[-1], data=data, problem=problem, doubt=next((i.doubt for i in images if i.doubt), None)
-    )
+    doubt = next((image.doubt for image in images if image.doubt), None)
+    return replace(images[-1], data=data, problem=problem, doubt=doubt)

@@ -56,11 +56,9 @@ class DriftTracker:
         """Return values[coil, n] whose phases grow with the frequency, and each one's time."""
         sampling = trajectory.sampling
         if sampling.centre_s >= _SHORTEST_S:
-            near = (
-                np.flatnonzero(np.abs(sampling.k).max(axis=1) <= _RADIUS)
-                if sampling.lines
-                else sampling.central
-            )
+            near = sampling.central
+            if sampling.lines:
+                near = np.flatnonzero(np.abs(sampling.k).max(axis=1) <= _RADIUS)
             values = some_samples(frame, trajectory, near).astype(np.complex128)
             return values, sampling.since_excitation_s[near]
         lines, spacing_s = navigators(frame, trajectory), echo_spacing_s(trajectory.evidence)

@@ -64,9 +64,8 @@ class GhostCorrection:
             rest = known.rest
         elif not (self.hidden and fit):
             data, route = few_coils(samples.values(), _COILS), rough_route(sampling)
-            forward, backward = (
-                route.coil_images(data, 1, line * only[:, None]).copy() for only in np.eye(2, dtype="f")
-            )
+            parts = (line * only[:, None] for only in np.eye(2, dtype="f"))
+            forward, backward = (route.coil_images(data, 1, part).copy() for part in parts)
             rest = fit_to_images(forward, backward, search=fit is None)
         return Ghost(fit, rest, rest * line)
 
@@ -114,10 +113,8 @@ class NavigatorFit:
         slope = np.angle(np.vdot(difference[:-1], difference[1:])) * len(self._x)
         phase = slope * self._x + np.angle(difference @ np.exp(-1j * slope * self._x))
         # That first guess frees the rest of wraps, for a weighted least-squares line.
-        rest, weights = (
-            np.angle(difference * np.exp(-1j * phase)),
-            np.abs(difference) / np.abs(difference).sum(),
-        )
+        rest = np.angle(difference * np.exp(-1j * phase))
+        weights = np.abs(difference) / np.abs(difference).sum()
         x = self._x - weights @ self._x
         return _phasors(phase + weights @ rest + x * ((weights * x) @ rest / ((weights * x) @ x + 1e-12)))
 

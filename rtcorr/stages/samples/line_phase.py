@@ -20,13 +20,10 @@ class LinePhaseRemoval:
 
     def prepare(self, first: Callable[[], Samples], where: SliceInfo) -> Callable[[Samples], Samples]:
         trajectory, sampling = where.trajectory, where.trajectory.sampling
-        lengths, route = (
-            np.diff(trajectory.excitations, append=len(sampling.k)),
-            rough_route(sampling, where.field_hz, where.terms),
-        )
-        order = (
-            np.argsort(sampling.k[trajectory.excitations, 1]) if trajectory.kind == Kind.CARTESIAN else None
-        )
+        lengths = np.diff(trajectory.excitations, append=len(sampling.k))
+        route = rough_route(sampling, where.field_hz, where.terms)
+        ky = sampling.k[trajectory.excitations, 1]
+        order = np.argsort(ky) if trajectory.kind == Kind.CARTESIAN else None
         shot = np.repeat(np.arange(len(lengths)), lengths)
 
         def kspace(data: Complex) -> Complex:
@@ -36,15 +33,12 @@ class LinePhaseRemoval:
             data = samples.values()
             found: LinePhases | ShotPhases
             if order is None:
-                images = [
-                    route.coil_images(data * (shot == n), 1, samples.ghost).copy()
-                    for n in range(len(lengths))
-                ]
+                alone = (data * (shot == n) for n in range(len(lengths)))
+                images = [route.coil_images(one, 1, samples.ghost).copy() for one in alone]
                 phases_rad = (found := shot_phases(np.array(images), reference=reference)).phases_rad
             else:
-                phases_rad = (found := remove_line_phase(kspace(data), reference=reference)).phases_rad[
-                    np.argsort(order)
-                ]
+                found = remove_line_phase(kspace(data), reference=reference)
+                phases_rad = found.phases_rad[np.argsort(order)]
             if found.problem and reference is not None:
                 where.warn(f"the line phases of some frames are left as they are: {found.problem}")
             samples.notes |= {

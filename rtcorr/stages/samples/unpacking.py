@@ -53,9 +53,8 @@ def _pieces(frame: Frame, wanted: list[tuple[int, int, int, slice]]) -> list[Com
     for step, segment, samples, span in wanted:
         repeats = found.get((step, segment), [])
         single = len(repeats) == 1 and repeats[0].samples == samples
-        pieces.append(
-            (repeats[0].data if single else _average(repeats, (frame.first.coils, samples)))[:, span]
-        )
+        data = repeats[0].data if single else _average(repeats, (frame.first.coils, samples))
+        pieces.append(data[:, span])
     return pieces
 
 
@@ -64,10 +63,8 @@ def _average(repeats: list[Readout], shape: tuple[int, int]) -> Complex:
     if not repeats:
         return np.zeros(shape, np.complex64)
     first = repeats[0]
-    if any(
-        (r.flags ^ first.flags) & REVERSE or not np.array_equal(r.trajectory, first.trajectory)
-        for r in repeats
-    ):
+    turned = any((r.flags ^ first.flags) & REVERSE for r in repeats)
+    if turned or not all(np.array_equal(r.trajectory, first.trajectory) for r in repeats):
         raise InputError(
             "the averages of a line or interleaf differ in trajectory; number them as interleaves"
         )

@@ -72,10 +72,8 @@ def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, per
         model = ramp * np.exp(1j * np.angle(np.linalg.svd(free * ramp.conj())[2][0]))
         overlap = np.einsum("ns,ns->n", model.conj(), sides) * weights
         norm = np.einsum("ns,nst,nt->n", model.conj(), gram, model).real * weights
-        places, totals = (
-            np.rint((ky - ky[0]) / stride).astype(int) % cycle.denominator,
-            np.zeros(cycle.denominator, "D"),
-        )
+        places = np.rint((ky - ky[0]) / stride).astype(int) % cycle.denominator
+        totals = np.zeros(cycle.denominator, "D")
         np.add.at(totals, places, overlap)
         common = np.exp(1j * np.angle(totals))
         # Each line has its own gain, since the calibration's contrast differs.
@@ -85,7 +83,5 @@ def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, per
 
     periods = [period] if period else range(1, _LONGEST_PERIOD + 1)
     cycles = [Fraction(m, p) for p in periods for m in range(p) if Fraction(m, p).denominator == p]
-    return max(
-        map(fit, cycles),
-        key=lambda blips: blips.explained - _MARGIN * (blips.cycle.denominator if blips.cycle else 5),
-    )
+    fits = map(fit, cycles)
+    return max(fits, key=lambda one: one.explained - _MARGIN * (one.cycle.denominator if one.cycle else 5))

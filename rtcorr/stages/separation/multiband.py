@@ -33,18 +33,15 @@ class Lattice:
         assert sampling.lines
         columns, rows = sampling.matrix
         ky, read = np.arange(rows) - rows // 2, sampling.lines.ky
-        self._kx, self._ky = (
-            np.arange(columns) - columns // 2,
-            ky[(ky > read.min() - 0.5) & (ky < read.max() + 0.5)],
-        )
+        self._kx = np.arange(columns) - columns // 2
+        self._ky = ky[(ky > read.min() - 0.5) & (ky < read.max() + 0.5)]
         self._seconds_per_ky = sampling.seconds_per_ky
 
     def sampling(self, echo_s: float, protocol: Protocol, oversampling: float) -> Sampling:
         """Return its k and times for the image, whose FOV is `oversampling` times smaller along phase."""
         k = np.stack(np.meshgrid(self._kx, self._ky), axis=-1).astype(np.float64)
-        return Sampling.shared(
-            k / (1, oversampling), echo_s + k[..., 1] * self._seconds_per_ky, protocol.recon.matrix, None
-        )
+        times_s = echo_s + k[..., 1] * self._seconds_per_ky
+        return Sampling.shared(k / (1, oversampling), times_s, protocol.recon.matrix, None)
 
     def samples(self, image: Complex, shift_fov: float = 0.0) -> Complex:
         """Return the samples [1, sample] of image[x, y], which lies so many FOVs too high."""
@@ -81,10 +78,6 @@ class Multiband:
 
     def __call__(self, samples: Samples) -> list[Samples]:
         data = samples.times(self._undo_blips).values()
-        slices = zip(
-            self._lattices, self._unmix(self._route.coil_images(data, 1, samples.ghost)), strict=True
-        )
-        return [
-            Samples(lattice.samples(image, n * self._shift_fov), notes=samples.notes)
-            for n, (lattice, image) in enumerate(slices)
-        ]
+        images = self._unmix(self._route.coil_images(data, 1, samples.ghost))
+        parts = (lattice.samples(images[n], n * self._shift_fov) for n, lattice in enumerate(self._lattices))
+        return [Samples(part, notes=samples.notes) for part in parts]

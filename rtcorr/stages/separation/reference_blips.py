@@ -32,7 +32,7 @@ _PRICE, _RELATIVE_PRICE = 0.01, 0.05
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Steps:
+class LineSteps:
     """What one single-band scan shows of its blips."""
 
     phasors: Complex
@@ -41,7 +41,7 @@ class Steps:
     """The share of the lines' energy that the prediction explains."""
 
 
-def measure_steps(lines: Complex, reference: Complex | None, stride: int) -> Steps:
+def measure_steps(lines: Complex, reference: Complex | None, stride: int) -> LineSteps:
     """Return the steps between lines[coil, line, kx], which lie `stride` apart.
 
     The steps are 0 for an object that lies as in `reference`, a band of neighbouring lines without blips.
@@ -71,7 +71,7 @@ def measure_steps(lines: Complex, reference: Complex | None, stride: int) -> Ste
     values, vectors = np.linalg.eigh(agreement)
     phasors, known = np.split(vectors[:, -1], [own.shape[1] - 1])
     offset_rad = np.angle(known.sum()) if known.size else 2 * np.pi * _centre_fov(own, phasors)
-    return Steps(phasors * np.exp(-1j * offset_rad), float(max(values[-1], 0)))
+    return LineSteps(phasors * np.exp(-1j * offset_rad), float(max(values[-1], 0)))
 
 
 def _centre_fov(lines: Complex, steps: Complex) -> float:
@@ -96,7 +96,7 @@ class ReferenceBlips:
     """Whether the stack might as well lie a further FOV/period along."""
 
 
-def fit_reference_blips(stack: list[Steps], periods: Iterable[int]) -> ReferenceBlips:
+def fit_reference_blips(stack: list[LineSteps], periods: Iterable[int]) -> ReferenceBlips:
     """Return the blips of the period that leaves the slices, in spatial order, most alike and whole."""
     coherence = np.array([steps.coherence for steps in stack])
     trusted = np.flatnonzero(coherence >= _LEAST_COHERENCE * coherence.max())

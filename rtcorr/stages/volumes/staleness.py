@@ -36,15 +36,11 @@ class MapWatch:
         if self._warned or not alike or (volume.repetition - first.repetition) % self._every:
             return
         blocks = np.maximum(_VOXEL_MM // spacing_mm(volume.affine), 1).astype(int)
-        affine, coarse = (
-            volume.affine @ np.diag([*blocks, 1]),
-            downscale_local_mean(np.abs(volume.data), tuple(blocks)),
-        )
+        affine = volume.affine @ np.diag([*blocks, 1])
+        coarse = downscale_local_mean(np.abs(volume.data), tuple(blocks))
         if self._tracker is None:
             if (mask := volume_mask(coarse)).any():
-                field_hz = self._map.on_volume(volume.affine, volume.data.shape)[
-                    :: blocks[0], :: blocks[1], :: blocks[2]
-                ]
+                field_hz = self._map.on_volume(affine, mask.shape)
                 slopes = [
                     np.gradient(field_hz, axis=a) if n > 1 else 0 * field_hz for a, n in enumerate(mask.shape)
                 ]
