@@ -22,6 +22,11 @@ _SMALLEST_ISLAND = 10
 _STIFFNESS = 0.25
 _MOST_WEIGHT = 4.0
 _BOX_PIXELS = 5
+_LEAST_FILLED_RIM, _MOSTLY_FILLED_RIM = 0.3, 0.6
+_FEW_SLICES = 7
+_NEARLY_A_PERIOD = 0.8
+# One stray voxel makes up to six steps.
+_FEWEST_WRAPS = 7
 
 
 def signal_mask(magnitude: Real) -> Bool:
@@ -39,14 +44,55 @@ def _without_specks(mask: Bool) -> Bool:
     return np.asarray(mask & (np.bincount(labels.ravel()) >= _SMALLEST_ISLAND)[labels])
 
 
-def zero_filled(values: Real) -> Bool:
-    """Return the voxels that are zero because they were masked out: all zeros, if they fill the rim."""
-    zeros = values == 0
+def stored_mask(values: Real) -> Bool:
+    """Return where a volume [i, j, k] holds a value: not NaN, and not a background that was filled in."""
+    return np.asarray(np.isfinite(values) & ~_filled_background(values))
+
+
+def _filled_background(values: Real) -> Bool:
+    """Return the voxels of a volume that were masked out, and set to one constant.
+
+    The constant is the commonest value on the volume's rim. It need not be zero: an integer file's slope
+    and intercept may have no code for that. Unless zeros fill most of the rim, the constant must also end
+    in a step, which tells it from a field that levels off.
+    """
     inner = tuple(slice(1, -1) if size > min(values.shape) else slice(None) for size in values.shape)
     rim = np.ones(values.shape, bool)
     rim[inner if len(set(values.shape)) > 1 else (slice(1, -1),) * 3] = False
-    masked = rim.any() and zeros[rim].mean() > 0.6 and not zeros.all()
-    return np.asarray(zeros & masked)
+    finite, nothing = np.isfinite(values), np.zeros(values.shape, bool)
+    levels, counts = np.unique(values[rim & finite], return_counts=True)
+    if not counts.size or (share := counts.max() / rim.sum()) < _LEAST_FILLED_RIM:
+        return nothing
+    constant = levels[counts.argmax()]
+    if (filled := np.asarray(values == constant)).all():
+        return nothing
+    if constant == 0 and share > _MOSTLY_FILLED_RIM:
+        return filled
+    # A quantised map has the constant here and there in the object too.
+    filled = _without_specks(filled)
+    at_edge = neighbour_steps(values, finite)[neighbour_steps(filled.astype(float), finite) > 0]
+    within = neighbour_steps(values, finite & ~filled)
+    if at_edge.size and within.size and np.median(at_edge) > 2 * max(np.median(within), within.mean()):
+        return filled
+    return nothing
+
+
+def neighbour_steps(values: Real, known: Bool) -> Real:
+    """Return the absolute differences between all neighbours in `known`, as a flat array.
+
+    An axis of a few slices is left out, since those may lie far apart.
+    """
+    shortest = min(_FEW_SLICES + 1, sorted(values.shape)[-2])
+    masked = np.where(known, values, np.nan)
+    steps = np.concatenate(
+        [np.diff(masked, axis=axis).ravel() for axis, size in enumerate(values.shape) if size >= shortest]
+    )
+    return np.asarray(np.abs(steps[np.isfinite(steps)]))
+
+
+def wraps_at(steps: Real, period: float) -> bool:
+    """Return whether `neighbour_steps` show wraps: several steps of nearly a whole period."""
+    return bool(np.count_nonzero(steps > _NEARLY_A_PERIOD * period) >= _FEWEST_WRAPS)
 
 
 def unwrap(phase_rad: Real, known: Bool, spacing_mm: Real) -> Real:
@@ -59,7 +105,8 @@ def unwrap(phase_rad: Real, known: Bool, spacing_mm: Real) -> Real:
         raise InputError("the field map holds no usable voxel; check its magnitude image, and its mask")
     wrapped = np.ma.masked_array(np.where(known, np.angle(np.exp(1j * phase_rad)), 0), ~known)
     with warnings.catch_warnings(action="ignore"):
-        phase = np.ma.filled(unwrap_phase(wrapped.squeeze(), rng=0), 0).reshape(known.shape)
+        # scikit-image seeds its tie-breaking only when it is given no `rng`. With one, each call differs.
+        phase = np.ma.filled(unwrap_phase(wrapped.squeeze()), 0).reshape(known.shape)
     labels, count = ndimage.label(known)
     largest = labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
     phase -= 2 * np.pi * np.rint(np.median(phase[largest]) / (2 * np.pi))

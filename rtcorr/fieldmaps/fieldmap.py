@@ -34,6 +34,10 @@ class FieldMap:
     """1/ΔTE: the phase cannot tell the map from one that is higher by this."""
     coils: "CoilImages | None" = None
     """From a raw mapping scan with several coils."""
+    shim: tuple[float, ...] | None = None
+    """The sidecar's ``ShimSetting``, in the vendor's own units: x, y and z, then any higher orders."""
+    table_mm: tuple[float, ...] | None = None
+    """The sidecar's ``TablePosition``: to the left, up and into the bore, seen from the scanner's front."""
 
     def on_slice(self, affine: Real, matrix: Matrix) -> "SliceField":
         """Return the map on a slice, by cubic interpolation. Beyond its edge the map is held constant."""

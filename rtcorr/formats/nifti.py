@@ -5,12 +5,14 @@ import zlib
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO, cast
 
 import nibabel
 import numpy as np
 from isal import igzip_threaded
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -27,6 +29,10 @@ SUFFIXES = (".nii.gz", ".nii")
 
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _DATA_OFFSET = 352
+# NIfTI's codes for the space of a qform or sform. Those above "aligned" are templates, such as MNI's.
+_SCANNER, _ALIGNED = 1, 2
+# Rounded DICOM directions and float32 quaternions move a grid's corners by far less than this.
+_SAME_GRID_VOXELS = 0.25
 
 
 def stem(path: Path) -> str:
@@ -44,29 +50,85 @@ def echo_paths(path: Path, echoes: list[int]) -> list[Path]:
     return [sibling(path, f"_echo-{n + 1}" * bool(n) + f"_{kind}" * bool(kind)) for n, kind in labels(echoes)]
 
 
-def read_volume(path: Path) -> tuple[Array, Real]:
+def read_volume(path: Path, warn: Warn | None = None) -> tuple[Array, Real]:
     """Return a file's one volume [i, j, k], scaled, and its RAS affine in millimetres."""
+    volumes, affine = read_volumes(path, 2, warn)
+    if volumes.shape[3] != 1:
+        raise InputError(f"{path} holds several volumes; give a file with one volume")
+    return volumes[..., 0], affine
+
+
+def read_volumes(path: Path, at_most: int, warn: Warn | None = None) -> tuple[Array, Real]:
+    """Return a file's first volumes [i, j, k, volume], scaled, and its RAS affine in millimetres.
+
+    `warn` is told if the header leaves doubt about where in the scanner the image lies.
+    """
     try:
         image = nibabel.load(path)
         if not isinstance(image, nibabel.Nifti1Pair):
             raise InputError(f"{path} is not a NIfTI image; convert it to one")
-        if np.prod(image.shape[3:]) != 1:
-            raise InputError(f"{path} has shape {list(image.shape)}; give a file with one volume")
-        values = np.asanyarray(image.dataobj).reshape((*image.shape, 1, 1)[:3])
+        shape = (*(*image.shape, 1, 1)[:3], int(np.prod(image.shape[3:])))
+        if 0 in shape:
+            raise InputError(f"{path} holds no voxel; make it again")
+        values = np.asanyarray(cast(ArrayProxy, image.dataobj).reshape(shape)[..., :at_most])
     except InputError:
         raise
     except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
         raise InputError(
             f"{path} is not a whole NIfTI image ({printable(error, 160)}); copy it again"
         ) from None
-    affine = np.array(image.affine)
-    if not (image.header["sform_code"] or image.header["qform_code"]) or not abs(np.linalg.det(affine)) > 0:
+    return values, _scanner_affine(image, path, warn or (lambda _: None))
+
+
+def same_grid(shape: tuple[int, ...], affine: Real, other: Real) -> bool:
+    """Return whether two affines put the voxels of a volume in the same places, but for rounding."""
+    return bool(
+        np.abs(np.linalg.solve(affine[:3, :3], _shifts_mm(shape, affine, other))).max() <= _SAME_GRID_VOXELS
+    )
+
+
+def _shifts_mm(shape: tuple[int, ...], affine: Real, other: Real) -> Real:
+    """Return how far `other` moves each corner of a volume from where `affine` puts it, shape (3, 8)."""
+    corners = np.array(list(product(*((0, size - 1) for size in (*shape, 1, 1)[:3]), [1])))
+    return np.asarray((other - affine)[:3] @ corners.T)
+
+
+def _scanner_affine(image: nibabel.Nifti1Pair, path: Path, warn: Warn) -> Real:
+    """Return the sform or the qform, in millimetres.
+
+    The sform leads, as in nibabel, unless it leads to a template and the qform to the scanner. An
+    "aligned" sform may be a registration to the run or to anything else, which the header cannot tell.
+    """
+    header = image.header
+    sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    to_mm = np.diag([_MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)] * 3 + [1.0])
+    affine = np.asarray(to_mm @ image.affine)
+    if not (sform_code or qform_code) or not _is_invertible(affine):
         raise InputError(
             f"{path} does not say where it lies; set its affine, "
             "or save it as .npy if it is on the image grid"
         )
-    affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1)
-    return values, affine
+    if (sform_code or qform_code) > _ALIGNED and qform_code != _SCANNER:
+        warn(f"{path} lies in a template's space, by its header; give the image in the scanner's coordinates")
+    try:
+        qform = np.asarray(to_mm @ header.get_qform())
+    except (ValueError, HeaderDataError):  # No rotation has its quaternion, so only the sform counts.
+        return affine
+    if not (qform_code and _is_invertible(qform)) or same_grid(image.shape, affine, qform):
+        return affine
+    apart_mm = np.linalg.norm(_shifts_mm(image.shape, affine, qform), axis=0).max()
+    use_qform = sform_code > _ALIGNED and qform_code == _SCANNER
+    warn(
+        f"the qform ({header.get_value_label('qform_code')}) and the sform "
+        f"({header.get_value_label('sform_code')}) of {path} disagree by up to {apart_mm:.1f} mm, and the "
+        f"{'qform' if use_qform else 'sform'} is used; copy the one that matches the run over the other, "
+        "with fslorient -copyqform2sform or -copysform2qform"
+    )
+    return qform if use_qform else affine
+
+
+def _is_invertible(affine: Real) -> bool:
+    return bool(np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0)
 
 
 def _header(shape: tuple[int, ...], dtype: type, affine: Real, step_s: float | None) -> nibabel.Nifti1Header:

@@ -1,23 +1,17 @@
-"""JSON sidecars, and the files that belong with a field map under BIDS's or dcm2niix's names."""
+"""JSON sidecars, with BIDS's inheritance."""
 
 import json
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any
 
+from rtcorr.formats.map_names import find_maps
 from rtcorr.formats.nifti import SUFFIXES, stem
 from rtcorr.runtime.errors import InputError, printable
 
-# How the name of a map or phase image ends, and how its magnitude's may.
-_MAGNITUDES = (
-    (r"$", ("_magnitude",)),
-    (r"(phasediff|phase[12]?|fieldmap)$", ("magnitude1", "magnitude", "magnitude2")),
-    (r"(_e\d+)?_ph$", ("_e1", r"\1", "")),
-    (r"_fieldmaphz$", ("", "_e1")),
-    (r"part-phase", ("part-mag",)),
-)
-_ECHO_PAIRS = (("phase1", "phase2"), ("_e1_ph", "_e2_ph"), ("echo-1_part-phase", "echo-2_part-phase"))
+__all__ = ["Sidecar", "find_maps", "read_text"]
 
 
 def read_text(path: Path) -> str:
@@ -30,50 +24,67 @@ def read_text(path: Path) -> str:
 
 
 class Sidecar:
-    """The JSON file beside an image. It is empty if there is none."""
+    """The JSON file beside an image. It is empty if there is none.
 
-    def __init__(self, image: Path) -> None:
+    With `inherit`, an image in a BIDS dataset also has the keys of the sidecars above it that apply to it.
+    The lowest file's value wins.
+    """
+
+    def __init__(self, image: Path, *, inherit: bool = False) -> None:
         self.path = self.path_of(image)
         self.values: dict[str, Any] = {}
-        if self.path.exists():
-            try:
-                self.values = json.loads(read_text(self.path), object_pairs_hook=self._without_conflicts)
-            except InputError:
-                raise
-            except (ValueError, RecursionError) as error:
-                raise InputError(
-                    f"{self.path} is not valid JSON ({printable(error, 100)}); repair it"
-                ) from None
-            if not isinstance(self.values, dict):
-                raise InputError(f"{self.path} must hold one JSON object; repair it")
+        self._sources: dict[str, Path] = {}
+        inherited = _inherited_sidecars(image) if inherit else []
+        for path in [*inherited, self.path] if self.path.exists() else inherited:
+            for key, value in _read_object(path).items():
+                earlier = self._sources.get(key)
+                if earlier and self.values[key] != value and not _overrides(path, earlier):
+                    raise InputError(
+                        f"{earlier} and {path} both apply to {image}, and differ in {printable(key, 40)}; "
+                        "remove the wrong one"
+                    )
+                self.values[key], self._sources[key] = value, path
 
     @staticmethod
     def path_of(image: Path) -> Path:
         """Return where an image's sidecar is."""
         return image.with_name(stem(image) + ".json")
 
-    def _without_conflicts(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        values = dict(pairs)
-        for key, value in pairs:
-            if value is not values[key] and value != values[key]:
-                raise InputError(f"{self.path} gives {printable(key, 40)} twice; remove the wrong one")
-        return values
+    def source(self, key: str) -> Path:
+        """Return the file that gives a key, or else the one to add it to."""
+        return self._sources.get(key, self.path)
+
+    def text(self, key: str) -> str:
+        """Return a value as text, which is empty if the key is absent."""
+        return str(self.values.get(key) or "").strip()
 
     def number(self, key: str) -> float | None:
         """Return a number, which may be written as a string."""
-        if (value := self.values.get(key)) is None:
+        value = self.values.get(key)
+        return None if value is None else self._as_number(key, value)
+
+    def numbers(self, key: str) -> tuple[float, ...] | None:
+        """Return a list of numbers."""
+        if (values := self.values.get(key)) in (None, []):
             return None
+        if not isinstance(values, list):
+            raise InputError(
+                f"{key} in {self.source(key)} is '{printable(values, 40)}'; it must be a list of numbers"
+            )
+        return tuple(self._as_number(key, value) for value in values)
+
+    def _as_number(self, key: str, value: Any) -> float:
         try:
             if not isinstance(value, bool) and math.isfinite(number := float(value)):
                 return number
         except (TypeError, ValueError, OverflowError):
             pass
-        raise InputError(f"{key} in {self.path} is '{printable(value, 40)}'; it must be a number")
+        raise InputError(f"{key} in {self.source(key)} is '{printable(value, 40)}'; it must be a number")
 
     def echo_time_s(self, key: str) -> float | None:
         """Return an echo time."""
         if (time_s := self.number(key)) is not None and not 0 <= time_s < 0.5:
-            raise InputError(f"{key} in {self.path} is {time_s:g}; give it in seconds")
+            raise InputError(f"{key} in {self.source(key)} is {time_s:g}; give it in seconds")
         return time_s
 
     def lookalike(self, key: str) -> str | None:
@@ -93,45 +104,57 @@ class Sidecar:
     def missing(self, key: str) -> InputError:
         """Return the error for a key that is needed."""
         if other := self.lookalike(key):
-            return InputError(f"{self.path} has '{other}' where {key} is expected; correct the spelling")
+            return InputError(
+                f"{self.source(other)} has '{other}' where {key} is expected; correct the spelling"
+            )
         return InputError(f"{self.path} must give {key} for this kind of field map; add it")
 
 
-def _image(folder: Path, name: str) -> Path | None:
-    return next((path for suffix in SUFFIXES if (path := folder / (name + suffix)).is_file()), None)
+def _read_object(path: Path) -> dict[str, Any]:
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values = dict(pairs)
+        for key, value in pairs:
+            if value is not values[key] and value != values[key]:
+                raise InputError(f"{path} gives {printable(key, 40)} twice; remove the wrong one")
+        return values
+
+    try:
+        values = json.loads(read_text(path), object_pairs_hook=without_conflicts)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({printable(error, 100)}); repair it") from None
+    if not isinstance(values, dict):
+        raise InputError(f"{path} must hold one JSON object; repair it")
+    return values
 
 
-def find_magnitude(path: Path) -> Path | None:
-    """Return the magnitude image that belongs to a map or a phase image."""
-    name = stem(path)
-    names = [
-        re.sub(end, new, name, count=1) for end, news in _MAGNITUDES if re.search(end, name) for new in news
-    ]
-    # Siemens stores the magnitudes as the series before the phase, and the number is in the name.
-    if series := Sidecar(path).number("SeriesNumber"):
-        for number in re.finditer(rf"(?<![\de])0*{series:.0f}(?!\d)", name):
-            earlier = f"{series - 1:0{len(number[0])}.0f}"
-            for text in {earlier, earlier.lstrip("0")}:
-                before = re.sub(r"(_e\d+)?_ph$", "", name[: number.start()] + text + name[number.end() :])
-                names += [before + "_e1", before + "_e2", before] if name.endswith("_ph") else []
-    return next((found for other in names if other != name and (found := _image(path.parent, other))), None)
+def _inherited_sidecars(image: Path) -> list[Path]:
+    """Return the sidecars that a BIDS image inherits from, the dataset's top first.
 
-
-def find_echo_pair(path: Path) -> tuple[Path, Path] | None:
-    """Return the phase images of two echoes, given either."""
-    name = stem(path)
-    for pair in _ECHO_PAIRS:
-        for own in pair:
-            before, found, after = name.rpartition(own)
-            first, second = (_image(path.parent, before + tag + after) for tag in pair)
-            if found and first and second:
-                return first, second
-    return None
-
-
-def find_maps(folder: Path) -> list[Path]:
-    """Return one file of each field map in a folder."""
-    images = sorted(path for path in folder.iterdir() if path.name.lower().endswith(SUFFIXES))
+    One applies if it has the image's suffix, and no entity that the image lacks. The top is the folder that
+    holds the subject's, or else the nearest with a dataset_description.json.
+    """
+    *entities, suffix = stem(image).split("_")
+    if not entities or not entities[0].startswith("sub-"):
+        return []
+    # Links are not followed: git-annex keeps an image's content elsewhere, under another name.
+    folders = list(Path(os.path.normpath(image.absolute())).parents)
+    tops = [folder.parent for folder in folders if folder.name == entities[0]]
+    tops += [folder for folder in folders if (folder / "dataset_description.json").exists()]
+    if not tops:
+        return []
     return [
-        path for path in images if re.search(r"(phasediff|phase2|fieldmap|fieldmaphz|_e2_ph)$", stem(path))
+        path
+        for folder in reversed(folders[: folders.index(tops[0]) + 1])
+        for path in sorted(folder.glob("*.json"), key=lambda path: (path.name.count("_"), path.name))
+        if path.stem.split("_")[-1] == suffix
+        and set(path.stem.split("_")[:-1]) <= set(entities)
+        # One with an image beside it is that image's own.
+        and not any(path.with_name(path.stem + ending).exists() for ending in SUFFIXES)
     ]
+
+
+def _overrides(later: Path, earlier: Path) -> bool:
+    """Return whether a sidecar lies lower than an earlier one, or names all of its entities and more."""
+    return later.parent != earlier.parent or set(later.stem.split("_")) > set(earlier.stem.split("_"))

@@ -84,11 +84,6 @@ class Preparation(ABC):
     def _check(self, plan: SlicePlan, field: SliceField | None) -> None:
         if self._run.maps and field:
             self._run.maps.check_object(plan.where.readout.slice, field, plan.magnitude > 0)
-        if plan.problem.jacobian_detail < 1:
-            self._run.warn(
-                "the images do not show the pile-up that the map's fine detail predicts, so that part of "
-                "the intensity correction is damped; --jacobian full applies all of it"
-            )
         compatibility.note_unused(compatibility.of_recipe(plan.recipe), self._run.settings, self._run.note)
 
 
