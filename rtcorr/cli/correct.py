@@ -11,6 +11,16 @@ from rtcorr.cli.common import KeepIncomplete, KeepPhase, Output, Raw, held_warni
 from rtcorr.runtime.errors import InputError, printable
 
 
+def _refuse_overwriting(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
+    taken = {Path(path).resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(
+                f"{path} is named twice, so writing it would overwrite data; choose another name"
+            )
+        taken.add(path.resolve())
+
+
 @with_options(main={"output", "report", "config", "fieldmap", "method", "multiband"})
 def correct(
     raw: Raw,
@@ -43,12 +53,13 @@ def correct(
     from rtcorr.pipeline.work import Result
     from rtcorr.scan.readout import Readout
     from rtcorr.workflows.correct import LatestPlans, correct_blocks
-    from rtcorr.workflows.inputs import load_setup
+    from rtcorr.workflows.inputs import FILES, load_setup
 
     extras = ((report, REPORT_SUFFIXES), (save_fieldmap, SUFFIXES), (save_gain, SUFFIXES), (table, ()))
     for path, suffixes in extras:
         if path:
             check_writable(path, *suffixes)
+    _refuse_overwriting([output, *(path for path, _ in extras)], [raw, *map(settings.get, FILES)])
     if save_fieldmap:
         check_map_name(save_fieldmap, settings.get("fieldmap"))
     scan = open_raw(raw)

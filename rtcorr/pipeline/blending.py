@@ -15,7 +15,7 @@ class Blender:
 
     def __init__(self, halves: Blend, echoes: Blend | None) -> None:
         self._halves, self._echoes = halves, echoes
-        self._steps: dict[tuple[int | None, int], Lazy[Callable[[list[Image]], Image]]] = {}
+        self._steps: dict[tuple[int | None, int, int], Lazy[Callable[[list[Image]], Image]]] = {}
         self._held: dict[int | None, dict[int, Work]] = {}
 
     def __call__(self, works: list[Work]) -> list[Work]:
@@ -32,7 +32,7 @@ class Blender:
         return works
 
     def _blend(self, blend: Blend, parts: list[Work], echo: int) -> Work:
-        key, whole = (parts[0].blank.slice, echo), all(part.chain for part in parts)
+        key, whole = (parts[0].blank.slice, echo, parts[0].attempt), all(part.chain for part in parts)
         step = self._steps.get(key) or Lazy(lambda: blend.prepare([part.make(1) for part in parts]))
         if whole:
             self._steps[key] = step

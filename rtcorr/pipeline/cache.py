@@ -1,7 +1,7 @@
 """Finding each frame's chain, among those that earlier frames have prepared."""
 
 import time
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import numpy as np
 
 from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.chain import FrameChain, separator
+from rtcorr.pipeline.first_frames import FirstFrames
 from rtcorr.pipeline.preparation import Fields, Preparation, SingleSlices, SliceGroups
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Work
@@ -52,8 +53,9 @@ class ChainCache:
     def __init__(self, run: RunContext, intake: Intake, name: str = "") -> None:
         self._run, self._intake, self._name = run, intake, name
         self._single, self._grouped = SingleSlices(run, intake), SliceGroups(run, intake)
-        self._drift = DriftTracker() if run.settings.track_drift else None
-        self._facts = compatibility.of_settings(run.settings)
+        self._first_frames = FirstFrames(run.warn)
+        self._drifts = defaultdict[int, DriftTracker](DriftTracker)  # By attempt.
+        self._facts = compatibility.of_settings(run.settings) | (set() if run.setup.fieldmap else {"no map"})
         # By slice and echo.
         self._trajectories: dict[tuple[int, int], Trajectory] = {}
         self._chains: dict[tuple[int, int], OrderedDict[Hashable, _Prepared]] = {}
@@ -66,12 +68,15 @@ class ChainCache:
     def work(self, frame: Frame, place: int = 0) -> list[Work]:
         """Return the work of a frame's images. `place` is its slice's, in the order of acquisition."""
         trajectory = self._trajectory(frame, place)
-        drift_hz = self._drift.update(frame, trajectory) if self._drift else None
+        attempt = self._first_frames.attempt(frame, trajectory)
+        drift_hz = self._drifts[attempt].update(frame, trajectory) if self._run.settings.track_drift else None
         blanks = self.blanks(frame, trajectory, drift_hz)
-        chain, new = self._chain(frame, trajectory, blanks) if trajectory else (None, False)
+        chain, new = self._chain(frame, trajectory, blanks, attempt) if trajectory else (None, False)
+        if self._first_frames.settled(frame.key.slice):
+            self.preparation.settle(frame.key.slice)
         images, whole = Lazy(partial(self._correct, chain, frame, blanks)), None if frame.problem else chain
         return [
-            Work(blank, partial(_pick, images, index), frame, trajectory, whole, index, new)
+            Work(blank, partial(_pick, images, index), frame, trajectory, whole, index, new, attempt)
             for index, blank in enumerate(blanks)
         ]
 
@@ -115,18 +120,18 @@ class ChainCache:
         return self._trajectories.get(key)
 
     def _chain(
-        self, frame: Frame, trajectory: Trajectory, blanks: list[Image]
+        self, frame: Frame, trajectory: Trajectory, blanks: list[Image], attempt: int
     ) -> tuple[Lazy[FrameChain] | None, bool]:
         """Return a frame's chain, if it can have one, and whether that must build plans."""
         chains, maps = self._chains.setdefault(frame.key[1:], OrderedDict()), self._run.maps
         fields = [maps.on_slice(b.slice or 0, b.affine, b.repetition) if maps else None for b in blanks]
-        prepare = partial(self._prepare, frame, trajectory, fields)
+        prepare = partial(self._prepare, frame, trajectory, fields, attempt)
         if frame.problem:  # What there is of it is corrected, but nothing may learn from it.
             with suppress(InputError):
                 entry = next(reversed(chains.values()), None) or prepare(learn=False)
                 return entry.latest, False
             return None, False
-        key = (trajectory, frame.first.pose)
+        key = (trajectory, frame.first.pose, attempt)
         new = key not in chains
         if new and not (frame.finite and any(r.data.any() for r in frame.readouts.values())):
             return None, False
@@ -136,12 +141,14 @@ class ChainCache:
             entry.fields, new = fields, True
         return entry.latest, new
 
-    def _prepare(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> _Prepared:
+    def _prepare(
+        self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool
+    ) -> _Prepared:
         facts = compatibility.of_scan(frame, trajectory, self._intake.multiband) | self._facts
         compatibility.refuse_conflicts(facts)
         if learn:
             compatibility.note_unused(facts, self._run.settings, self._run.note)
-        chain = self.preparation.chain(frame, trajectory, fields, learn=learn)
+        chain = self.preparation.chain(frame, trajectory, fields, attempt, learn=learn)
         return _Prepared(chain, chain, fields)
 
     def _remap(self, prepared: Lazy[FrameChain], frame: Frame, fields: Fields) -> FrameChain:

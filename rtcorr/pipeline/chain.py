@@ -1,9 +1,10 @@
 """The chain: every correction that a frame gets, in order. docs/architecture.md walks through it.
 
     readouts → Frame → sample stages → separator → plan → image stages → blends → slice sinks
-                                                          → volume → volume stages → volume sinks → checks
+                                                          → volume → volume stages → out → checks
 
 Live and offline runs use this one chain. Calibration and mapping scans go through its sample stages.
+The pipeline adds `SelfCheck` to the slice sinks, since that needs the samples.
 A new stage is a file in `rtcorr.stages`, and a line in one of the lists here.
 """
 
@@ -29,6 +30,7 @@ from rtcorr.stages.samples.coils import coil_mixing
 from rtcorr.stages.samples.drift import DriftRemoval
 from rtcorr.stages.samples.ghost import Ghost, GhostCorrection
 from rtcorr.stages.samples.line_phase import LinePhaseRemoval
+from rtcorr.stages.samples.signal_watch import SignalWatch
 from rtcorr.stages.samples.unpacking import unpack
 from rtcorr.stages.separation.spiral_halves import SpiralHalves
 from rtcorr.stages.stage import Fixed, Samples, Separator, Stage, Steps
@@ -36,7 +38,7 @@ from rtcorr.stages.volumes.staleness import MapWatch
 from rtcorr.trajectories.trajectory import Trajectory
 
 VolumeStage = Callable[[Image], Image]
-"""It gets a run's volumes in order, on one thread, so it may keep state."""
+"""It gets one echo's volumes in order, on one thread, so it may keep state."""
 
 
 def sample_stages(
@@ -53,6 +55,8 @@ def sample_stages(
     holds several slices.
     """
     settings, bipolar = run.settings, trajectory.sampling.lines and len(trajectory.sampling.parts) == 2
+    if not run.is_reference:
+        yield SignalWatch()
     yield Centring()
     # Measured fields hold the delays that cause the ghost.
     if bipolar and settings.ghost_correction != "none" and not trajectory.measured:

@@ -54,6 +54,8 @@ NO_EFFECT = (
     ("one band", ("caipi_shift",), "it is not multiband"),
     ("no halves", ("spiral_halves",), "it is no spiral-in/out"),
     ("no --concomitant", ("concomitant_form",), "--concomitant is not given"),
+    ("no map", ("fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"), "no field map is given"),
+    ("--method none", ("semi_auto", "concomitant", "through_plane"), "--method none corrects no field"),
     ("no probes", ("probe_order", "probe_frames"), "no fields were measured"),
 )
 
@@ -64,6 +66,7 @@ def of_settings(settings: Settings) -> set[str]:
     measured = "--probes" in flags or settings.measured_columns
     return flags | _holding({
         MEASURED: measured,
+        "--method none": settings.method == "none",
         "no probes": not measured,
         "no --concomitant": "--concomitant" not in flags,
         "the h roles of --trajectory-columns": settings.measured_columns,

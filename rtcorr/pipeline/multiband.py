@@ -78,9 +78,11 @@ class Group:
         check_coils(len(sensitivities[0]), len(singles) * acceleration)
         masks, gains = [single.support for single in singles], [single.shading for single in singles]
         self._unmix = Unmixing(sensitivities, masks, gains, self._blips.shift, acceleration)
-        for single in singles:
-            del single.lines, single.sensitivities
-            single.scan.release()
+
+    def release(self) -> None:
+        """Let go of what only the learning of a group needs."""
+        for single in self.singles:
+            single.release()
 
     def _samples(self, first: Frame, trajectory: Trajectory) -> SampleChain:
         run = self._run.over_encoded_fov

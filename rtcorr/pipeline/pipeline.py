@@ -9,9 +9,11 @@ from rtcorr.pipeline import chain
 from rtcorr.pipeline.blending import Blender
 from rtcorr.pipeline.cache import ChainCache
 from rtcorr.pipeline.scheduler import Scheduler
+from rtcorr.pipeline.self_check import SelfCheck
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Result, Sink, Work
 from rtcorr.runtime.threads import Inline
+from rtcorr.scan.completeness import Completeness
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
 from rtcorr.scan.image import Image
@@ -53,7 +55,10 @@ class Pipeline:
         self._cache, self._blender = ChainCache(run, self.intake, name), Blender(*chain.blends(run))
         self._scheduler = Scheduler(pool, run.setup.threads, self._deliver)
         self._pool, self._sinks, self._substitute, self._only_slice = pool, sinks, substitute, only_slice
-        self._echo_line = EchoLineCheck(run.evidence)
+        self._echo_line, self._self_check = EchoLineCheck(run.evidence), SelfCheck(run)
+        self.completeness = Completeness(run.protocol, run.warn)
+        if only_slice is None:
+            self._sinks = [*sinks, self._self_check]
         self._places: dict[int, int] = {}
         self._sequence = 0
 
@@ -88,6 +93,8 @@ class Pipeline:
         self._scheduler.wait()
         if self._only_slice is None:
             self._echo_line.finish()
+            self._self_check.finish()
+            self.completeness.finish(len(self.intake.slices))
             if self.run.maps:
                 self.run.maps.check_overlap()
 
@@ -105,6 +112,8 @@ class Pipeline:
         for frame in (frame for frame in frames if self._only_slice in (None, frame.key.slice)):
             works = self._blender(self._cache.work(frame, self._places[frame.key.slice]))
             own = works[0].trajectory
+            if self._only_slice is None:
+                self.completeness.add(frame.key, len(self.intake.slices), self.intake.last_dummy)
             if own and own.units == FROM_HEADER and own.sampling.lines and self._only_slice is None:
                 self._echo_line.add(frame)
             numbered = enumerate(works, self._sequence)

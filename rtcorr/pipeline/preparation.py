@@ -42,8 +42,16 @@ class Preparation(ABC):
         self._early: dict[int, tuple[int, Lazy[Any]]] = {}
 
     @abstractmethod
-    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
-        """Return a frame's chain. Without `learn`, later frames get nothing that comes from this one."""
+    def chain(
+        self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool
+    ) -> Lazy[FrameChain]:
+        """Return a frame's chain. Without `learn`, later frames get nothing that comes from this one.
+
+        Each `attempt` of a slice learns from the first frame that it is given with.
+        """
+
+    def settle(self, counter: int) -> None:  # noqa: B027
+        """Let go of what only a further attempt of this slice would need."""
 
     @abstractmethod
     def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[Any]:
@@ -92,20 +100,26 @@ class SingleSlices(Preparation):
 
     def __init__(self, run: RunContext, intake: Intake) -> None:
         super().__init__(run, intake)
-        self._calibrations: dict[int, Lazy[Calibration]] = {}
+        self._calibrations: dict[tuple[int, int], Lazy[Calibration]] = {}
+        self._from_references: dict[int, Lazy[Calibration]] = {}
 
     def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[Calibration]:
         return Lazy(lambda: calibration.from_reference(reference, field, white, self._run))
 
-    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
+    def chain(
+        self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool
+    ) -> Lazy[FrameChain]:
         run, counter, field = self._run, frame.key.slice, fields[0]
         where = Lazy(lambda: run.slice_info(frame.first, trajectory, field))
-        if (known := self._calibrations.get(counter)) is None:
+        known = self._from_references.get(counter) or self._calibrations.get((counter, attempt))
+        if known is None:
             white = self._whitening(frame)
             known = self._for_unfolding(frame, trajectory, field, white) if trajectory.aliased else None
+            if known and learn:
+                self._from_references[counter] = known
             known = known or Lazy(lambda: calibration.from_frame(frame, where.get(), field, white, run))
         if learn:
-            self._calibrations[counter] = known
+            self._calibrations[counter, attempt] = known
             self._release(counter)
         return Lazy(lambda: self._prepare(frame, where.get(), field, known.get()))
 
@@ -156,7 +170,17 @@ class SliceGroups(Preparation):
         super().__init__(run, intake)
         self._scans: dict[int, Lazy[SingleBandScan]] = {}
         self._blips: Lazy[dict[int, Real]] | None = None
-        self._groups: dict[int, Lazy[Group]] = {}
+        self._singles: dict[int, list[Lazy[SingleBand]]] = {}
+        self._groups: dict[tuple[int, int], Lazy[Group]] = {}
+
+    def settle(self, counter: int) -> None:
+        if counter in self._singles:
+            groups = [group for (own, _), group in self._groups.items() if own == counter]
+            if all(group.made for group in groups):
+                for single in self._singles.pop(counter):
+                    single.get().release()
+                for group in groups:
+                    group.get().release()
 
     def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[SingleBand]:
         intake, counter = self._intake, reference.key.slice
@@ -164,8 +188,11 @@ class SliceGroups(Preparation):
         scan = self._scans[counter] = Lazy(lambda: SingleBandScan(reference, grappa, white, self._run))
         return Lazy(lambda: SingleBand(scan.get(), field, self._run))
 
-    def chain(self, frame: Frame, trajectory: Trajectory, fields: Fields, *, learn: bool) -> Lazy[FrameChain]:
-        if frame.key.slice not in self._groups:
+    def chain(
+        self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool
+    ) -> Lazy[FrameChain]:
+        counter = frame.key.slice
+        if (counter, 0) not in self._groups:
             bands = [band.slice for band in self._intake.bands(frame)]
             singles = [single for band in bands if (single := self.ahead(band, frame.first.coils))]
             if not learn or len(singles) < len(bands):
@@ -174,14 +201,17 @@ class SliceGroups(Preparation):
                 )
             if self._blips is None:
                 order = [one.slice for one in by_height(self._intake.references.slices, frame.first)]
-                scans = {counter: self._scans[counter] for counter in order if self.ahead(counter)}
+                scans = {own: self._scans[own] for own in order if self.ahead(own)}
                 self._blips = Lazy(lambda: reference_blips(scans, self._run))
-            blips = self._blips
-            learnt = Lazy(lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run))
-            self._groups[frame.key.slice] = learnt
+            self._singles[counter] = singles
             for band in bands:
                 self._release(band)
-        group = self._groups[frame.key.slice]
+        if (counter, attempt) not in self._groups:
+            singles, blips = self._singles[counter], self._blips
+            assert blips
+            learnt = Lazy(lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run))
+            self._groups[counter, attempt] = learnt
+        group = self._groups[counter, attempt]
 
         def prepare() -> FrameChain:
             chain = group.get().chain(frame, trajectory)

@@ -93,7 +93,8 @@ class SingleBandScan:
 
     def release(self) -> None:
         """Let go of all but the steps, which other groups may need."""
-        del self.frame, self._reference, self.navigated_lines
+        for name in ("frame", "_reference", "navigated_lines"):
+            vars(self).pop(name, None)
 
 
 def navigated_images(chain: SampleChain, images: Complex) -> Complex:
@@ -163,6 +164,11 @@ class SingleBand:
         static_hz, terms = on_lattice(where.terms, where.trajectory.sampling, sampling)
         map_hz = self.field.field_hz if self.field else np.zeros(sampling.matrix)
         return where, sampling, map_hz + static_hz, terms
+
+    def release(self) -> None:
+        """Let go of what only the learning of a group needs."""
+        self.lines = self.sensitivities = np.empty(0, np.complex64)
+        self.scan.release()
 
     def plan(self, frame: Frame) -> SlicePlan:
         """Return the slice's plan for a frame's echo. That of the single-band scan's own echo is ready."""

@@ -1,5 +1,6 @@
 """Running the volume stages and checks: on a live run as its volumes fill, or on a stored series."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -10,6 +11,7 @@ from rtcorr.pipeline import chain
 from rtcorr.pipeline.scheduler import Scheduler
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Result
+from rtcorr.runtime.errors import printable
 from rtcorr.scan.image import Image
 from rtcorr.scan.volumes import VolumeBuilder
 
@@ -20,24 +22,31 @@ class VolumeChain:
     """Takes a run's volumes in order. `readout_s` is how long one readout or echo train lasts."""
 
     def __init__(self, run: RunContext, readout_s: float) -> None:
-        self._stages, self._checks = chain.volume_stages(run), list(chain.volume_checks(run, readout_s))
+        self._run, self._checks = run, list(chain.volume_checks(run, readout_s))
+        self._busy = bool(chain.volume_stages(run) or self._checks)
+        # Live the echoes take turns, and offline each comes whole. With stages of its own, none can tell.
+        self._stages = defaultdict[int, list[chain.VolumeStage]](lambda: chain.volume_stages(run))
 
     def __bool__(self) -> bool:
         """Whether it has anything to do."""
-        return bool(self._stages or self._checks)
+        return self._busy
 
     def __call__(self, volume: Image, deliver: Callable[[Image], None] = lambda _: None) -> Image:
         """Return a volume after the stages. `deliver` gets it before the checks do."""
-        for stage in self._stages if volume.data.size else ():
+        for stage in self._stages[volume.echo] if volume.data.size else ():
             volume = stage(volume)
         deliver(volume)
-        for check in self._checks if volume.data.size else ():
-            check(volume)
+        try:
+            for check in self._checks if volume.data.size else ():
+                check(volume)
+        except Exception as error:  # A check changes nothing, so the run goes on without it.
+            self._checks = []
+            self._run.warn(f"the volumes are no longer checked ({printable(repr(error), 100)})")
         return volume
 
 
 class LiveVolumes:
-    """The sink that gathers slices into volumes. Stages get their own thread, so no slice waits."""
+    """The sink that gathers slices into volumes. Stages get their own thread, and may lag a little."""
 
     def __init__(
         self, run: RunContext, slices: Callable[[], int | None], deliver: Callable[[Image], None]

@@ -27,6 +27,8 @@ class Work:
     index: int = 0
     """Which of the frame's images it is. A blend has the frame, chain and index of its last part."""
     new_plan: bool = False
+    attempt: int = 0
+    """Which of its slice's attempts at learning it uses; see `FirstFrames`."""
     blended: bool = False
 
     @property

@@ -15,6 +15,10 @@ class Lazy(Generic[T]):
         self._make: Callable[..., T] | None = make
         self._lock = threading.Lock()
 
+    @property
+    def made(self) -> bool:
+        return self._make is None
+
     def get(self, *arguments: object) -> T:
         """Return the value. The first caller's `arguments` go to what makes it."""
         with self._lock:

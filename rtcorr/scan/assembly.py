@@ -1,8 +1,10 @@
 """Gathering readouts into frames, without relying on first and last flags."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import replace
+
+import numpy as np
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
@@ -43,6 +45,7 @@ class Assembler:
         self._closed: defaultdict[tuple[int, int], int] = defaultdict(int)
         self._pending: defaultdict[tuple[int, int], set[int]] = defaultdict(set)
         self._overdue: set[FrameKey] = set()
+        self._latest: deque[Frame] = deque(maxlen=2)
         self._bytes = 0
         self._echoes: set[int] = set()
         self._constants: tuple[int, ...] | None = None
@@ -67,13 +70,21 @@ class Assembler:
                 continue
             self._check(readout)
             frame = self._open.pop(key, None)
+            if (frame is None or readout.place in frame.readouts) and self._is_copy(readout, frame):
+                self._bytes -= readout.size
+                self._open |= {key: frame} if frame else {}
+                continue
             if frame is None:
                 if self._whole is None and self._moved_on(key):
                     ended += self._learn()
                 ended += self._learn_thinning(self._earlier(key))
                 frame = self._begin(key, readout)
             self._open[key] = frame
-            if (place := readout.place) in frame.readouts:
+            if (place := readout.place) in frame.readouts and self._whole and not frame.problem:
+                frame.problem = f"line or interleaf {readout.step} of {key} comes twice, with other samples"
+                self._bytes -= readout.size
+                continue
+            if place in frame.readouts:
                 raise InputError(
                     f"line or interleaf {readout.step} of {key} comes twice; the converter must number "
                     "repetitions, slices, echoes, averages and ADC segments, "
@@ -146,6 +157,14 @@ class Assembler:
             self._start_again()
         self._correction_scans = True
         return flagged
+
+    def _is_copy(self, readout: Readout, frame: Frame | None) -> bool:
+        """Return whether the same readout has just come, header and all, as a link may repeat one."""
+        frames = [frame] if frame else [last for last in self._latest if last.key == readout.key]
+        for other in filter(None, (one.readouts.get(readout.place) for one in frames)):
+            if bytes(other.head) == bytes(readout.head) and np.array_equal(other.data, readout.data):
+                return True
+        return False
 
     def _start_again(self) -> None:
         """Forget the readouts with flag 29. No frame has ended yet."""
@@ -230,7 +249,29 @@ class Assembler:
             last = max(last, declared.maximum)
         expected = last - steps[0] + 1
         # With half or more missing, it is the numbering that means something else.
-        return (expected + 1) // 2 < len(steps) < expected
+        return (expected + 1) // 2 < len(steps) < expected or self._lacks_a_half(frame)
+
+    def _lacks_a_half(self, frame: Frame) -> bool:
+        """Return whether a frame's lines stop at or before the middle of those that the header declares."""
+        protocol, steps = self._protocol, frame.steps
+        if not (
+            (declared := protocol.counters.get(_STEPS))
+            and (protocol.epi or protocol.trajectory == "cartesian")
+        ):
+            return False
+        # Readouts that are longer than a line, or a header that counts from elsewhere, show nothing.
+        if (
+            frame.first.samples > 4 * protocol.encoded.matrix[0]
+            or steps[0] < declared.minimum
+            or len(steps) < 2
+        ):
+            return False
+        middle = (declared.minimum + declared.maximum + 1) // 2
+        return (
+            steps[-1] <= declared.maximum
+            and 2 * (steps[-1] - steps[0]) < declared.count
+            and not steps[0] < middle < steps[-1]
+        )
 
     def _learn(self) -> list[Frame]:
         frames = list(self._open.values())
@@ -239,10 +280,11 @@ class Assembler:
         if fullest.calibrates and not self._protocol.epi:
             self._first_steps = fullest.steps
         whole = [frame for frame in frames if len(frame.readouts) == self._whole]
-        if len(whole) == 1 and self._looks_short(fullest):
-            fullest.problem = (
-                f"{fullest.key} lacks lines or interleaves that the header's encodingLimits declare"
-            )
+        for frame in whole:
+            if self._lacks_a_half(frame) or (len(whole) == 1 and self._looks_short(frame)):
+                frame.problem = (
+                    f"{frame.key} lacks lines or interleaves that the header's encodingLimits declare"
+                )
         return [ended for frame in whole if frame.key in self._open for ended in self._close_whole(frame)]
 
     def _learn_thinning(self, frames: list[Frame]) -> list[Frame]:
@@ -280,6 +322,7 @@ class Assembler:
         self._pending[key[1:]].remove(key.repetition)
         self._closed[key[1:]] |= 1 << key.repetition
         self._overdue.discard(key)
+        self._latest.append(frame)
         self._bytes -= frame.size
         frame.problem = frame.problem or self._shortfall(frame)
         return frame

@@ -30,7 +30,7 @@ class Image:
     problem: str | None = None
     """Why the image is not whole, if it is not."""
     doubt: str | None = None
-    """Why a correction that was asked for is left out of this image, if one is."""
+    """Why a whole image may be wrong: a spike, coils that have changed, or a correction left out."""
     drift_hz: float | None = None
     """The change of frequency since the run's start that was removed; for a volume, its slices' median."""
     line_phases_rad: tuple[float, ...] = ()

@@ -11,7 +11,7 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.noise import Noise
 from rtcorr.scan.polarity import restore_polarity
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, Readout, is_auxiliary
+from rtcorr.scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, DUMMY, Readout, is_auxiliary
 from rtcorr.scan.references import References
 from rtcorr.scan.single_band import SingleBandSorter, Sorted
 
@@ -30,6 +30,8 @@ class Intake:
         self._sorter = SingleBandSorter(protocol, self.calibrations)
         self._held: list[Frame] = []
         self._bands: dict[int, tuple[bytes, list[Readout]]] = {}
+        self.last_dummy = -1
+        """The highest repetition of the dummy scans that came before the first image."""
         self.referenced: list[int] = []
         """The slices whose reference scans the last call has completed."""
 
@@ -82,6 +84,8 @@ class Intake:
         self.noise.add(readouts)
         if self._protocol.adjustment:  # Its other readouts are a coarse 3D scan, for the scanner's own use.
             return []
+        if not self.assembler.slices:
+            self.last_dummy = max([self.last_dummy, *(r.repetition for r in readouts if r.flags & DUMMY)])
         readouts = list(map(self._count_volume, readouts))
         self.referenced = self.calibrations.add(r for r in readouts if r.flags & _FLAGGED and r.calibrates)
         if self._sorter.awaits_single_bands and self.multiband > 1:

@@ -30,6 +30,7 @@ def flag(*numbers: int) -> int:
 
 FIRST_IN_SLICE, LAST_IN_SLICE, REVERSE, GHOST_NAVIGATOR = flag(7), flag(8), flag(22), flag(24)
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING = flag(19), flag(20), flag(21)
+DUMMY = flag(27)
 COIL_CORRECTION = flag(29)
 """Marks a scan for correcting the coils' shading, or, from Siemens' converter, an ordinary image line."""
 # Noise, dummy and phase-stabilisation scans.

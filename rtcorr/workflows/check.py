@@ -13,6 +13,7 @@ from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import read_volume
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.cache import BAD_SAMPLES
+from rtcorr.pipeline.self_check import LEAST_R, doubts, views
 from rtcorr.pipeline.setup import RunContext, Setup
 from rtcorr.pipeline.work import Result, Work
 from rtcorr.runtime.errors import InputError
@@ -34,7 +35,7 @@ Finding = tuple[str, str]
 """A label, and its text."""
 
 # A reading must beat the present one by this much edge correlation to be recommended.
-_CLEARLY = 0.01
+_CLEARLY = 0.03
 # A phase of this much over the readout blurs a spiral visibly, and shifts an EPI by a quarter of a pixel.
 _MATTERS_RAD = np.pi / 2
 _UNITS = {
@@ -87,16 +88,18 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     plans = (work.plan.plan for work in works)
     yield "Method", str(max(plans, key=lambda plan: (plan.levels or 0, plan.expected_error)))
 
-    if trajectory.aliased and intake.multiband == 1:
-        yield "Map test", "not run; it needs a scan without parallel imaging"
-        return
     own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
     undistorted, affine = read_volume(reference) if reference else own
     if undistorted is None or affine is None:
         yield "Map test", "not run; give an undistorted image with --reference"
         return
     magnitude = np.nan_to_num(np.abs(undistorted.astype(np.complex128)))
-    yield from _verdict(search_map(works, run, magnitude, affine, setup.fieldmap.wrap_hz), warn)
+    if not (seen := views(works, magnitude, affine)):
+        raise InputError("the reference image covers none of the slices; give one from this examination")
+    if reference:  # The run has held itself against the map's own magnitude already.
+        for text in doubts(seen):
+            warn(text)
+    yield from _verdict(search_map(seen, run, setup.fieldmap.wrap_hz), warn)
     if not setup.fieldmap.wrap_hz:
         yield "", "any offset was tried, since no sidecar gives the map's echo times, and so its wrap"
 
@@ -217,7 +220,10 @@ def _verdict(candidates: list[Candidate], warn: Warn) -> Iterator[Finding]:
         note = " (as given)" * (candidate is present)
         choice = f"sign {candidate.sign:+d} and offset {candidate.offset_hz:g} Hz"
         yield "", f"{candidate.edge_r:.2f} with {choice}{note}"
-    best = ranked[0] if ranked[0].edge_r > present.edge_r + _CLEARLY else present
+    if max(ranked[0].edge_r, uncorrected.edge_r) < LEAST_R:
+        yield "", "no reading matches well enough to be recommended"
+        return
+    best = ranked[0] if ranked[0].edge_r > max(present.edge_r + _CLEARLY, LEAST_R) else present
     yield "Recommended", f"--fieldmap-sign {best.sign} --fieldmap-offset {best.offset_hz:g}"
     if best is not present:
         warn("the map fits better with the recommended sign and offset than as given")

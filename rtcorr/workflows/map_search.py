@@ -3,19 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from rtcorr.analysis.masks import object_mask
-from rtcorr.analysis.quality import edge_correlation
-from rtcorr.coils.combination import root_sum_of_squares
-from rtcorr.fieldmaps.fieldmap import voxel_positions
+from rtcorr.pipeline.self_check import View
 from rtcorr.pipeline.setup import RunContext
-from rtcorr.pipeline.work import Work
-from rtcorr.recon.recipe import rough_route
-from rtcorr.runtime.arrays import Bool, Real, phasor
-from rtcorr.runtime.errors import InputError
 
-_SLICES = 3
 _WRAPS = (0, 1, -1, 2, -2)
 # Without a known wrap, offsets are scanned this far, or for this many steps if that is less.
 _WIDEST_HZ = 1100.0
@@ -32,47 +23,20 @@ class Candidate:
     edge_r: float
 
 
-class _View:
-    """One slice, to be corrected with each reading of its map."""
-
-    def __init__(self, work: Work, map_hz: Real, reference: Real, covered: Bool) -> None:
-        self._reference = reference
-        self._region = ndimage.binary_dilation(object_mask(reference), iterations=5) & covered
-        samples, problem = work.samples(), work.plan.problem
-        self._data, self._ghost = samples.values().copy(), samples.ghost
-        self.times_s = problem.sampling.times_s
-        self._routes = {n: rough_route(problem.sampling, n * map_hz, problem.terms) for n in (1, -1, 0)}
-
-    def edge_r(self, sign: int, offset_hz: float) -> float:
-        # A uniform field is undone by demodulating the samples, so one route serves every offset.
-        images = self._routes[sign].coil_images(self._data * phasor(offset_hz * self.times_s), 1, self._ghost)
-        return edge_correlation(root_sum_of_squares(images), self._reference, self._region)
-
-
-def search_map(
-    works: list[Work], run: RunContext, reference: Real, affine: Real, wrap_hz: float | None
-) -> list[Candidate]:
+def search_map(views: list[View], run: RunContext, wrap_hz: float | None) -> list[Candidate]:
     """Return candidates: the present settings, no correction, then the others.
 
     The offsets are whole wraps of the map. If its wrap is unknown, the best offset is searched for.
     Sharpness would be no guide: on EPI it can prefer the wrong sign.
     """
     assert run.maps
-    settings, drift_hz, found = run.settings, run.maps.drift_hz, []
-    for work in works:
-        at = voxel_positions(affine, work.blank.affine, run.protocol.recon.matrix)
-        field_hz = work.plan.where.field_hz
-        covered = np.all((at >= -0.5) & (at <= np.reshape(reference.shape, (3, 1, 1)) - 0.5), axis=0)
-        image = ndimage.map_coordinates(reference, at, order=1, mode="nearest") * covered
-        if field_hz is not None and image.any():
-            map_hz = settings.fieldmap_sign * (field_hz - drift_hz - settings.fieldmap_offset)
-            found.append((work, map_hz, image, covered))
-    if not found:
-        raise InputError("the reference image covers none of the slices; give one from this examination")
-    views = [_View(*parts) for parts in sorted(found, key=lambda parts: -parts[2].sum())[:_SLICES]]
+    settings, drift_hz = run.settings, run.maps.drift_hz
 
     def judge(sign: int, offset_hz: float) -> Candidate:
-        scores = [view.edge_r(sign, (offset_hz + drift_hz) * abs(sign)) for view in views]
+        # The views have the map as the run has it, with its present sign and offset.
+        turn = sign * settings.fieldmap_sign
+        added_hz = abs(sign) * (offset_hz + drift_hz) - turn * (settings.fieldmap_offset + drift_hz)
+        scores = [view.edge_r(turn, added_hz) for view in views]
         return Candidate(sign, offset_hz, float(np.mean(scores)))
 
     def best_offset(sign: int) -> Candidate:

@@ -25,7 +25,8 @@ class Metrics:
         self.published = counter("frames_published", "Frames corrected and published.")
         self.skipped = counter("frames_skipped", "Frames left out of the feed to catch up.")
         self.incomplete = counter("frames_incomplete", "Frames flagged for missing or unusable readouts.")
-        self.doubted = counter("frames_doubted", "Frames whose line phases could not be removed.")
+        self.doubted = counter("frames_doubted", "Frames with a spike, changed coils or line phases left.")
+        self.lost_volumes = counter("volumes_lost", "Volumes of which no readout came.")
         self.overdue = counter("frames_overdue", "Frames whose readouts stopped for longer than the timeout.")
         self.deadline_misses = counter(
             "deadline_misses", "Frames published more than one TR after their last readout."

@@ -240,6 +240,10 @@ class LiveRun:
         pipeline: Pipeline = Pipeline(run, shared.pool, sinks, name=self.id, substitute=catch_up)
         intake, awaits_noise = pipeline.intake, protocol.noise_measurement and run.settings.whiten
         timeout_s = shared.options.frame_timeout_s or max(2 * (protocol.repetition_time_s or 0), 2.0)
+
+        def count_lost() -> None:
+            metrics.lost_volumes.inc(pipeline.completeness.take_lost())
+
         try:
             pipeline.add(self._noise)
             while self.open or self.backlog_bytes:
@@ -247,6 +251,7 @@ class LiveRun:
                     pipeline.add(Batch(*record.parts).unpack(), record.time_s, more=self.backlog_bytes > 0)
                     if awaits_noise and intake.assembler.slices and not intake.noise.samples:
                         self._warn("the coils are not whitened; send the noise measurement first")
+                    count_lost()
                 now_s = time.time()
                 if not self.backlog_bytes:
                     pipeline.settle(now_s - _QUIET_S)
@@ -258,6 +263,7 @@ class LiveRun:
                 pipeline.finish()
         finally:
             pipeline.drain()
+            count_lost()
             volumes.close(ending=self.ending)
         if bad := self._census.bad_samples:
             raise InputError(f"{bad}, and was published blank and flagged; check the converter")

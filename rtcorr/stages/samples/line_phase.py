@@ -42,7 +42,7 @@ class LinePhaseRemoval:
             if found.problem and reference is not None:
                 where.warn(f"the line phases of some frames are left as they are: {found.problem}")
             samples.notes |= {
-                "doubt": found.problem,
+                "doubt": samples.notes.get("doubt") or found.problem,
                 "line_phases_rad": tuple(found.phases_rad.tolist()),
                 "line_phase_rms_rad": None if found.problem else float(found.rms_rad),
             }
