@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -10,6 +11,8 @@ from rtcorr.runtime.arrays import Real
 
 TURNED, AS_IS = "turned half round", "as it is"
 _SCALES = (0.5, 0.64, 0.8, 1.25, 1.56, 2.0)
+# An EPI shows no scalp, so an enlarged brain matches the whole head of its reference fairly well.
+_LEAST_SCALED_MATCH = 0.85
 _PIXELS = 48
 
 
@@ -36,14 +39,14 @@ def placements(images: Real, references: Real) -> list[Placement]:
     if images.shape[1] == images.shape[2]:
         for name, way in list(ways.items()):
             ways[f"swapped in read and phase, and then {name}"] = lambda v, way=way: way(v.swapaxes(1, 2))  # type: ignore[misc]
-    for scale in _SCALES:
-        ways[f"about {scale:g} times the size"] = lambda v, scale=scale: _magnified(v, 1 / scale)  # type: ignore[misc]
+    scaled = {f"about {scale:g} times the size": partial(_magnified, scale=1 / scale) for scale in _SCALES}
     images, spectrum = _edges(images), fft.rfft2(_unit(_edges(references))).conj()
     found = []
-    for how, undo in ways.items():
+    for how, undo in (ways | scaled).items():
         matches = fft.irfft2(np.sum(fft.rfft2(_unit(undo(images))) * spectrum, axis=0), images.shape[1:])
         x, y = (np.divide(np.unravel_index(matches.argmax(), matches.shape), matches.shape) + 0.5) % 1 - 0.5
-        found.append(Placement(how, (float(x), float(y)), float(matches.max()), float(matches[0, 0])))
+        if how not in scaled or matches.max() > _LEAST_SCALED_MATCH:
+            found.append(Placement(how, (float(x), float(y)), float(matches.max()), float(matches[0, 0])))
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from rtcorr.analysis.masks import object_mask
-from rtcorr.analysis.placement import AS_IS, TURNED, Placement, placements, turned
+from rtcorr.analysis.placement import AS_IS, TURNED, placements, turned
 from rtcorr.analysis.quality import edge_correlation
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fieldmaps.fieldmap import voxel_positions
@@ -28,8 +28,8 @@ _SLICES = 3
 _MOST_CHECKS = 3
 # The field matters where it winds the phase by this many turns over the readout, or by half of its most.
 _MATTERS_TURNS = 0.25
-# A placement must match this well, and leave this share of the present one's mismatch at most.
-_LEAST_MATCH, _MISMATCH_SHARE = 0.8, 0.5
+# A placement must match this well, and beat the present one by this much or halve its mismatch.
+_LEAST_MATCH, _BETTER = 0.5, 0.06
 # Heads move by less between the map and the run.
 _LEAST_SHIFT_FOV = 0.04
 
@@ -102,18 +102,15 @@ def misplacement(views: list[View]) -> str | None:
     conjugated = placements(np.array([view.conjugated() for view in views]), references)[0]
     best = max(best, replace(conjugated, how=TURNED), key=lambda one: one.match)
 
-    def beats(one: Placement, match: float) -> bool:
-        return one.match > _LEAST_MATCH and 1 - one.match < _MISMATCH_SHARE * (1 - match) - 0.002
-
     start = "against the field map's magnitude, the images are"
     if shift := _better_centring(views, references, present):
         return f"{start} not centred on the slice; give --fov-shift {shift}"
-    if best.how != AS_IS and beats(best, unturned.match):
+    if best.how != AS_IS and _beats(best.match, unturned.match):
         remedy = "check the trajectory's columns and units, the header's FOV, and the map's orientation"
         if best.how == TURNED:
             remedy = f"give --{'no-' * views[0].work.plan.where.trajectory.conjugate}conjugate"
         return f"{start} {best.how}; {remedy}"
-    if np.hypot(*unturned.shift_fov) > _LEAST_SHIFT_FOV and beats(unturned, present):
+    if np.hypot(*unturned.shift_fov) > _LEAST_SHIFT_FOV and _beats(unturned.match, present):
         read_mm, phase_mm = 1e3 * np.multiply(
             unturned.shift_fov, views[0].work.plan.where.protocol.recon.fov_m
         )
@@ -137,11 +134,11 @@ def _better_centring(views: list[View], references: Real, present: float) -> str
         value = read if read == phase else f"{read},{phase}"
         matches[value] = placements(np.array(images), references)[0].match_unshifted
     value = max(matches, key=matches.__getitem__)
-    return (
-        value
-        if matches[value] > _LEAST_MATCH and 1 - matches[value] < _MISMATCH_SHARE * (1 - present)
-        else None
-    )
+    return value if _beats(matches[value], present) else None
+
+
+def _beats(match: float, present: float) -> bool:
+    return match > _LEAST_MATCH and match > present + min(_BETTER, (1 - present) / 2 + 0.005)
 
 
 def doubts(views: list[View]) -> Iterator[str]:
