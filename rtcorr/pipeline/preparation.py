@@ -29,6 +29,8 @@ from rtcorr.trajectories.columns import FROM_HEADER
 from rtcorr.trajectories.sign import conjugation
 from rtcorr.trajectories.trajectory import Trajectory
 
+_POOR = 0.1
+
 Fields = list[SliceField | None]
 """The static field on each of a frame's images."""
 
@@ -92,6 +94,10 @@ class Preparation(ABC):
     def _check(self, plan: SlicePlan, field: SliceField | None) -> None:
         if self._run.maps and field:
             self._run.maps.check_object(plan.where.readout.slice, field, plan.magnitude > 0)
+        if plan.recipe.error > max(_POOR, 2 * self._run.settings.tolerance):
+            self._run.warn(
+                f"some slices are over {_POOR:.0%} from the direct sum; raise or leave out --levels"
+            )
         compatibility.note_unused(compatibility.of_recipe(plan.recipe), self._run.settings, self._run.note)
 
 

@@ -118,6 +118,8 @@ def misplacement(views: list[View]) -> str | None:
             f"{start} shifted by {read_mm:.0f} mm along read and {phase_mm:.0f} mm along phase; if the head "
             "has moved, scan a new map, and otherwise check --fov-shift, --fieldmap-offset and the table"
         )
+    if present < LEAST_R:
+        return f"{start} hardly alike; check that the map is from this examination"
     return None
 
 

@@ -79,6 +79,7 @@ def smaller(volume):
         (lambda volume: np.roll(volume[:, ::-1], 1, 1), "mirrored along phase"),
         (lambda volume: volume.swapaxes(0, 1), "swapped in read and phase"),
         (lambda volume: np.roll(volume, -4, 0), "shifted by 22 mm along read and 0 mm"),
+        (lambda volume: np.random.default_rng(0).permuted(volume), "hardly alike"),
         (smaller, "1.25 times the size"),
     ],
 )
