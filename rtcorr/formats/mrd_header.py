@@ -15,6 +15,7 @@ from rtcorr.scan import limits
 from rtcorr.scan.protocol import Counter, Protocol, Space
 
 _MOST_ENCODINGS = 8
+_MOST_SHIMS = 256
 # The keys under which sites' own stylesheets give the multiband factor, for Siemens' and CMRR's sequences.
 _MULTIBAND_KEYS = ("MB_factor", "NMBSliceBands")
 _IDENTIFIERS = {
@@ -109,6 +110,8 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         measurement=measurement,
         noise_measurement=dependencies.get("noise", ""),
         examination=_examination(root),
+        table_mm=_table_mm(root),
+        shim=_shim(root),
     )
 
 
@@ -173,6 +176,26 @@ def _parameters(elements: list[Element]) -> dict[str, float]:
                 if (value := _number(element, "value")) is not None:
                     numbers[_text(element, "name")] = value
     return numbers
+
+
+def _table_mm(root: Element) -> tuple[float, float, float] | None:
+    """Return the table's position. One that cannot be read counts as absent."""
+    with contextlib.suppress(InputError):
+        x, y, z = (_number(root, f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
+        if (x, y, z) != (None, None, None):
+            return x or 0.0, y or 0.0, z or 0.0
+    return None
+
+
+def _shim(root: Element) -> tuple[float, ...] | None:
+    """Return the numbers in the string ``ShimSetting``. One that cannot be read counts as absent."""
+    for element in root.findall("userParameters/userParameterString"):
+        if _text(element, "name") == "ShimSetting":
+            with contextlib.suppress(ValueError):
+                shim = tuple(map(float, re.findall(r"[^\s,;\\\[\]]+", _text(element, "value"))))
+                if 0 < len(shim) <= _MOST_SHIMS and all(map(math.isfinite, shim)):
+                    return shim
+    return None
 
 
 def _examination(root: Element) -> dict[str, str]:

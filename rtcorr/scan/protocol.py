@@ -68,6 +68,10 @@ class Protocol:
     """The ID by which other scans may name this one."""
     noise_measurement: str = ""
     """The ID of the separate noise measurement that belongs to this scan."""
+    table_mm: tuple[float, float, float] | None = None
+    """The header's ``relativeTablePosition``: x, y and z."""
+    shim: tuple[float, ...] | None = None
+    """The user parameter ``ShimSetting``, in the vendor's own units: x, y and z, then any higher orders."""
     others: tuple["Protocol", ...] = ()
     """Of the header's further encodings, in which a calibration may lie."""
 

@@ -101,7 +101,7 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     coils = None
     if len(coarse[0]) > 1:
         coils = _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
-    return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils)
+    return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils, shim=protocol.shim)
 
 
 def _coarse(images: Complex, affine: Real) -> CoilImages:
