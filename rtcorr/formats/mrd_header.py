@@ -100,6 +100,7 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         repetition_time_s=repetition_time,
         echo_times_s=echo_times_s,
         echo_spacing_s=spacing,
+        echo_train_length=_echo_train_length(encoding),
         frequency_hz=_positive(root, "experimentalConditions/H1resonanceFrequency_Hz"),
         field_strength_t=_positive(root, "acquisitionSystemInformation/systemFieldStrength_T"),
         patient_position=_text(root, "measurementInformation/patientPosition").upper(),
@@ -155,7 +156,7 @@ def _space(encoding: Element, name: str) -> Space | None:
     width, height, thickness = (_positive(encoding, f"{name}/fieldOfView_mm/{axis}") for axis in "xyz")
     if min(x, y) < 2 or not width or not height:
         return None
-    if not all(1e-3 < size < 1e5 for size in (width, height, thickness or 1)):
+    if not all(1e-6 < size < 1e9 for size in (width, height, thickness or 1)):
         raise InputError(f"the MRD header's {name} has an impossible field of view; give it in millimetres")
     return Space((x, y), (width / 1e3, height / 1e3), (thickness or 1) / 1e3)
 
@@ -176,6 +177,12 @@ def _parameters(elements: list[Element]) -> dict[str, float]:
                 if (value := _number(element, "value")) is not None:
                     numbers[_text(element, "name")] = value
     return numbers
+
+
+def _echo_train_length(encoding: Element) -> int:
+    with contextlib.suppress(InputError):
+        return int(_positive(encoding, "echoTrainLength") or 0)
+    return 0
 
 
 def _table_mm(root: Element) -> tuple[float, float, float] | None:

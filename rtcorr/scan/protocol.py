@@ -51,6 +51,8 @@ class Protocol:
     repetition_time_s: float | None = None
     echo_times_s: tuple[float, ...] = ()
     echo_spacing_s: float | None = None
+    echo_train_length: int = 0
+    """0 if the header gives none."""
     frequency_hz: float | None = None
     """The scanner's centre frequency."""
     field_strength_t: float | None = None
@@ -79,6 +81,11 @@ class Protocol:
     def epi(self) -> bool:
         """Whether it says that it is one. Siemens' converter may do so in the description alone."""
         return self.trajectory == "epi" or self.description == EPI_DESCRIPTION
+
+    @property
+    def lines_in_trains(self) -> bool:
+        """Whether its echo trains are longer than its echoes can explain, as in an EPI or a TSE."""
+        return self.echo_train_length > (self.declared("contrast") or 1)
 
     @property
     def siemens(self) -> bool:

@@ -27,7 +27,13 @@ def from_attached(readouts: list[Readout], evidence: Evidence) -> Shots | None:
             "the readouts' trajectories differ in their number of columns; convert the data again"
         )
     pieces = [readout.trajectory[kept_spans([readout])[0]] for readout in readouts]
-    coordinates = interpret(np.concatenate(pieces), evidence.protocol, evidence.options, evidence.warn)
+    coordinates = interpret(
+        np.concatenate(pieces),
+        evidence.protocol,
+        evidence.options,
+        evidence.warn,
+        calibration=readouts[0].auxiliary,
+    )
     apart = Shots([[readout] for readout in readouts], coordinates)
     if coordinates.units == MEASURED:
         return apart if declares_epi(readouts, evidence.protocol) else Shots(by_step(readouts), coordinates)

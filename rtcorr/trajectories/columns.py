@@ -18,6 +18,12 @@ MEASURED, FROM_HEADER = "measured", "from the header"
 
 # The trajectory's extent, as a fraction of the matrix's edge.
 _LEAST_FILL, _FULL, _MOST_FILL = 0.15, 0.85, 1.5
+# ±1, which is too rare to be inferred, fills a third of the matrix if it is read as radians.
+_DOUBTFUL_FILL = 0.45
+# The narrowest gap near the centre, in Nyquist spacings, that bears out a unit.
+_LEAST_GAP = 0.45
+# The factor by which density weights may miss the area that they cover.
+_AREA_TOLERANCE = 1.3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -36,8 +42,15 @@ class Coordinates:
     """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
 
 
-def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions, warn: Warn) -> Coordinates:
-    """Return the meaning of trajectory[sample, column]."""
+def interpret(
+    trajectory: Real,
+    protocol: Protocol,
+    settings: TrajectoryOptions,
+    warn: Warn,
+    *,
+    calibration: bool = False,
+) -> Coordinates:
+    """Return the meaning of trajectory[sample, column]. A `calibration` may well have a low resolution."""
     if not np.isfinite(trajectory).all():
         raise InputError("the trajectory holds NaN or infinite values; export it again")
     named = settings.trajectory_columns
@@ -58,7 +71,7 @@ def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions,
     raw = np.column_stack([columns["kx"], columns["ky"]])
     scales = _scales(protocol, np.abs(raw).max(axis=0))
     given = settings.trajectory_units
-    units = _infer(raw, scales, protocol) if given == "auto" else given
+    units = _infer(raw, scales, protocol, calibration) if given == "auto" else given
     k = raw * scales[units]
     if not _LEAST_FILL / 2 <= (fill := _fill(k, protocol)) <= 2:
         raise InputError(
@@ -66,6 +79,8 @@ def interpret(trajectory: Real, protocol: Protocol, settings: TrajectoryOptions,
             "check --trajectory-units"
         )
     density = columns.get("density")
+    if density is not None and not named and not _is_density(density, k, warn):
+        density = None
     if density is not None:
         # A file's weights have any scale. Summed under a Gaussian, areas must give its integral.
         sigma = np.abs(k).max(axis=0).min() / 4
@@ -90,6 +105,35 @@ def _roles(trajectory: Real, warn: Warn) -> list[str]:
     return ["kx", "ky"]
 
 
+def _is_density(column: Real, k: Real, warn: Warn) -> bool:
+    """Return whether a column can be the samples' areas, perhaps under a window, and warn if it is in doubt.
+
+    Summed under Gaussians of any width, areas give the integrals times one factor. A window is level at
+    the centre, and lowers only the wider sums.
+    """
+    narrowest = max(centre_undersampling(k), 1.0)
+    reach = 0.9 * min(k.max(axis=0).min(), -k.min(axis=0).max())
+    if reach < 2 * narrowest:  # A half of k-space still has the same share of each integral.
+        reach = max(0.9 * np.abs(k).max(axis=0).min(), 2 * narrowest)
+    squares = np.sum(k**2, axis=1)
+    inside = squares < reach**2
+    variances = (narrowest * 2.0 ** np.arange(int(np.log2(reach / narrowest)) + 1)) ** 2
+    sums = np.exp(-0.5 * squares[inside] / variances[:, None]) @ column[inside]
+    factors = sums / (variances * -np.expm1(-0.5 * reach**2 / variances))
+    if not factors.max() / _AREA_TOLERANCE < factors[0] < factors[1] * _AREA_TOLERANCE:
+        warn(
+            "the trajectory's third column does not match the samples' density, and is ignored; "
+            "name it with --trajectory-columns kx,ky,kz or kx,ky,density"
+        )
+        return False
+    if factors.min() * _AREA_TOLERANCE < factors[0]:
+        warn(
+            "the trajectory's third column is taken as density weights, but they fade toward the edge of "
+            "k-space, which smooths the image; name it with --trajectory-columns kx,ky,kz or kx,ky,density"
+        )
+    return True
+
+
 def _scales(protocol: Protocol, extent: Real) -> dict[str, Real]:
     """Return each unit's size in cycles per reconstructed FOV, along both axes."""
     matrix, fov_m = np.array(protocol.recon.matrix), np.array(protocol.recon.fov_m)
@@ -101,6 +145,7 @@ def _scales(protocol: Protocol, extent: Real) -> dict[str, Real]:
     cycles = np.where((extent > 0.55 * matrix) & (crop < 1), crop, 1.0)
     return {
         "normalised": span,
+        "unit-circle": span / 2,
         "radians": span / (2 * np.pi),
         "cycles/fov": cycles,
         "1/m": fov_m,
@@ -112,18 +157,21 @@ def _fill(k: Real, protocol: Protocol) -> float:
     return float(np.max(2 * np.abs(k).max(axis=0) / protocol.recon.matrix))
 
 
-def _infer(raw: Real, scales: dict[str, Real], protocol: Protocol) -> str:
+def _infer(raw: Real, scales: dict[str, Real], protocol: Protocol, calibration: bool) -> str:
     """Return the unit in which the trajectory fills the matrix, or else in which it meets Nyquist."""
-    fills = {name: _fill(raw * scale, protocol) for name, scale in scales.items()}
+    fills = {name: _fill(raw * scale, protocol) for name, scale in scales.items() if name != "unit-circle"}
     possible = [name for name, fill in fills.items() if _LEAST_FILL <= fill <= _MOST_FILL]
     chosen = [name for name in possible if _FULL <= fills[name] <= 1.1] or possible
-    if len(chosen) > 1:
-        chosen = [name for name in chosen if 0.45 < centre_undersampling(raw * scales[name]) <= ALIASED]
+    if len(chosen) > 1 or (chosen and fills[chosen[0]] < _DOUBTFUL_FILL and not calibration):
+        gaps = {name: centre_undersampling(raw * scales[name]) / protocol.acceleration for name in chosen}
+        chosen = [name for name in chosen if _LEAST_GAP < gaps[name] <= ALIASED]
     if chosen and all(np.allclose(scales[name], scales[chosen[0]], 1e-3) for name in chosen):
         return chosen[0]
     (x, y), (width, height) = protocol.recon.matrix, protocol.recon.fov_m
+    reading = f"could be {' or '.join(possible)}" if possible else "fits no known unit"
+    if len(possible) == 1:
+        reading += f" (filling {fills[possible[0]]:.0%} of the matrix, off Nyquist's spacing) or unit-circle"
     raise InputError(
         f"the trajectory reaches {np.abs(raw).max():.4g}, which for {x} × {y} pixels over {1e3 * width:g} × "
-        f"{1e3 * height:g} mm " + (f"could be {' or '.join(possible)}" if possible else "fits no known unit")
-        + "; say which with --trajectory-units"
-    )  # fmt: skip
+        f"{1e3 * height:g} mm {reading}; say which with --trajectory-units"
+    )

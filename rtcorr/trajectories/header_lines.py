@@ -25,7 +25,8 @@ def from_header_lines(readouts: list[Readout], evidence: Evidence) -> Shots | No
         return None
     steps = np.array([readout.step for readout in readouts]) - centre_line(readouts, evidence)[0]
     ky = steps * (protocol.recon.fov_m[1] / protocol.encoded.fov_m[1])
-    kx = [_line(protocol, readout)[kept_spans([readout])[0]] for readout in readouts]
+    forward = next((readout for readout in readouts if not readout.flags & REVERSE), readouts[0])
+    kx = [_line(protocol, centred_like(forward, readout))[kept_spans([readout])[0]] for readout in readouts]
     k = np.column_stack([np.concatenate(kx), np.repeat(ky, [len(line) for line in kx])])
     return Shots([[readout] for readout in readouts], Coordinates(k, FROM_HEADER))
 
@@ -48,6 +49,20 @@ def centre_line(readouts: list[Readout], evidence: Evidence) -> tuple[int, str]:
         if first < centre < last:
             return centre, "the header"
     return (first + last + 1) // 2, "the middle of the lines"
+
+
+def centred_like(forward: Readout, line: Readout) -> Readout:
+    """Return a line whose ``center_sample`` counts along rising kx, as that of a `forward` line does.
+
+    Some converters count a reversed line's in the order it is stored. It is then nearer to the mirror
+    image of the forward line's than to that itself.
+    """
+    if not (line.flags & ~forward.flags & REVERSE and line.centre_sample and forward.centre_sample):
+        return line
+    mirrored = line.discard_pre + line.samples - line.discard_post - 1 - line.centre_sample
+    wanted = forward.centre_sample - forward.discard_pre + line.discard_pre
+    as_stored = abs(mirrored - wanted) < abs(line.centre_sample - wanted)
+    return line._replace(centre_sample=mirrored) if as_stored else line
 
 
 def _line(protocol: Protocol, readout: Readout) -> Real:

@@ -2,18 +2,21 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from rtcorr.runtime.options import Count, Number, Options
 
-Units = Literal["auto", "normalised", "radians", "cycles/fov", "1/m", "rad/m"]
+Units = Literal["auto", "normalised", "unit-circle", "radians", "cycles/fov", "1/m", "rad/m"]
+FovShift = Literal["auto", "applied", "linear", "none"]
 
 _UNIT_SPELLINGS = {
     "normalized": "normalised",
     "0.5": "normalised",
     "±0.5": "normalised",
+    "1": "unit-circle",
+    "±1": "unit-circle",
     "rad": "radians",
     "pi": "radians",
     "±π": "radians",
@@ -42,7 +45,8 @@ class TrajectoryOptions(Options):
         None, ge=0, le=65535, description="The number of the line with ky = 0, in place of the scanner's."
     )
     trajectory_units: Annotated[Units, BeforeValidator(_unit)] = Field(
-        "auto", description="auto, normalised (±0.5), radians (±π), cycles/FOV, 1/m or rad/m."
+        "auto",
+        description="auto, normalised (±0.5), unit-circle (±1), radians (±π), cycles/FOV, 1/m or rad/m.",
     )
     trajectory_columns: str | None = Field(
         None,
@@ -53,13 +57,20 @@ class TrajectoryOptions(Options):
         "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."
     )
     gradient_delay_us: Number = Field(0, ge=-100, le=100, description="How late the gradients are.")
-    fov_shift: Literal["auto", "applied", "linear", "none"] = Field(
+    fov_shift: FovShift | str = Field(
         "auto",
         description="How the scanner centred the data on the slice: applied, linear (by one frequency, which "
-        "misses the ramps), or none. auto is linear for ConventionalEPI, and otherwise applied.",
+        "misses the ramps), or none. auto is linear for ConventionalEPI, and otherwise applied. "
+        "READ,PHASE sets each axis, as in none,applied.",
     )
     echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
     trajectory: Path | None = Field(None, description="A .npy or .mat to use in place of the readouts' own.")
+    trajectory_raster_us: Number | None = Field(
+        None,
+        ge=0.01,
+        le=1000,
+        description="The time between that file's points, if they are not the samples.",
+    )
     echo_spacing_ms: Number | None = Field(None, gt=0.05, le=50, description="EPI's, in place of the header.")
 
     @field_validator("trajectory_columns", mode="before")
@@ -81,6 +92,21 @@ class TrajectoryOptions(Options):
                 "and h0 to h19"
             )
         return ",".join(roles)
+
+    @field_validator("fov_shift", mode="before")
+    @classmethod
+    def _shifts(cls, given: Any) -> str:
+        written = given if isinstance(given, list | tuple) else str(given).split(",")
+        shifts = [str(shift).strip().lower() for shift in written]
+        if len(shifts) not in (1, 2) or not set(shifts) <= set(get_args(FovShift)):
+            raise ValueError("must be auto, applied, linear or none, or two of them as READ,PHASE")
+        return ",".join(dict.fromkeys(shifts))
+
+    @property
+    def fov_shifts(self) -> tuple[str, str]:
+        """`fov_shift` along read and along phase."""
+        shifts = self.fov_shift.split(",")
+        return shifts[0], shifts[-1]
 
     @property
     def measured_columns(self) -> bool:

@@ -11,6 +11,8 @@ from rtcorr.trajectories.source import (
     Shots,
 )
 
+_FASTEST_TSE_S = 2e-3
+
 
 def sample_times_s(shots: Shots, kind: Kind, evidence: Evidence) -> Real:
     """Return the kept samples' times. The echo is at ``center_sample``, or where lines cross k = 0."""
@@ -47,6 +49,8 @@ def _time_lines(k: Real, times_s: Real, shots: Shots, kind: Kind, evidence: Evid
         )
     segments = np.array([shot[0].segment for shot in shots.segments])
     train, staggered = int(evidence.protocol.parameters.get("etl", 0)), evidence.options.echo_time_shift
+    if not evidence.protocol.epi and evidence.protocol.lines_in_trains:
+        train = train or evidence.protocol.echo_train_length
     numbers = echo_numbers(np.median(k[..., 1], axis=1), segments, train, staggered=staggered)
     return times_s + spacing_s * numbers[:, None]
 
@@ -66,6 +70,25 @@ def echo_spacing_s(evidence: Evidence) -> float | None:
     given = evidence.protocol.parameters
     lobe_us = sum(given.get(name, 0) for name in ("rampUpTime", "flatTopTime", "rampDownTime"))
     return evidence.protocol.echo_spacing_s or 1e-6 * (given.get("echoSpacing") or lobe_us) or None
+
+
+def is_flyback(evidence: Evidence) -> bool:
+    """Return whether lines of one direction are an EPI's, though the header does not call them so.
+
+    The header must leave the type open and give echo trains, too fast for a TSE's refocusing pulses.
+    """
+    protocol, spacing_s = evidence.protocol, echo_spacing_s(evidence)
+    fast, open_type = bool(spacing_s and spacing_s < _FASTEST_TSE_S), protocol.trajectory == "other"
+    if open_type and protocol.lines_in_trains and (fast or evidence.options.echo_spacing_ms):
+        return True
+    unsaid = not protocol.echo_train_length and len(protocol.echo_times_s) < 2
+    doubtful = (open_type or fast) if protocol.lines_in_trains else (open_type and fast and unsaid)
+    if doubtful and evidence.timed:
+        evidence.warn(
+            "the header tells of echo trains but not of an EPI, so the lines are timed as a Cartesian "
+            "scan's; set its <trajectory> to epi for a flyback EPI, or to cartesian for a TSE"
+        )
+    return False
 
 
 def echo_numbers(ky: Real, segments: Int, train: int, *, staggered: bool) -> Real:

@@ -26,6 +26,7 @@ from rtcorr.trajectories.kind import Kind, kind_of
 from rtcorr.trajectories.side_file import from_side_file
 from rtcorr.trajectories.sign import conjugation
 from rtcorr.trajectories.source import Evidence, Shots, TrajectorySource, declares_epi
+from rtcorr.trajectories.winders import without_winders
 
 SOURCES: tuple[TrajectorySource, ...] = (
     from_side_file, from_attached, from_spiral_design, from_header_lines, measured.from_probes_alone,
@@ -33,19 +34,33 @@ SOURCES: tuple[TrajectorySource, ...] = (
 
 # Wider gaps than this, in Nyquist spacings, bear out a header that says the scan is accelerated.
 _NYQUIST = 1.15
+# No scanner images less or more. The encoded FOV may be oversampled several times.
+_SMALLEST_FOV_M, _LARGEST_FOV_M, _LARGEST_ENCODED_FOV_M = 2e-3, 2.0, 10.0
 _SHAPE = attrgetter("step", "segment", "samples", "discard_pre", "discard_post", "centre_sample", "dwell_us")
 
 
 def arrange(frame: Frame, protocol: Protocol) -> list[Readout]:
     """Return one readout of each line or shot: in time order for an EPI, and otherwise sorted."""
     readouts = list({place[1:]: readout for place, readout in reversed(frame.readouts.items())}.values())
-    if len(readouts) > 1 and declares_epi(readouts, protocol):
+    perhaps_flyback = protocol.trajectory == "other" and protocol.lines_in_trains
+    if len(readouts) > 1 and (perhaps_flyback or declares_epi(readouts, protocol)):
         first = {id(readout) for readout in readouts}
         readouts = [readout for readout in frame.readouts.values() if id(readout) in first]
         if len({readout.scan_counter for readout in readouts}) == len(readouts):
-            readouts.sort(key=attrgetter("scan_counter"))
+            return _by_scan_counter(readouts)
         return readouts
     return sorted(readouts, key=attrgetter("step", "segment"))
+
+
+def _by_scan_counter(readouts: list[Readout]) -> list[Readout]:
+    """Return readouts in the order of a counter that may wrap at 2¹⁶ or 2³²: from its widest gap on."""
+    readouts = sorted(readouts, key=attrgetter("scan_counter"))
+    lowest, highest = readouts[0].scan_counter, readouts[-1].scan_counter
+    period = 2**16 if highest < 2**16 else 2**32
+    if highest - lowest < period // 2:
+        return readouts
+    first = int(np.diff([readout.scan_counter for readout in readouts], prepend=highest - period).argmax())
+    return readouts[first:] + readouts[:first]
 
 
 def signature(readouts: list[Readout]) -> Hashable:
@@ -68,10 +83,13 @@ class Trajectory:
 
     def __init__(self, readouts: list[Readout], evidence: Evidence, probe_frame: int = 0) -> None:
         limits.check("a frame's sample count", sum(r.samples for r in readouts), limits.FRAME_SAMPLES)
-        shots, first, self.evidence = _find_shots(readouts, evidence), readouts[0], evidence
+        _check_fov(evidence.protocol)
+        shots, first, self.evidence = without_winders(_find_shots(readouts, evidence)), readouts[0], evidence
         coordinates, k = shots.coordinates, shots.coordinates.k
         declared_epi = declares_epi(readouts, evidence.protocol)
         self.kind = kind_of(k.reshape(*shots.shape, 2), declared_epi=declared_epi)
+        if self.kind == Kind.CARTESIAN and timing.is_flyback(evidence):
+            self.kind = Kind.EPI
         self.units, self.k0_rad, self.echo = coordinates.units, coordinates.k0_rad, first.echo
         self.conjugate = conjugation(first, evidence)[0]
         times_s = timing.sample_times_s(shots, self.kind, evidence)
@@ -129,6 +147,19 @@ class Trajectory:
             half._sample(sampling.k[chosen], sampling.since_excitation_s[chosen], shape)
             halves.append((chosen, half))
         return halves if self.aliased or not any(half.aliased for _, half in halves) else []
+
+
+def _check_fov(protocol: Protocol) -> None:
+    for name, space, largest_m in (
+        ("reconSpace", protocol.recon, _LARGEST_FOV_M),
+        ("encodedSpace", protocol.encoded, _LARGEST_ENCODED_FOV_M),
+    ):
+        if min(space.fov_m) < _SMALLEST_FOV_M or max(space.fov_m) > largest_m:
+            width_mm, height_mm = (1e3 * size for size in space.fov_m)
+            raise InputError(
+                f"the MRD header's {name} has an impossible field of view of {width_mm:g} × {height_mm:g} "
+                "mm; give its fieldOfView_mm in millimetres"
+            )
 
 
 def _find_shots(readouts: list[Readout], evidence: Evidence) -> Shots:
