@@ -37,10 +37,9 @@ def missed_k(trajectory: Trajectory) -> Real:
     """Return the part of k[sample, 2] for which the scanner has not centred the data on the slice."""
     k, lines, evidence = trajectory.nominal_k, trajectory.sampling.lines, trajectory.evidence
     ramps = evidence.protocol.description == EPI_DESCRIPTION and trajectory.units == FROM_HEADER
-    if (shift := evidence.options.fov_shift) == "none":
-        return k
-    missed = np.zeros_like(k)
-    if trajectory.kind in (Kind.EPI, Kind.CARTESIAN) and (shift == "linear" or (shift == "auto" and ramps)):
+    read, phase = evidence.options.fov_shifts
+    missed = np.where([read == "none", phase == "none"], k, 0.0)
+    if trajectory.kind in (Kind.EPI, Kind.CARTESIAN) and (read == "linear" or (read == "auto" and ramps)):
         # One frequency offset follows a line's flat top, but not its ramps.
         length = trajectory.sampling.shape[1]
         for span in lines.spans if lines else (slice(n, n + length) for n in range(0, len(k), length)):

@@ -21,6 +21,7 @@ from rtcorr.stages.stage import Samples
 # The search from the data covers shifts between the echoes of up to this many cycles/FOV.
 _WIDEST_SHIFT = 4.0
 _COILS = 4
+_MOST_OVERSAMPLING = 4.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -63,11 +64,26 @@ class GhostCorrection:
         if known and bool(known.navigator_fit) == bool(fit):
             rest = known.rest
         elif not (self.hidden and fit):
-            data, route = few_coils(samples.values(), _COILS), rough_route(sampling)
+            data, route = few_coils(samples.values(), _COILS), rough_route(_over_encoded_fov(where))
             parts = (line * only[:, None] for only in np.eye(2, dtype="f"))
             forward, backward = (route.coil_images(data, 1, part).copy() for part in parts)
             rest = fit_to_images(forward, backward, search=fit is None)
         return Ghost(fit, rest, rest * line)
+
+
+def _over_encoded_fov(where: SliceInfo) -> Sampling:
+    """Return the sampling of images that take in any phase oversampling.
+
+    The fit needs the whole ghost. A narrower image loses part of it, and then a wrong φ can seem better.
+    """
+    sampling, protocol = where.trajectory.sampling, where.protocol
+    declared = protocol.encoded.fov_m[1] / protocol.recon.fov_m[1]
+    wider = min(declared if sampling.gap > 1.001 else 1 / sampling.gap, _MOST_OVERSAMPLING)
+    if wider < 1.01:
+        return sampling
+    k, times_s = sampling.k * (1, wider), sampling.since_excitation_s.reshape(sampling.shape)
+    matrix = sampling.matrix[0], round(sampling.matrix[1] * wider)
+    return Sampling.shared(k.reshape(*sampling.shape, 2), times_s, matrix, None)
 
 
 def _phasors(phase_rad: Real) -> Complex:
