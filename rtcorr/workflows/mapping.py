@@ -15,14 +15,16 @@ from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.chain import SampleChain, sample_stages
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
-from rtcorr.runtime.arrays import Array, Complex, Real, phasor
+from rtcorr.runtime.arrays import Array, Bool, Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import REVERSE, Readout
+from rtcorr.trajectories.header_lines import centred_like
 from rtcorr.trajectories.kind import Kind
+from rtcorr.trajectories.trajectory import Trajectory
 
 # The coils' images are kept at about this many pixels across.
 _COIL_PIXELS = 32
@@ -49,6 +51,7 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     """
     protocol = parse_header(scan.xml)
     frames = {frame.key[1:]: frame for frame in first_repetition(scan, protocol)[0]}
+    _share_centre(list(frames.values()))
     echoes = sorted({echo for _, echo in frames})
     if len(echoes) < 2:
         raise InputError(
@@ -79,6 +82,12 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         chains[key] = SampleChain(frames[key], where, sample_stages(run, own, Mixing()))
 
     spacing, delays_s = spacing_mm(layout.affine), [time_s - times_s[0] for time_s in times_s[1:]]
+    opposed = _opposed([chains[layout.slices[0], echo].where.trajectory for echo in echoes])
+    if opposed.any() and len(echoes) == 2:
+        run.warn(
+            "the mapping scan's two echoes differ in readout polarity, so any gradient delay adds a false "
+            "slope along the read axis to the map; scan monopolar echoes, or three or more"
+        )
     field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
     for _ in range(1 if own.kind == Kind.CARTESIAN else 2):
         products = np.empty((len(echoes) - 1, *field_hz.shape), np.complex128)
@@ -93,6 +102,10 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         if not np.isfinite(products).all():
             raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
         known = estimation.signal_mask(magnitude)
+        if opposed.any() and len(echoes) > 2:
+            products[opposed] *= np.exp(
+                -1j * _polarity_phase_rad(products, delays_s, opposed, known, spacing)
+            )
         measured = estimation.frequency_hz(list(products), delays_s, known, spacing)
         smoothed = estimation.smooth(measured, magnitude, known, spacing, settings.fieldmap_smoothing)
         field_hz = extend(smoothed, known, spacing)
@@ -102,6 +115,51 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     if len(coarse[0]) > 1:
         coils = _coarse(np.stack(coarse, -1) * phasor(field_hz * echo_s), layout.affine)
     return FieldMap(field_hz, known, layout.affine, magnitude, *facts, coils, shim=protocol.shim)
+
+
+def _share_centre(frames: list[Frame]) -> None:
+    """Count the reversed echoes' ``center_sample`` as the forward ones do."""
+    forward = next((frame.first for frame in frames if not frame.has(REVERSE)), None)
+    for frame in frames:
+        if forward and not frame.first.columns:
+            frame.readouts = {place: centred_like(forward, line) for place, line in frame.readouts.items()}
+
+
+def _opposed(echoes: list[Trajectory]) -> Bool:
+    """Return which of a Cartesian scan's later echoes are read against the first one's direction."""
+    backward = np.array(
+        [
+            e.kind == Kind.CARTESIAN and e.sampling.k[e.sampling.shape[1] - 1, 0] < e.sampling.k[0, 0]
+            for e in echoes
+        ]
+    )
+    return np.asarray(backward[1:] != backward[0])
+
+
+def _polarity_phase_rad(
+    products: Complex, delays_s: list[float], opposed: Bool, known: Bool, spacing: Real
+) -> Real:
+    """Return the straight line [x, 1, 1] that gradient delays add to the phase of the `opposed` products.
+
+    The field's phase grows with the delay and this one does not, so three echoes tell them apart.
+    """
+    model = np.column_stack([np.divide(delays_s, delays_s[0]), opposed])
+    to_polarity = np.linalg.pinv(model)[1]
+    # Steps between neighbours along x need no unwrapping.
+    steps = products[:, 1:] * products[:, :-1].conj()
+    weights = np.sqrt(np.abs(steps).min(axis=0)) * (known[1:] & known[:-1])
+    if not weights.any():
+        return np.zeros((1, 1, 1))
+    slopes = np.tensordot(to_polarity, np.angle(steps), 1)
+    slope = np.angle(np.sum(weights * np.exp(1j * slopes)))
+    line = slope * (np.arange(len(known)) - len(known) // 2)[:, None, None]
+    if not opposed[0] or opposed[1]:
+        return np.asarray(line)
+    # An offset in the second echo misleads its forecast of the third.
+    ratio = delays_s[1] / delays_s[0]
+    second = estimation.unwrap(np.angle(products[0]) - line, known, spacing)
+    missed = np.angle(np.sum((products[1] * np.exp(-1j * ratio * second))[known]))
+    return np.asarray(line - missed / ratio)
 
 
 def _coarse(images: Complex, affine: Real) -> CoilImages:
