@@ -253,25 +253,16 @@ class Assembler:
 
     def _lacks_a_half(self, frame: Frame) -> bool:
         """Return whether a frame's lines stop at or before the middle of those that the header declares."""
-        protocol, steps = self._protocol, frame.steps
-        if not (
-            (declared := protocol.counters.get(_STEPS))
-            and (protocol.epi or protocol.trajectory == "cartesian")
-        ):
+        protocol, steps, declared = self._protocol, frame.steps, self._protocol.counters.get(_STEPS)
+        if not declared or not (protocol.epi or protocol.trajectory == "cartesian") or len(steps) < 2:
             return False
-        # Readouts that are longer than a line, or a header that counts from elsewhere, show nothing.
-        if (
-            frame.first.samples > 4 * protocol.encoded.matrix[0]
-            or steps[0] < declared.minimum
-            or len(steps) < 2
-        ):
+        # Either the limits or the matrix may be overstated.
+        columns, lines = protocol.encoded.matrix[0], min(declared.count, protocol.encoded.matrix[1])
+        first, last = steps[0] - declared.minimum, steps[-1] - declared.minimum
+        # Readouts that are longer than a line, or counters that start elsewhere, show nothing.
+        if frame.first.samples > 4 * columns or first < 0 or last >= lines:
             return False
-        middle = (declared.minimum + declared.maximum + 1) // 2
-        return (
-            steps[-1] <= declared.maximum
-            and 2 * (steps[-1] - steps[0]) < declared.count
-            and not steps[0] < middle < steps[-1]
-        )
+        return 2 * (last - first) < lines and not first < lines // 2 < last
 
     def _learn(self) -> list[Frame]:
         frames = list(self._open.values())
