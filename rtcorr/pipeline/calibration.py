@@ -11,7 +11,6 @@ from rtcorr.coils.combination import Combination, root_sum_of_squares
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
-from rtcorr.fields.b0 import confirmed_detail, epi_jacobian
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fields.terms import Terms
 from rtcorr.fourier.sampling import Sampling
@@ -50,8 +49,6 @@ class Calibration:
     mask: Bool
     """Where accuracy matters."""
     mixing: Mixing
-    jacobian_detail: float = 1.0
-    """As in `rtcorr.fields.b0.epi_jacobian`."""
     change_hz: Real | float = 0.0
     """What the semi-automatic search adds to the map."""
     ghost: Ghost | None = None
@@ -62,7 +59,7 @@ class Calibration:
     def problem(self, sampling: Sampling, field_hz: Real | None, terms: Terms) -> Problem:
         """Return the slice's problem, for any echo."""
         field_hz = (np.zeros(sampling.matrix) if field_hz is None else field_hz) + self.change_hz
-        return Problem(sampling, field_hz, self.mask, self.combination, self.jacobian_detail, terms)
+        return Problem(sampling, field_hz, self.mask, self.combination, terms)
 
 
 def widened(inside: Bool) -> Bool:
@@ -101,10 +98,7 @@ def from_images(
     if (len(images) > 1 or mixing.modes is not None) and settings.coil_combination == "adaptive":
         unit = estimate_sensitivities(images, inside, UNFOLDING_DETAIL if unfolds else 1)
         combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
-    detail = 1.0
-    if field and sampling and sampling.seconds_per_ky and settings.jacobian == "auto" and not unfolds:
-        detail = confirmed_detail(magnitude, epi_jacobian(field.field_hz, sampling.seconds_per_ky))
-    return Calibration(combination, magnitude * inside, mask, mixing, detail)
+    return Calibration(combination, magnitude * inside, mask, mixing)
 
 
 def from_frame(

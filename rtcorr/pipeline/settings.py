@@ -7,7 +7,16 @@ from pydantic import Field, create_model, field_validator
 
 from rtcorr.fields.effect import Effect
 from rtcorr.fields.effects import EFFECTS
-from rtcorr.recon.request import MOST_LEVELS, BasisName, Method, PixelBasis, Precorrection, Request, Spacing
+from rtcorr.recon.request import (
+    MOST_LEVELS,
+    BasisName,
+    Jacobian,
+    Method,
+    PixelBasis,
+    Precorrection,
+    Request,
+    Spacing,
+)
 from rtcorr.runtime.options import Count, Number, Options
 from rtcorr.trajectories.options import TrajectoryOptions
 
@@ -93,8 +102,8 @@ class ScanOptions(Options):
     ghost_correction: Literal["auto", "data", "none"] = Field(
         "auto", description="For EPI: auto (navigators if there are any), data, or none."
     )
-    jacobian: Literal["auto", "full"] = Field(
-        "auto", description="EPI's intensity correction: auto damps fine detail that the first frame refutes."
+    jacobian: Jacobian = Field(
+        "auto", description="EPI's intensity correction: auto or full, which are the same, or none."
     )
     scale: Number = Field(1, gt=0, le=1e20, description="A factor for all images.")
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
@@ -18,6 +19,8 @@ from rtcorr.scan.applied_field import AppliedField
 _BASIS_ERROR = 2e-4
 # Where EPI's intensity factor was smaller than this, the image holds too little to be divided by it.
 _LEAST_JACOBIAN = 0.05
+# `AppliedField.jacobian_detail` weights what a Gaussian of this fraction of the FOV removes.
+_COARSE = 1 / 8
 
 
 class ImageRefinement:
@@ -40,7 +43,13 @@ class ImageRefinement:
         if request.levels and request.method in ("auto", "segmented"):
             masks = LevelBasis(target(field_hz), request.levels, request.level_spacing)
             self.method, self.levels, rendered_hz = masks.method, masks.terms, masks.field_hz
-        self.applied = replace(old, field_hz=field_hz, rendered_hz=rendered_hz)
+        self.applied = replace(
+            old,
+            field_hz=field_hz,
+            rendered_hz=rendered_hz,
+            jacobian_detail=1.0,
+            with_jacobian=request.jacobian != "none",
+        )
         basis = factorise(target(rendered_hz - old.rendered_hz)).within(_BASIS_ERROR)
         self._segmented_fft = SegmentedFft(basis, [old.times_s[None]])
         before = _pixel_factors(old)
@@ -55,5 +64,15 @@ class ImageRefinement:
 
 def _pixel_factors(applied: AppliedField) -> Complex:
     field_hz = applied.field_hz.astype(np.float64)
-    jacobian = epi_jacobian(field_hz, applied.seconds_per_ky, applied.jacobian_detail)
-    return phasor(field_hz * applied.centre_s) * jacobian.astype(np.float32)
+    return phasor(field_hz * applied.centre_s) * _jacobian(applied, field_hz).astype(np.float32)
+
+
+def _jacobian(applied: AppliedField, field_hz: Real) -> Real:
+    if not applied.with_jacobian:
+        return np.ones(field_hz.shape)
+    if applied.jacobian_detail == 1:
+        return epi_jacobian(field_hz, applied.seconds_per_ky)
+    slope_hz_per_fov = np.gradient(field_hz, axis=1) * field_hz.shape[1]
+    coarse = gaussian_filter(slope_hz_per_fov, _COARSE * np.array(field_hz.shape))
+    damped = coarse + applied.jacobian_detail * (slope_hz_per_fov - coarse)
+    return np.asarray(np.maximum(1 + damped * applied.seconds_per_ky, 0))

@@ -23,6 +23,7 @@ from rtcorr.recon.request import (
     ITERATIONS,
     REGULARISATION,
     BasisName,
+    Jacobian,
     Method,
     PixelBasis,
     Precorrection,
@@ -50,7 +51,7 @@ class Plan:
     levels
         The number of terms, or None where there is no basis.
     expected_error
-        Against the direct sum, measured on a simulated object in this field. For ``none`` it is the
+        Against the direct sum, not the truth, on a simulated object in this field. For ``none`` it is the
         error of gridding alone, and for ``iterative`` that of its operator.
     """
 
@@ -125,7 +126,8 @@ class Plan:
         route = self._route.name
         if self._problem.precorrection == "linear":
             route += "; linear pre-correction"
-        return f"{self.method}{terms} ({route}{coils}), expected error {self.expected_error:.2%}"
+        error = f"expected error {self.expected_error:.2%} against the direct sum"
+        return f"{self.method}{terms} ({route}{coils}), {error}"
 
     def __repr__(self) -> str:
         return f"<Plan {self}>"
@@ -133,6 +135,8 @@ class Plan:
 
 def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
     """Return the cheapest recipe for a request, on this object. Only this resolves ``auto``."""
+    if request.jacobian == "none":
+        problem = replace(problem, with_jacobian=False)
     if request.method == "auto":
         if request.levels:
             request = replace(request, method="segmented")
@@ -177,7 +181,7 @@ def applied_field_of(plan: Plan) -> AppliedField:
         sampling.image_timing_map.astype(np.float32),
         sampling.centre_s,
         sampling.seconds_per_ky,
-        problem.jacobian_detail,
+        with_jacobian=problem.with_jacobian,
     )
 
 
@@ -201,6 +205,7 @@ def plan(
     iterations: int = ITERATIONS,
     regularisation: float = REGULARISATION,
     pixel_basis: PixelBasis = "point",
+    jacobian: Jacobian = "auto",
 ) -> Plan:
     """Prepare the correction of one slice, for the model ``s(t) = Σ_r f(r) S(r) exp(−2πi (k·r + Δf t))``.
 
@@ -243,9 +248,14 @@ def plan(
         For ``iterative``: the number of steps, and the weight of roughness, whatever the data's scale.
     pixel_basis
         For ``iterative``: ``point``, or ``rect`` for square pixels.
+    jacobian
+        ``auto`` and ``full`` restore an EPI's intensity, and ``none`` only moves its signal back in place.
+        It does nothing for ``iterative``, whose model holds the pile-up.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
-    request = checked(Request(method, levels, tolerance, level_spacing, precorrection, True, *solver))
+    request = checked(
+        Request(method, levels, tolerance, level_spacing, precorrection, True, *solver, jacobian)
+    )
     threads = checks.count("threads", threads, 1, 1024)
     sampling = make_sampling(trajectory, times_s, matrix, density)
     matrix = sampling.matrix

@@ -51,12 +51,13 @@ class Problem:
     """Where accuracy matters."""
     combination: Combination | None
     """Absent for a single coil or a root-sum-of-squares."""
-    jacobian_detail: float = 1.0
     terms: Terms = Terms()  # noqa: RUF009
     """What is in W besides the static map."""
     precorrection: Precorrection = "centre"
     earlier: Split | None = None
     """The split for another map, whose plane is kept so that its gridder serves again."""
+    with_jacobian: bool = True
+    """Whether conjugate phase restores an EPI's intensity."""
 
     @property
     def has_phase(self) -> bool:
@@ -135,8 +136,8 @@ class Problem:
 
     @cached_property
     def jacobian(self) -> Real:
-        """EPI's intensity correction; 1 for other scans."""
-        return epi_jacobian(self.effective_hz, self.sampling.seconds_per_ky, self.jacobian_detail)
+        """EPI's intensity correction; 1 for other scans, or if it is left out."""
+        return epi_jacobian(self.effective_hz, self.sampling.seconds_per_ky if self.with_jacobian else 0)
 
     @cached_property
     def pixel_factors(self) -> Complex:

@@ -11,6 +11,7 @@ BasisName = Literal["svd", "segmented", "chebyshev", "taylor2", "taylor4", "exac
 Spacing = Literal["fitted", "uniform"]
 Precorrection = Literal["auto", "none", "centre", "linear"]
 PixelBasis = Literal["point", "rect"]
+Jacobian = Literal["auto", "full", "none"]
 
 MOST_LEVELS = 1024
 FINEST_TOLERANCE = 1e-4
@@ -21,7 +22,7 @@ REGULARISATION = 0.005
 
 @dataclass(frozen=True)
 class Request:
-    """Each field is a setting of the same name. The last four are the iterative solver's."""
+    """Each field is a setting of the same name. `basis` to `pixel_basis` are the iterative solver's."""
 
     method: Method = "auto"
     levels: int | None = None
@@ -33,6 +34,7 @@ class Request:
     iterations: int = ITERATIONS
     regularisation: float = REGULARISATION
     pixel_basis: PixelBasis = "point"
+    jacobian: Jacobian = "auto"
 
 
 def checked(request: Request) -> Request:

@@ -25,7 +25,9 @@ class AppliedField:
     centre_s: float
     seconds_per_ky: float
     """EPI's; 0 for other scans."""
-    jacobian_detail: float
+    jacobian_detail: float = 1.0
+    """The weight that the Jacobian's fine detail had. Only recordings of older versions have less than 1."""
+    with_jacobian: bool = True
 
     def pack(self) -> bytes:
         """Return it as a .npz file."""
@@ -37,8 +39,9 @@ class AppliedField:
         """Undo `pack`."""
         try:
             with np.load(io.BytesIO(packed), allow_pickle=False) as stored:
-                return AppliedField(*(stored[field.name][()] for field in fields(AppliedField)))
-        except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+                names = (field.name for field in fields(AppliedField) if field.name in stored)
+                return AppliedField(**{name: stored[name][()] for name in names})
+        except (TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"a stored level map is malformed ({printable(error, 80)}); refine from the raw data"
             ) from None
