@@ -140,7 +140,14 @@ def frequency_hz(
     return field_hz
 
 
-def smooth(field_hz: Real, magnitude: Real | None, known: Bool, spacing_mm: Real, how: Smoothing) -> Real:
+def smooth(
+    field_hz: Real,
+    magnitude: Real | None,
+    known: Bool,
+    spacing_mm: Real,
+    how: Smoothing,
+    stiffness: float = _STIFFNESS,
+) -> Real:
     """Return the map with less noise in `known`; what it holds elsewhere means nothing."""
     if how == "none":
         return field_hz
@@ -153,10 +160,10 @@ def smooth(field_hz: Real, magnitude: Real | None, known: Bool, spacing_mm: Real
         return np.asarray(total / np.where(known, count, 1))
     weights = np.ones(known.sum()) if magnitude is None else magnitude[known] ** 2.0
     weights = np.clip(weights / np.median(weights), 1e-3, _MOST_WEIGHT)
-    return _regularise(field_hz, weights, known, spacing_mm)
+    return _regularise(field_hz, weights, known, spacing_mm, stiffness)
 
 
-def _regularise(field_hz: Real, weights: Real, known: Bool, spacing_mm: Real) -> Real:
+def _regularise(field_hz: Real, weights: Real, known: Bool, spacing_mm: Real, stiffness: float) -> Real:
     """Minimise ``Σ w (f − measured)² + β Σ (second differences of f)²``, which leaves slopes unbiased."""
     index = np.full(known.shape, -1)
     index[known] = np.arange(weights.size)
@@ -167,7 +174,7 @@ def _regularise(field_hz: Real, weights: Real, known: Bool, spacing_mm: Real) ->
         triples = triples[triples.min(axis=1, initial=0) >= 0]
         rows = (np.tile([1.0, -2.0, 1.0], len(triples)), triples.ravel(), 3 * np.arange(len(triples) + 1))
         curvature = sparse.csr_array(rows, shape=(len(triples), weights.size))
-        system += _STIFFNESS * (np.sort(spacing_mm)[1] / spacing_mm[axis]) ** 4 * (curvature.T @ curvature)
+        system += stiffness * (np.sort(spacing_mm)[1] / spacing_mm[axis]) ** 4 * (curvature.T @ curvature)
     result, measured = np.zeros(known.shape), field_hz[known]
     inverse = sparse.diags_array(1 / system.diagonal())
     result[known] = cg(system, weights * measured, measured, rtol=1e-6, maxiter=500, M=inverse)[0]

@@ -10,6 +10,7 @@ from rtcorr.fieldmaps import estimation, phase_images
 from rtcorr.fieldmaps.estimation import Smoothing
 from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
 from rtcorr.fieldmaps.map_kinds import hertz_per_unit, kind_of
+from rtcorr.fieldmaps.map_noise import denoise
 from rtcorr.fieldmaps.map_wraps import unwrap_map
 from rtcorr.fieldmaps.phase_images import PhaseDifference
 from rtcorr.formats.arrays import read_array
@@ -26,13 +27,14 @@ _STRONGEST_HZ = 2e4
 _NEAR_RAD = np.pi / 4
 
 
-def map_from_array(path: Path) -> FieldMap:
+def map_from_array(path: Path, smoothing: Smoothing) -> FieldMap:
     """Return the map in a .npy or .mat file: in Hz, of shape [read, phase] or [read, phase, slice]."""
     values = real_values(read_array(path, ("fieldmap_hz", "fieldmap", "b0", "b0map", "b0_map")), path)
     if values.ndim not in (2, 3):
         raise InputError(f"{path} has shape {list(values.shape)}; a field map is [read, phase, slice]")
     values = np.atleast_3d(values)
-    return _finish(values, estimation.stored_mask(values), None, path)
+    known = estimation.stored_mask(values)
+    return _finish(denoise(values, None, known, spacing_mm(None), smoothing), known, None, path)
 
 
 def map_from_nifti(path: Path, smoothing: Smoothing, warn: Warn) -> FieldMap:
@@ -41,7 +43,7 @@ def map_from_nifti(path: Path, smoothing: Smoothing, warn: Warn) -> FieldMap:
     # A map that rtcorr wrote may have any name.
     match "map" if FINISHED_KEY in file.sidecar.values else kind_of(file):
         case "map":
-            fieldmap = _finished_map(file, warn)
+            fieldmap = _finished_map(file, smoothing, warn)
         case "phase":
             fieldmap = _phase_map(file, phase_images.from_phase(file, warn), smoothing, warn)
         case "complex":
@@ -87,7 +89,7 @@ def _warn_of_misspelling(sidecar: Sidecar, key: str, warn: Warn) -> None:
         warn(f"{sidecar.source(other)} has '{other}', which is ignored; the key is spelt {key}")
 
 
-def _finished_map(file: MapFile, warn: Warn) -> FieldMap:
+def _finished_map(file: MapFile, smoothing: Smoothing, warn: Warn) -> FieldMap:
     values = file.split()[0]
     field_hz, magnitude = values * hertz_per_unit(file, values, warn), read_magnitude(file, warn)
     known, wrap_hz = estimation.stored_mask(values), file.sidecar.number(WRAP_KEY)
@@ -96,7 +98,9 @@ def _finished_map(file: MapFile, warn: Warn) -> FieldMap:
     if magnitude is not None:
         known &= estimation.signal_mask(magnitude)
     unwrapped = unwrap_map(file, field_hz, known, warn, masked=magnitude is not None)
-    fieldmap = _finish(unwrapped.field_hz, unwrapped.known, file.affine, file.path)
+    how = "none" if FINISHED_KEY in file.sidecar.values else smoothing
+    field_hz = denoise(unwrapped.field_hz, magnitude, unwrapped.known, spacing_mm(file.affine), how)
+    fieldmap = _finish(field_hz, unwrapped.known, file.affine, file.path)
     return replace(fieldmap, magnitude=magnitude, wrap_hz=unwrapped.wrap_hz or wrap_hz)
 
 

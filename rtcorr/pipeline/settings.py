@@ -33,7 +33,7 @@ class MapOptions(Options):
     fieldmap_sign: Count = Field(1, description="1, or -1 for a map in which a stronger field is negative.")
     fieldmap_offset: Number = Field(0, ge=-1e4, le=1e4, description="Hz to add to the map, after its sign.")
     fieldmap_smoothing: Literal["regularised", "box", "none"] = Field(
-        "regularised", description="For a map made from phases: regularised, box or none."
+        "regularised", description="For a map from phases, or a noisy one: regularised, box or none."
     )
     semi_auto: bool = Field(False, description="For spirals: refine the map on each slice's first frame.")
     track_drift: bool = Field(False, description="Follow the frequency from frame to frame, and remove it.")

@@ -51,7 +51,7 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     if name.endswith(nifti.SUFFIXES):
         return map_from_nifti(path, settings.fieldmap_smoothing, warn)
     if name.endswith(arrays.SUFFIXES):
-        return map_from_array(path)
+        return map_from_array(path, settings.fieldmap_smoothing)
     if name.endswith(".npz"):
         return unpack_map(path)
     # A side file holds the run's trajectory. It serves the mapping scan only if that has none.

@@ -102,10 +102,10 @@ def test_two_phases(tmp_path, given):
 @pytest.mark.parametrize(
     ("units", "per_hz"), [("Hz", 1), ("rad/s", 2 * np.pi), ("T", 1 / 42.577478e6), (None, 1)]
 )
-def test_finished_maps_are_not_smoothed_again(tmp_path, units, per_hz):
+def test_finished_maps_are_converted_to_hertz(tmp_path, units, per_hz):
     rough_hz = HEAD.fieldmap_hz() + np.random.default_rng(0).normal(0, 5, HEAD.mask().shape)
     source = write(tmp_path, "sub-1_fieldmap", rough_hz * per_hz, **({"Units": units} if units else {}))
-    np.testing.assert_allclose(made_map(source), rough_hz, atol=0.01)
+    np.testing.assert_allclose(made_map(source, "--fieldmap-smoothing", "none"), rough_hz, atol=0.01)
 
 
 @pytest.mark.parametrize("wrapped", [True, False])
