@@ -28,7 +28,7 @@ class RefineMetrics(Printer):
         self._durations = Histogram(
             "stage_duration_seconds", "From a stage's start to its files.", buckets=_SECONDS, **common
         )
-        self._error = Gauge("error_ratio", "The last written stage's error.", **common)
+        self._error = Gauge("error_ratio", "The last written stage's error against the direct sum.", **common)
         self.waiting = Gauge("runs_waiting", "Finished runs that are not yet refined.", **common)
         self.paused = Gauge("paused", "1 while a live run is on, or the disk is nearly full.", **common)
 

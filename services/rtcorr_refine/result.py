@@ -46,7 +46,9 @@ class Step:
         return origin + self.method + terms + ", coil by coil" * (not self.coil_shortcuts)
 
     def __str__(self) -> str:
-        error = f"map error {self.map_error_hz:.2f} Hz" if self.error is None else f"error {self.error:.3%}"
+        error = f"map error {self.map_error_hz:.2f} Hz"
+        if self.error is not None:
+            error = f"error {self.error:.3%} against the direct sum"
         change = "" if self.change is None else f", change {self.change:.3%}"
         outcome = {"written": "; written", "skipped": "; skipped, no better than what exists"}
         return f"{self.name}: {error}{change}{outcome.get(self.outcome, '')}"

@@ -74,17 +74,28 @@ def test_navigators_follow_a_ghost_that_drifts(tmp_path):
     assert difference(correct(raw, "--ghost-correction", "data"), expected) > 0.1
 
 
-def test_the_jacobian_is_damped_only_where_the_image_refutes_it(tmp_path):
+@pytest.mark.parametrize("method", ["auto", "segmented", "exact"])
+def test_the_jacobian_is_whole_or_left_out(tmp_path, method):
+    scanner = Scanner("epi", slices=1, repetitions=1, coils=1, centre_m=(0, 0, -0.02))
+    raw, mask = Scan.of(scanner).write(tmp_path / "raw.h5"), scanner.mask()
+    # The image does not show this map's ripple, whose Jacobian is applied all the same.
+    field_hz = scanner.fieldmap_hz() + 6 * np.sin(np.arange(64))[:, None]
+    options = ("--fieldmap", save(tmp_path / "map.nii", field_hz, scanner.affine), "--method", method)
+    auto, full, none = (correct(raw, *options, "--jacobian", how)[..., 0] for how in ("auto", "full", "none"))
+    np.testing.assert_array_equal(auto, full)
+    jacobian = 1 + np.gradient(field_hz, axis=1) * 64 * 0.54e-3
+    assert difference((none * jacobian)[mask], full[mask]) < 0.01 < 0.1 < difference(none[mask], full[mask])
+
+
+def test_a_noisy_map_prints_less_on_an_epi(tmp_path):
     scanner = Scanner("epi", slices=1, repetitions=1, coils=2, centre_m=(0, 0, -0.02))
     raw, truth, mask = Scan.of(scanner).write(tmp_path / "raw.h5"), scanner.truth(), scanner.mask()
-    clean = ("--fieldmap", true_map(scanner, tmp_path))
-    np.testing.assert_array_equal(correct(raw, *clean), correct(raw, *clean, "--jacobian", "full"))
-    rough_hz = scanner.fieldmap_hz() + 4 * np.random.default_rng(0).standard_normal(truth.shape)
-    rough = ("--fieldmap", save(tmp_path / "rough.nii", rough_hz, scanner.affine))
-    assert "damped" in run("correct", raw, "-o", tmp_path / "auto.nii", *rough)
-    images = (load(tmp_path / "auto.nii"), correct(raw, *rough, "--jacobian", "full"))
-    damped, full = (physics.error(image[..., 0], truth, mask) for image in images)
-    assert damped < full
+    noisy_hz = scanner.fieldmap_hz() + 4 * np.random.default_rng(0).standard_normal(truth.shape)
+    noisy = ("--fieldmap", save(tmp_path / "noisy.nii", noisy_hz, scanner.affine))
+    assert "warning" not in run("correct", raw, "-o", tmp_path / "out.nii", *noisy)
+    images = (load(tmp_path / "out.nii"), correct(raw, *noisy, "--fieldmap-smoothing", "none"))
+    smoothed, as_given = (physics.error(image[..., 0], truth, mask) for image in images)
+    assert smoothed < 0.6 * as_given
 
 
 @pytest.mark.parametrize("trajectory", ["spiral", "epi", "cartesian"])
@@ -122,6 +133,7 @@ def test_the_file_has_the_right_type_affine_and_timing(tmp_path):
     )
     image = nibabel.load(tmp_path / "a.nii.gz")
     assert "expected error" in said
+    assert "% against the direct sum" in said
     assert (image.shape, image.get_data_dtype()) == ((32, 32, 3, 3), np.float32)
     assert image.header.get_zooms() == (6.875, 6.875, 6, 2)
     np.testing.assert_allclose(image.affine[:3, 3], [110, 110, -6])

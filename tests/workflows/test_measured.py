@@ -45,7 +45,8 @@ def test_the_epi_phantom_is_unwarped(measured, tmp_path):
         for s in (1, -1)
     )
     right, wrong = (edge_r(image.squeeze(), load(folder / "reference.nii.gz").squeeze()) for image in images)
-    assert right >= 0.24 > 0.13 > wrong
+    uncorrected = edge_r(corrected(folder, tmp_path).squeeze(), load(folder / "reference.nii.gz").squeeze())
+    assert right > uncorrected > wrong
 
 
 @pytest.mark.parametrize(("how", "low", "high"), [("auto", 0, 0.07), ("data", 0, 0.07), ("none", 0.4, 1)])
