@@ -39,6 +39,11 @@ class FieldMap:
     table_mm: tuple[float, ...] | None = None
     """The sidecar's ``TablePosition``: to the left, up and into the bore, seen from the scanner's front."""
 
+    @cached_property
+    def masked(self) -> bool:
+        """Whether a magnitude has told the object from bone and air. One that is uniform has not."""
+        return self.magnitude is not None and bool(np.ptp(self.magnitude) > 0)
+
     def on_slice(self, affine: Real, matrix: Matrix) -> "SliceField":
         """Return the map on a slice, by cubic interpolation. Beyond its edge the map is held constant."""
         assert self.affine is not None
@@ -47,7 +52,7 @@ class FieldMap:
         beyond_mm = np.linalg.norm(np.tensordot(self.affine[:3, :3], at - held, 1), axis=0)
         field_hz = self._interpolate(held + _PAD)
         known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
-        return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm)
+        return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm, self.masked)
 
     def _interpolate(self, at: Real) -> Real:
         return np.asarray(
@@ -101,6 +106,8 @@ class SliceField:
     """Where it was measured."""
     beyond_mm: Real
     """Each pixel's distance from the map's volume; 0 inside it."""
+    masked: bool = True
+    """As in `FieldMap`."""
 
 
 def voxel_positions(volume_affine: Real, slice_affine: Real, matrix: Matrix) -> Real:

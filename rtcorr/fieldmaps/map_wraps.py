@@ -59,7 +59,7 @@ def unwrap_map(file: MapFile, field_hz: Real, known: Bool, warn: Warn, *, masked
     if jumps_hz.size > _JUMP_SHARE * steps_hz.size:
         warn(
             f"{file.path} has jumps of about {np.median(jumps_hz):.0f} Hz between neighbouring voxels, which "
-            f"are wraps or noise and no field; unwrap and mask it, or {remedy}"
+            f"are wraps, noise or the edge of air; unwrap and mask it, or {remedy}"
         )
     return Unwrapped(field_hz, known, wrap_hz)
 

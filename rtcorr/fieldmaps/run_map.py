@@ -14,10 +14,16 @@ from rtcorr.scan.protocol import Protocol
 # Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
 _MOST_DRIFT_HZ = 1000.0
 _FURTHEST_MM = 15.0
+# A scanner that shims one volume again lands within this share of the settings' size.
+_SAME_SHIM = 0.01
+_SAME_TABLE_MM = 1.0
 
 
 class RunMap:
-    """Each slice's field: ``sign · map + offset + (the map's centre frequency − the run's)``."""
+    """Each slice's field: ``sign · map + offset + (the map's centre frequency − the run's)``.
+
+    The last term is left out if the shim has changed, since the scanner then sets a frequency to suit it.
+    """
 
     def __init__(
         self, fieldmap: FieldMap, protocol: Protocol, sign: int, offset_hz: float, warn: Warn
@@ -28,7 +34,13 @@ class RunMap:
         self._stack: Stack | None = None
         self._covered: dict[int, bool] = {}
         self.drift_hz = 0.0
-        if fieldmap.frequency_hz and protocol.frequency_hz:
+        _check_table(fieldmap.table_mm, protocol.table_mm, warn)
+        if _shims_differ(fieldmap.shim, protocol.shim):
+            warn(
+                "the shim differs between the field map and the run, so the map may not fit, and no "
+                "allowance is made for their centre frequencies; scan the map again with the run's shim"
+            )
+        elif fieldmap.frequency_hz and protocol.frequency_hz:
             drift_hz = fieldmap.frequency_hz - protocol.frequency_hz
             if abs(drift_hz) <= _MOST_DRIFT_HZ:
                 self.drift_hz = drift_hz
@@ -71,7 +83,8 @@ class RunMap:
     def _resample(self, counter: int, affine: Real) -> SliceField | None:
         if self._stack:
             layer = (..., self._stack.slices.index(counter))
-            field = SliceField(self._map.values_hz[layer], self._map.known[layer], np.zeros(self._matrix))
+            values_hz, known = self._map.values_hz[layer], self._map.known[layer]
+            field = SliceField(values_hz, known, np.zeros(self._matrix), self._map.masked)
         else:
             field = self._map.on_slice(affine, self._matrix)
         self._covered[counter] = bool(field.beyond_mm.min() < 0.01)
@@ -117,4 +130,29 @@ class RunMap:
             f"the field map has shape {list(self._map.known.shape)}, but the run's is "
             f"[{self._matrix[0]}, {self._matrix[1]}, {slices}]; a map on another grid must be NIfTI, "
             "with an affine"
+        )
+
+
+def _shims_differ(of_map: tuple[float, ...] | None, of_run: tuple[float, ...] | None) -> bool:
+    """Compare the orders that both give."""
+    if not (of_map and of_run):
+        return False
+    first, second = np.transpose(list(zip(of_map, of_run, strict=False)))
+    return bool(np.linalg.norm(first - second) > _SAME_SHIM * np.linalg.norm(first))
+
+
+def _check_table(map_mm: tuple[float, ...] | None, run_mm: tuple[float, ...] | None, warn: Warn) -> None:
+    """Warn if the table may part a map's positions, which count from the patient, from the readouts'.
+
+    Sidecars and headers name their axes differently, so only a table at zero in both is known to be harmless.
+    """
+    if map_mm is None or run_mm is None:
+        return
+    map_distance_mm, run_distance_mm = np.linalg.norm(map_mm), np.linalg.norm(run_mm)
+    if max(map_distance_mm, run_distance_mm) > _SAME_TABLE_MM:
+        warn(
+            f"the table is {run_distance_mm:.0f} mm from zero for the run and {map_distance_mm:.0f} mm "
+            "for the field map; readouts count from isocentre and a NIfTI from the patient, so the map may "
+            "be out of place. Give a raw mapping scan made at the run's table position, or move the map's "
+            "affine and remove TablePosition from its sidecar"
         )

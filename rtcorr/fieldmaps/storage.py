@@ -26,6 +26,8 @@ def pack_map(fieldmap: FieldMap) -> bytes:
         "frequency_hz": fieldmap.frequency_hz,
         "examination": dict(fieldmap.examination),
         "wrap_hz": fieldmap.wrap_hz,
+        "shim": fieldmap.shim,
+        "table_mm": fieldmap.table_mm,
     }
     optional: dict[str, Any] = {"affine": fieldmap.affine, "magnitude": fieldmap.magnitude}
     if fieldmap.coils:
@@ -52,7 +54,9 @@ def unpack_map(path: Path) -> FieldMap:
             coils = (
                 CoilImages(stored["coil_images"], stored["coil_affine"]) if "coil_images" in stored else None
             )
-            return FieldMap(*grids, facts["frequency_hz"], facts["examination"], facts["wrap_hz"], coils)
+            scan = (facts["frequency_hz"], facts["examination"], facts["wrap_hz"], coils)
+            shim, table_mm = (tuple(map(float, facts.get(key) or ())) or None for key in ("shim", "table_mm"))
+            return FieldMap(*grids, *scan, shim, table_mm)
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -84,6 +88,10 @@ def save_map(fieldmap: FieldMap, path: Path) -> None:
         facts[WRAP_KEY] = fieldmap.wrap_hz
     if fieldmap.frequency_hz:
         facts["ImagingFrequency"] = round(fieldmap.frequency_hz / 1e6, 8)
+    if fieldmap.shim:
+        facts["ShimSetting"] = fieldmap.shim
+    if fieldmap.table_mm:
+        facts["TablePosition"] = fieldmap.table_mm
     magnitude_path = nifti.sibling(path, "_magnitude")
     # Without a magnitude the mask stands in for it, so that the map reads back as it is.
     magnitude = fieldmap.known.astype(float) if fieldmap.magnitude is None else fieldmap.magnitude

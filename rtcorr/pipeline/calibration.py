@@ -1,5 +1,6 @@
 """What a slice's first frame, or a scan before it, shows of the coils and the object."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from rtcorr.coils.combination import Combination, root_sum_of_squares
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
+from rtcorr.fieldmaps.object_masking import masking_change_hz
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fields.terms import Terms
 from rtcorr.fourier.sampling import Sampling
@@ -50,7 +52,7 @@ class Calibration:
     """Where accuracy matters."""
     mixing: Mixing
     change_hz: Real | float = 0.0
-    """What the semi-automatic search adds to the map."""
+    """What is added to the map: by masking it with the object, and by the semi-automatic search."""
     ghost: Ghost | None = None
     """That of the separate scan that it comes from, for frames whose aliasing hides their own."""
     samples: SampleChain | None = None
@@ -72,6 +74,18 @@ def compressing(mixing: Mixing, signal: Complex, settings: Settings) -> Mixing:
     if (settings.coil_energy or 1) == 1 or len(signal) == 1:
         return mixing
     return replace(mixing, modes=strongest(signal, settings.coil_energy or 1))
+
+
+def masked_images(
+    images_with: Callable[[Real | None], Complex], field: SliceField | None
+) -> tuple[Complex, Real | float]:
+    """Return images[coil, x, y] corrected with a map once it is masked, and what the masking adds to it."""
+    change_hz = masking_change_hz(field, lambda field_hz: _magnitude(images_with(field_hz)))
+    return images_with(field.field_hz + change_hz if field else None), change_hz
+
+
+def _magnitude(images: Complex) -> Real:
+    return root_sum_of_squares(images / (np.abs(images).max() or 1))
 
 
 def from_images(
@@ -113,16 +127,18 @@ def from_frame(
     own = where if part is trajectory else run.slice_info(frame.first, part, field)
     sampling, terms = part.sampling, own.terms
     first = separate(samples(frame))[0]
-    images = first.coil_images(rough_route(sampling, where.field_hz, terms))
+    images, change_hz = masked_images(lambda hz: first.coil_images(rough_route(sampling, hz, terms)), field)
     # Later frames may drop interleaves, and be unfolded by these sensitivities.
     unfolds = not sampling.lines and any(readout.calibrates for readout in frame.readouts.values())
-    found = replace(from_images(images, sampling, field, mixing, settings, unfolds=unfolds), samples=samples)
+    found = from_images(images, sampling, field, mixing, settings, unfolds=unfolds)
+    found = replace(found, change_hz=change_hz, samples=samples)
     if not settings.semi_auto or settings.method == "none":
         return found
     inside, problem = found.magnitude > 0, found.problem(sampling, where.field_hz, Terms(terms.phase))
     if len(images) > 1 and found.combination is None:
         problem = problem.with_coils(Combination.from_smooth(estimate_sensitivities(images, inside)))
-    return replace(found, change_hz=refine_map(problem, first.values(), inside) - problem.fieldmap_hz)
+    refined_hz = refine_map(problem, first.values(), inside)
+    return replace(found, change_hz=change_hz + refined_hz - problem.fieldmap_hz)
 
 
 def reference_chain(
@@ -168,9 +184,9 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     """Return what a calibration scan shows."""
     samples = reference_chain(frame, run, white)
     timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
-    images = samples.coil_images(frame, field.field_hz if field and timed else None)
+    images, change_hz = masked_images(lambda hz: samples.coil_images(frame, hz if timed else None), field)
     found = from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings)
-    return replace(found, ghost=samples.ghost)
+    return replace(found, change_hz=change_hz, ghost=samples.ghost)
 
 
 def from_whitened(

@@ -149,10 +149,16 @@ class SingleBand:
         self.readout = scan.frame.first.without_data()
         where, sampling, field_hz, terms = self._on_lattice(scan.frame)
         data = self.lattice.samples(np.einsum("cxy,cxy->xy", self.sensitivities.conj(), images))
-        if field_hz.any():
-            field = replace(field or SliceField(field_hz, field_hz < np.inf, 0 * field_hz), field_hz=field_hz)
-        corrected = rough_route(sampling, field_hz, terms).coil_images(data)
-        self._learnt = learnt = calibration.from_images(corrected, sampling, field, Mixing(), run.settings)
+        static_hz = field_hz - (field.field_hz if field else 0)
+
+        def corrected(map_hz: Real | None) -> Complex:
+            return rough_route(sampling, static_hz + (0 if map_hz is None else map_hz), terms).coil_images(
+                data
+            )
+
+        images, change_hz = calibration.masked_images(corrected, field)
+        learnt = calibration.from_images(images, sampling, field, Mixing(), run.settings)
+        self._learnt = learnt = replace(learnt, change_hz=change_hz)
         self._first = SlicePlan(where, learnt.problem(sampling, field_hz, terms), learnt.magnitude, run)
 
     def _on_lattice(self, frame: Frame) -> tuple[SliceInfo, Sampling, Real, Terms]:

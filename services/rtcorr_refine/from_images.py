@@ -7,12 +7,15 @@ from itertools import islice
 
 import numpy as np
 
+from rtcorr.fieldmaps.fieldmap import SliceField
+from rtcorr.fieldmaps.object_masking import masking_change_hz
 from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.setup import Setup
 from rtcorr.recon.image_refinement import ImageRefinement
+from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.echoes import INWARD
@@ -40,6 +43,18 @@ def _refine(refinement: ImageRefinement, image: Image) -> Image:
     return replace(image, data=refinement(image.data), method=refinement.method, levels=refinement.levels)
 
 
+def _masked_hz(field: SliceField, image: Image, old: AppliedField) -> Real:
+    """Return the stage's map, masked by the live image if it needs that.
+
+    If the live run had the same map, its masking is kept: another would move the pixels at the edge.
+    """
+    change_hz = masking_change_hz(field, lambda _: np.abs(image.data))
+    same = np.isclose(old.field_hz, field.field_hz, rtol=1e-6, atol=1e-3)
+    if np.any(change_hz) and not same.all() and same[np.equal(change_hz, 0)].mean() > 0.5:
+        return old.field_hz.astype(np.float64)
+    return field.field_hz + change_hz
+
+
 def _jobs(
     source: Source, part: Part, setup: Setup, warn: Warn
 ) -> Iterator[tuple[Callable[[], Image], AppliedField | None]]:
@@ -58,7 +73,7 @@ def _jobs(
             raise refusal("the live images are a root-sum-of-squares, with no phase")
         if image.echo not in known or known[image.echo][0] is not old:
             field = run_map.on_slice(part.slice, image.affine)
-            field_hz = field.field_hz if field else np.zeros(image.data.shape)
+            field_hz = _masked_hz(field, image, old) if field else np.zeros(image.data.shape)
             known[image.echo] = (old, ImageRefinement(old, field_hz, request))
         refinement = known[image.echo][1]
         yield partial(_refine, refinement, image), refinement.applied

@@ -100,7 +100,7 @@ def _raw_parts(
 
 
 def _check_map_alone_differs(stage: Settings, live: Settings) -> None:
-    for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS:
+    for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS - {"jacobian"}:
         if getattr(stage, key) != getattr(live, key):
             raise from_images.refusal(f"--{key.replace('_', '-')} cannot be changed without the raw data")
 
@@ -131,8 +131,9 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     if fieldmap := setup.fieldmap:
         map_digest = _digest(fieldmap.values_hz, fieldmap.known, fieldmap.affine, fieldmap.frequency_hz)
     coils = fieldmap.coils.values if fieldmap and fieldmap.coils else None
+    shim = [fieldmap.shim] if fieldmap and fieldmap.shim else []
     arrays = (a for one in setup.files.values() for a in (one.values() if isinstance(one, dict) else [one]))
-    inputs = _digest(map_digest, coils, list(setup.files), *arrays)
+    inputs = _digest(map_digest, coils, *shim, list(setup.files), *arrays)
     sum_settings = {key: value for key, value in values.items() if key not in _EFFORT}
     aim = _digest(rtcorr.__version__, identity, inputs, setup.corrects, source.keep_phase, sum_settings)
     origin = "live images" if live else "refined live images" if source.from_images else "raw data"

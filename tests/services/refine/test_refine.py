@@ -356,3 +356,13 @@ def test_a_recording_keeps_its_own_map_and_its_doubts(tmp_path, serve):
         "stopped during repetition 2",
     ):
         assert words in " ".join(facts(output)["Warnings"])
+
+
+@pytest.mark.parametrize("jacobian", ["auto", "none"])
+def test_from_images_keeps_the_live_jacobian_and_masking(tmp_path, serve, jacobian):
+    raw, _ = write(EPI, tmp_path)
+    in_air = save(tmp_path / "air.nii", EPI.fieldmap_hz() + 400 * ~EPI.mask(), EPI.affine)
+    options = ("--fieldmap", in_air, "--jacobian", jacobian)
+    refine(record(serve(*options, "--levels", 4), raw), output := tmp_path / "out.nii", "--from-images")
+    assert outcomes(output)[-1][0] == "refined live images"
+    assert physics.error(load(output), correct(raw, *options, "--method", "exact"), EPI.mask()) < 0.03
