@@ -104,17 +104,24 @@ def frames(name, scanner, trees, folder):
 def latency(trees, folder):
     volume, services = [readout for block in live.SCANNER.blocks() for readout in block], {}
     write_volume(folder / "map.nii", live.SCANNER.fieldmap_hz(), live.SCANNER.affine)
+    write_volume(
+        folder / "map_magnitude.nii", live.SCANNER.truth(), live.SCANNER.affine
+    )  # For the self-check.
+    pooled = {tree: [] for tree in trees}
 
     def once(tree):
         use(ROOT)
-        sent, came, _ = live.over_zeromq(services[tree], volume, 4 * live.SLICES, 40)
-        return statistics.median((came - sent)[2 * live.SLICES :])
+        sent, came, _ = live.over_zeromq(services[tree], volume, 7 * live.SLICES, 40)
+        pooled[tree].append(late_s := (came - sent)[2 * live.SLICES :])
+        return statistics.median(late_s)
 
     try:
         for n, tree in enumerate(trees):
             use(tree)
             services[tree] = Service(folder / f"live-{n}", "--fieldmap", folder / "map.nii").start()
-        report("live latency", trees, once, 7)
+        report("live latency", trees, once, 10)
+        old, new = (1e3 * np.percentile(pooled[tree][1:], 99) for tree in trees)
+        print(f"its p99 over all rounds: release {old:.2f} ms, now {new:.2f} ms; ratio {new / old:.3f}")
     finally:
         for service in services.values():
             service.stop()

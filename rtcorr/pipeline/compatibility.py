@@ -48,6 +48,7 @@ NO_EFFECT = (
         ("basis", "iterations", "levels", "level_spacing", "precorrection"),
         "its columns are solved directly",
     ),
+    ("a solver", ("jacobian",), "the iterative solver needs no intensity correction"),
     (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
     (NOT_EPI, ("ghost_correction", "echo_spacing_ms", "jacobian"), "it is no EPI"),
     ("full k-space", ("partial_fourier",), "it has no partial Fourier"),
@@ -94,8 +95,8 @@ def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
 def of_recipe(recipe: Recipe) -> set[str]:
     """Return the names that hold for a plan's recipe."""
     plain = not recipe.iterative and recipe.request.method in ("exact", "none")
-    by_column = recipe.route == "columns"
-    return _holding({_ONE_PASS: not recipe.iterative, _BY_COLUMN: by_column, _NO_BASIS: plain})
+    solver = {"a solver" if recipe.iterative else _ONE_PASS}
+    return solver | _holding({_BY_COLUMN: recipe.route == "columns", _NO_BASIS: plain})
 
 
 def refuse_conflicts(facts: set[str]) -> None:

@@ -61,10 +61,10 @@ class MethodOptions(Options):
     )
     iterations: Count = Field(Request.iterations, ge=1, le=1000, description="The iterative method's steps.")
     regularisation: Number = Field(
-        Request.regularisation, ge=0, le=100, description="Its weight of roughness, whatever the scale."
+        Request.regularisation, ge=0, le=100, description="The iterative method's weight of roughness."
     )
-    pixel_basis: PixelBasis = Field("point", description="Its pixels: point, or rect for squares.")
-    threads: Count | None = Field(None, ge=1, le=1024, description="By default, one per core.")
+    pixel_basis: PixelBasis = Field("point", description="The iterative method's: point, or rect (squares).")
+    threads: Count | None = Field(None, ge=1, le=1024, description="Threads; by default, one per core.")
 
 
 class CoilOptions(Options):
@@ -105,7 +105,7 @@ class ScanOptions(Options):
     jacobian: Jacobian = Field(
         "auto", description="EPI's intensity correction: auto or full, which are the same, or none."
     )
-    scale: Number = Field(1, gt=0, le=1e20, description="A factor for all images.")
+    scale: Number = Field(1, ge=1e-20, le=1e20, description="A factor for all images.")
 
 
 if TYPE_CHECKING:

@@ -70,9 +70,8 @@ class LatestPlans:
         field = self.volume(lambda plan: plan.problem.fieldmap_hz)
         magnitude = self.volume(lambda plan: plan.magnitude).data
         protocol = self._run.protocol
-        return FieldMap(
-            field.data, magnitude > 0, field.affine, magnitude, protocol.frequency_hz, protocol.examination
-        )
+        facts = (protocol.frequency_hz, protocol.examination)
+        return FieldMap(field.data, magnitude > 0, field.affine, magnitude, *facts, shim=protocol.shim)
 
 
 def first_volume(scan: Scan, run: RunContext, *sinks: Sink) -> tuple[list[Result], Intake]:
