@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from rtcorr.coils.signal import Signal
 from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.chain import FrameChain, separator
 from rtcorr.pipeline.first_frames import FirstFrames
@@ -68,13 +69,16 @@ class ChainCache:
     def work(self, frame: Frame, place: int = 0) -> list[Work]:
         """Return the work of a frame's images. `place` is its slice's, in the order of acquisition."""
         trajectory = self._trajectory(frame, place)
-        attempt = self._first_frames.attempt(frame, trajectory)
+        attempt, good = self._first_frames.judge(frame, trajectory)
         drift_hz = self._drifts[attempt].update(frame, trajectory) if self._run.settings.track_drift else None
         blanks = self.blanks(frame, trajectory, drift_hz)
         chain, new = self._chain(frame, trajectory, blanks, attempt) if trajectory else (None, False)
-        if self._first_frames.settled(frame.key.slice):
-            self.preparation.settle(frame.key.slice)
-        images, whole = Lazy(partial(self._correct, chain, frame, blanks)), None if frame.problem else chain
+        if self._intake.multiband > 1 and self._first_frames.settled(frame.key.slice):
+            self._grouped.settle(frame.key.slice)
+        images, whole = (
+            Lazy(partial(self._correct, chain, frame, blanks, good)),
+            None if frame.problem else chain,
+        )
         return [
             Work(blank, partial(_pick, images, index), frame, trajectory, whole, index, new, attempt)
             for index, blank in enumerate(blanks)
@@ -100,7 +104,8 @@ class ChainCache:
         summed = frame.first.coils > 1 and self._run.settings.coil_combination == "rss"
         data = np.zeros(self._run.protocol.recon.matrix, np.float32 if summed else np.complex64)
         problem = frame.problem or (None if frame.finite else f"{frame.key} {BAD_SAMPLES}")
-        return replace(blank, data=data, problem=problem, corrected_s=time.time())
+        doubt = None if problem else "the frame is all zeros"
+        return replace(blank, data=data, problem=problem, doubt=doubt, corrected_s=time.time())
 
     def _affine(self, readout: Readout) -> Real:
         if self._affines.get(readout.slice, (None,))[0] != readout.pose:
@@ -157,11 +162,16 @@ class ChainCache:
         return FrameChain(old.samples, old.separate, plans, frame, self._run)
 
     def _correct(
-        self, chain: Lazy[FrameChain] | None, frame: Frame, blanks: list[Image], threads: int
+        self,
+        chain: Lazy[FrameChain] | None,
+        frame: Frame,
+        blanks: list[Image],
+        good: Signal | None,
+        threads: int,
     ) -> list[Image]:
         try:
             if chain and (not frame.problem or frame.finite):
-                return chain.get()(frame, blanks, threads)
+                return chain.get()(frame, blanks, threads, good)
         except InputError:
             # A plan finds bad samples in its image, which spares searching every frame for them.
             if frame.finite and not frame.problem:

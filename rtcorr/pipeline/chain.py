@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from rtcorr.coils.mixing import Mixing
+from rtcorr.coils.signal import Signal
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.slice_plan import SlicePlan
@@ -55,8 +56,7 @@ def sample_stages(
     holds several slices.
     """
     settings, bipolar = run.settings, trajectory.sampling.lines and len(trajectory.sampling.parts) == 2
-    if not run.is_reference:
-        yield SignalWatch()
+    yield SignalWatch()
     yield Centring()
     # Measured fields hold the delays that cause the ghost.
     if bipolar and settings.ghost_correction != "none" and not trajectory.measured:
@@ -117,8 +117,8 @@ class SampleChain:
         self.where, self._steps = where, Steps(stages, lambda: unpack(first, where.trajectory), where)
         self.ghost = next((step for step in self._steps.steps if isinstance(step, Ghost)), None)
 
-    def __call__(self, frame: Frame, drift_hz: float | None = None) -> Samples:
-        return self._steps(unpack(frame, self.where.trajectory, drift_hz))
+    def __call__(self, frame: Frame, drift_hz: float | None = None, good: Signal | None = None) -> Samples:
+        return self._steps(unpack(frame, self.where.trajectory, drift_hz, good))
 
     def coil_images(self, frame: Frame, field_hz: Real | None = None) -> Complex:
         """Return a frame's images [coil, x, y], roughly corrected for any field that is given."""
@@ -143,9 +143,11 @@ class FrameChain:
             for n, plan in enumerate(plans)
         ]
 
-    def __call__(self, frame: Frame, blanks: list[Image], threads: int = 1) -> list[Image]:
+    def __call__(
+        self, frame: Frame, blanks: list[Image], threads: int = 1, good: Signal | None = None
+    ) -> list[Image]:
         """Return a frame's images. `blanks` have their counters, places, times and drift, but no pixels."""
-        parts = self.separate(self.samples(frame, blanks[0].drift_hz))
+        parts = self.separate(self.samples(frame, blanks[0].drift_hz, good))
         return [
             finish(plan(samples, blank, threads))
             for samples, blank, plan, finish in zip(parts, blanks, self.plans, self._image_steps, strict=True)

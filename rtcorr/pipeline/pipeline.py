@@ -65,6 +65,8 @@ class Pipeline:
     def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
         """Take readouts. If no `more` are waiting, a lone frame is shared between all threads."""
         frames, maps = self.intake.add(readouts, received_s), self.run.maps
+        if dropped := self.intake.assembler.dropped:
+            self.run.warn(f"a readout of {dropped} came after that frame had ended, and is left out")
         # Reference scans are worked on as they come. A bare array lies on the slices only once all are known.
         unfolds = max(self.intake.multiband, self.run.protocol.acceleration) > 1
         waits = isinstance(self._pool, Inline) or (maps and maps.lacks_affine)

@@ -52,9 +52,6 @@ class Preparation(ABC):
         Each `attempt` of a slice learns from the first frame that it is given with.
         """
 
-    def settle(self, counter: int) -> None:  # noqa: B027
-        """Let go of what only a further attempt of this slice would need."""
-
     @abstractmethod
     def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[Any]:
         """Return the work on a slice's reference scan."""
@@ -180,6 +177,7 @@ class SliceGroups(Preparation):
         self._groups: dict[tuple[int, int], Lazy[Group]] = {}
 
     def settle(self, counter: int) -> None:
+        """Let go of what only a further attempt of this group would need."""
         if counter in self._singles:
             groups = [group for (own, _), group in self._groups.items() if own == counter]
             if all(group.made for group in groups):
@@ -212,7 +210,9 @@ class SliceGroups(Preparation):
             self._singles[counter] = singles
             for band in bands:
                 self._release(band)
-        if (counter, attempt) not in self._groups:
+        if counter not in self._singles:
+            attempt = max(tried for own, tried in self._groups if own == counter)
+        elif (counter, attempt) not in self._groups:
             singles, blips = self._singles[counter], self._blips
             assert blips
             learnt = Lazy(lambda: Group([one.get() for one in singles], blips, frame, trajectory, self._run))

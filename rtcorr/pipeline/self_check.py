@@ -118,7 +118,8 @@ def misplacement(views: list[View]) -> str | None:
             f"{start} shifted by {read_mm:.0f} mm along read and {phase_mm:.0f} mm along phase; if the head "
             "has moved, scan a new map, and otherwise check --fov-shift, --fieldmap-offset and the table"
         )
-    if present < LEAST_R:
+    # A first volume of noise alone, which fills the FOV, says nothing of the map.
+    if present < LEAST_R and object_mask(views[0].image(0)).mean() < 0.98:
         return f"{start} hardly alike; check that the map is from this examination"
     return None
 

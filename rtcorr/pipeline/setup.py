@@ -82,8 +82,6 @@ class RunContext:
     maps: RunMap | None
     note: Warn
     """Hears of options that have no effect on this run."""
-    is_reference: bool = False
-    """Whether it is that of a calibration or mapping scan."""
 
     def __post_init__(self) -> None:
         self.protocol, self.warn = self.evidence.protocol, self.evidence.warn
@@ -124,7 +122,7 @@ class RunContext:
         settings = self.settings.model_copy(update=changes)
         protocol = replace(protocol, acceleration=1, multiband=1)
         evidence = replace(self.evidence, protocol=protocol, options=settings, dynamics=None)
-        variant = RunContext(replace(self.setup, settings=settings), evidence, [], None, self.note, True)
+        variant = RunContext(replace(self.setup, settings=settings), evidence, [], None, self.note)
         return self._variants.setdefault(repr((protocol, changes)), variant)
 
     @cached_property

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from rtcorr.coils import signal
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.coils.unmixing import Unmixing
 from rtcorr.recon.line_phase import remove_line_phase
@@ -24,6 +25,7 @@ def warm_up() -> None:
         for made in (make(method="svd", tolerance=1e-3), make(levels=4), make(method="exact")):
             made(np.ones((coils, 1, len(radius))))
         make(method="iterative", iterations=1)(np.ones((coils, 1, len(radius))))
+    signal.warm_up()
     estimate_sensitivities(np.ones((2, *matrix), np.complex64), np.ones(matrix, bool))
     Unmixing([np.ones((2, *matrix), np.complex64)], [np.ones(matrix)], [np.ones(matrix)], 0, 1)
     image = np.pad(np.ones((10, 12)), ((9, 13), (11, 9))) + 0.01 * np.random.default_rng(0).random((32, 32))

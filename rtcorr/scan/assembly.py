@@ -45,6 +45,9 @@ class Assembler:
         self._closed: defaultdict[tuple[int, int], int] = defaultdict(int)
         self._pending: defaultdict[tuple[int, int], set[int]] = defaultdict(set)
         self._overdue: set[FrameKey] = set()
+        self._strays = 0
+        self.dropped: FrameKey | None = None
+        """The latest frame of which a readout came after its end."""
         self._latest: deque[Frame] = deque(maxlen=2)
         self._bytes = 0
         self._echoes: set[int] = set()
@@ -73,6 +76,9 @@ class Assembler:
             if (frame is None or readout.place in frame.readouts) and self._is_copy(readout, frame):
                 self._bytes -= readout.size
                 self._open |= {key: frame} if frame else {}
+                continue
+            if frame is None and self._is_stray(key):
+                self._bytes -= readout.size
                 continue
             if frame is None:
                 if self._whole is None and self._moved_on(key):
@@ -165,6 +171,14 @@ class Assembler:
             if bytes(other.head) == bytes(readout.head) and np.array_equal(other.data, readout.data):
                 return True
         return False
+
+    def _is_stray(self, key: FrameKey) -> bool:
+        """Return whether a readout is one of a few for frames that have ended. More show a stuck counter."""
+        closed = self._closed[key[1:]]
+        self._strays = self._strays + 1 if closed >> key.repetition & 1 else 0
+        stray = closed.bit_count() > 1 and 0 < self._strays <= (self._whole or 0)
+        self.dropped = key if stray else self.dropped
+        return stray
 
     def _start_again(self) -> None:
         """Forget the readouts with flag 29. No frame has ended yet."""

@@ -25,7 +25,8 @@ class Completeness:
                 self._lose_first()
         self._seen.add(key.repetition)
         if key.repetition >= self._next + 2:
-            self._check_slices(slices)
+            if slices > 1:  # One slice may yet be followed by all repetitions of the next.
+                self._check_slices(slices)
             self._pass(key.repetition - 1)
 
     def finish(self, slices: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from rtcorr.coils.signal import Signal
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.recon.routes import Route
 from rtcorr.runtime.arrays import Complex
@@ -24,6 +25,8 @@ class Samples:
     """Each ghost navigator's samples, with 1 if it is reversed and 0 if not."""
     drift_hz: float | None = None
     """How far the frequency has risen since the slice's first frame, if that is tracked."""
+    good: Signal | None = None
+    """That of the frame which the slice has learnt from, if this one is to be held against it."""
     factors: Complex | None = None
     """Shape (sample,): what `data` is yet to be multiplied by, so that all stages share one pass over it."""
     ghost: Complex | None = None

@@ -14,7 +14,6 @@ from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
 from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
-from rtcorr.stages.samples import signal_watch
 from rtcorr_live.access import ZEROMQ, Access
 from rtcorr_live.ingest import Ingest
 from rtcorr_live.logs import log, logging_to_stderr
@@ -92,7 +91,6 @@ def _addresses(access: Access) -> dict[str, str]:
 def _warm_up(access: Access, warm: threading.Event) -> None:
     """Readouts are taken and recorded meanwhile; only their correction waits."""
     warm_up()
-    signal_watch.warm_up()
     # Otherwise a full collection walks every loaded module, in the middle of a run.
     gc.collect()
     gc.freeze()

@@ -55,6 +55,8 @@ def spoil(readouts, fault, repetition):
             noise = 1e-4 * peak * random.standard_normal((len(data), 2 * data.shape[1])).view(complex)
             if fault == "RF off":
                 data[:] = noise
+            elif fault == "zeros":
+                data *= readout.step not in (1, 16)
             elif fault == "dead coils":
                 data[1:3] = noise[1:3]
             elif not readout.flags & GHOST_NAVIGATOR and readout.slice not in hit:
@@ -64,7 +66,7 @@ def spoil(readouts, fault, repetition):
         yield readout
 
 
-CASES = [(name, fault) for name in SCANNERS for fault in ("RF off", "spike", "dead coils")]
+CASES = [(name, fault) for name in SCANNERS for fault in ("RF off", "spike", "dead coils", "zeros")]
 
 
 @pytest.mark.parametrize(("name", "fault"), [c for c in CASES if c[0] != "multiband" or c[1] == "RF off"])
@@ -73,7 +75,7 @@ def test_a_bad_first_frame_does_not_spoil_the_run(name, fault):
     clean, warnings = corrected(scanner, readouts(scanner))
     assert (warnings, [image.doubt for image in clean if image.doubt]) == ([], [])
     images, warnings = corrected(scanner, spoilt := list(spoil(readouts(scanner), fault, 0)))
-    assert any("repetition 0 and the next differ" in text for text in warnings)
+    assert any("leave out the volumes before 1" in text for text in warnings)
     for image, wanted in zip(images[-2:], clean[-2:], strict=True):
         assert difference(np.abs(image.data), np.abs(wanted.data)) < 0.01 * (1 + 2 * bool(scanner.drift_hz))
         assert not image.doubt
@@ -90,8 +92,45 @@ def test_a_later_bad_frame_is_flagged_and_changes_no_other(name, fault, words, r
     images, warnings = corrected(scanner, list(spoil(readouts(scanner), fault, repetition)))
     assert np.array_equal(images[-1].data, corrected(scanner, readouts(scanner))[0][-1].data)
     assert warnings
-    if repetition > 1 or fault == "spike":
-        assert [i.repetition for i in images if words in (i.doubt or "")] == [repetition] * 2
+    assert [i.repetition for i in images if words in (i.doubt or "")] == [repetition] * 2
+
+
+@pytest.mark.parametrize("fault", ["RF off", "dead coils"])
+def test_several_bad_first_frames_do_not_spoil_the_run(fault):
+    spoilt = clean = readouts(EPI)
+    for repetition in range(3):
+        spoilt = list(spoil(spoilt, fault, repetition))
+    last, wanted = (np.abs(corrected(EPI, one)[0][-1].data) for one in (spoilt, clean))
+    assert difference(last, wanted) < 0.01
+
+
+def test_a_bad_second_echo_is_learnt_again():
+    clean = readouts(scanner := replace(EPI, echo_times_s=(0.015, 0.04)))
+    spoilt = [b if a.echo else a for a, b in zip(clean, spoil(clean, "RF off", 0), strict=True)]
+    assert ["learnt again" in text for text in corrected(scanner, spoilt)[1]] == [True]
+
+
+def test_frames_are_watched_though_the_slices_move():
+    def moved(readout):
+        return readout._replace(
+            pose=(readout.geometry + 1e-3 * readout.repetition * np.eye(4, 3)[:, :1]).astype("f").tobytes()
+        )
+
+    images, _ = corrected(SPIRAL, list(map(moved, spoil(readouts(SPIRAL), "RF off", 6))))
+    assert [image.repetition for image in images if image.doubt] == [6, 6]
+
+
+def test_motion_at_the_top_of_the_head_is_no_fault():
+    scanner = replace(EPI, slices=6, thickness_m=0.006, helmet=True, coils=12, centre_m=(0, 0, 0.07))
+    still, moved = readouts(scanner), readouts(replace(scanner, centre_m=(0, 0, 0.067)))
+    mixed = [a._replace(data=(b if a.repetition > 5 else a).data) for a, b in zip(still, moved, strict=True)]
+    assert not any(image.doubt for image in corrected(scanner, mixed)[0])
+
+
+def test_a_late_readout_is_left_out():
+    every = readouts(SPIRAL)
+    images, warnings = corrected(SPIRAL, [*every[:24], every[9], *every[24:]])
+    assert (len(images), ["came after that frame had ended" in text for text in warnings]) == (16, [True])
 
 
 @pytest.mark.parametrize("live", [False, True])

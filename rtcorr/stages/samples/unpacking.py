@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtcorr.coils.signal import Signal
 from rtcorr.runtime.arrays import Complex, Int
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.threads import per_thread
@@ -11,7 +12,9 @@ from rtcorr.stages.stage import Samples
 from rtcorr.trajectories.trajectory import Trajectory
 
 
-def unpack(frame: Frame, trajectory: Trajectory, drift_hz: float | None = None) -> Samples:
+def unpack(
+    frame: Frame, trajectory: Trajectory, drift_hz: float | None = None, good: Signal | None = None
+) -> Samples:
     """Return a frame's kept samples, with averages averaged, and zeros for readouts that are missing."""
     pieces = _pieces(frame, trajectory.pieces)
     if len(pieces) == 1 and pieces[0].flags.c_contiguous and not trajectory.conjugate:
@@ -23,7 +26,7 @@ def unpack(frame: Frame, trajectory: Trajectory, drift_hz: float | None = None) 
         np.concatenate(pieces, axis=1, out=data)
         if trajectory.conjugate:
             np.conjugate(data, out=data)
-    return Samples(data, navigators(frame, trajectory), drift_hz)
+    return Samples(data, navigators(frame, trajectory), drift_hz, good)
 
 
 def some_samples(frame: Frame, trajectory: Trajectory, chosen: Int) -> Complex:
