@@ -55,6 +55,8 @@ class Signal:
 
     def fault(self, good: "Signal", limits: Limits = FAULTY) -> str | None:
         """Return what is wrong with this frame, if `good` is a good one of its slice."""
+        if not np.isfinite(self.energies).all():
+            return None  # The plan reports that.
         ratios = np.sort((self.energies + 1e-30) / (good.energies + 1e-30))
         if not 1 / limits.signal < (usual := ratios[len(ratios) // 2]) < limits.signal:
             return "has far more or less signal than the slice's first good frame; check the RF"

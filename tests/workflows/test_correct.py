@@ -155,14 +155,14 @@ def test_methods_and_combinations_share_one_scale(tmp_path):
 
 
 def test_the_coil_combination_adds_nothing_to_the_time_course(tmp_path):
-    # With fixed weights the image is linear in the data: the third frame is the sum of the first two.
-    scan = Scan.of(replace(SPIRAL, slices=1, noise=0.1))
-    first, second, third = np.split(np.array(scan.acquisitions, object), 3)
+    # Once the weights are fixed the image is linear in the data: the last frame is the sum of the two before.
+    scan = Scan.of(replace(SPIRAL, slices=1, repetitions=7, noise=0.1))
+    *_, first, second, third = np.split(np.array(scan.acquisitions, object), 7)
     for a, b, c in zip(first, second, third, strict=True):
         b.data[0] *= 3
         c.data[:] = a.data + b.data
     images = correct((scan, tmp_path), "--complex")
-    assert difference(images[..., 0] + images[..., 1], images[..., 2]) < 1e-5
+    assert difference(images[..., 4] + images[..., 5], images[..., 6]) < 1e-5
 
 
 def test_the_simulated_activation_is_found(tmp_path):
