@@ -85,7 +85,11 @@ def report(name, trees, once, rounds):
 
 
 def frames(name, scanner, trees, folder):
-    raw, fieldmap, workers = Scan.of(scanner).write(folder / f"{name}.h5"), folder / f"{name}.nii", {}
+    raw, fieldmap, workers = (
+        Scan.of(scanner).write(folder / f"{name}.h5"),
+        folder / f"{name}_fieldmap.nii",
+        {},
+    )
     write_volume(fieldmap, scanner.fieldmap_hz(), scanner.affine)
     for tree in trees:
         use(tree)
@@ -142,7 +146,7 @@ def start_up(trees, folder):
         )
 
     report("rtcorr --help", trees, timed(command("--help")), 20)
-    correct = command("correct", "spiral.h5", "--fieldmap", "spiral.nii", "-o", "out.nii")
+    correct = command("correct", "spiral.h5", "--fieldmap", "spiral_fieldmap.nii", "-o", "out.nii")
     report("rtcorr correct, four frames", trees, timed(correct), 10)
     serve = timed(lambda: Service(folder / f"start-{time.monotonic_ns()}").start().kill())
     report("rtcorr serve, until ready", trees, serve, 10)

@@ -43,11 +43,11 @@ class Signal:
     def of(data: Complex, sampling: Sampling) -> "Signal":
         """Measure data[coil, sample]."""
         floats = np.ascontiguousarray(data).view(np.float32)
-        squares = np.zeros(floats.shape[1], np.float32)
-        _keep_largest_squares(floats, squares)
+        largest = np.zeros(floats.shape[1], np.int32)
+        _keep_largest(floats.view(np.int32), largest)
         with np.errstate(over="ignore", invalid="ignore"):
-            energies = np.vecdot(floats, floats).astype(np.float64)
-        return Signal(np.maximum(squares[::2], squares[1::2]), energies, sampling)
+            peaks = np.maximum(largest[::2], largest[1::2]).view(np.float32) ** 2
+            return Signal(peaks, np.vecdot(floats, floats).astype(np.float64), sampling)
 
     @property
     def usable(self) -> bool:
@@ -117,14 +117,15 @@ def _rings(sampling: Sampling) -> Int:
 
 
 @kernel
-def _keep_largest_squares(floats: Real, out: Real) -> None:
-    for row in floats:
+def _keep_largest(bits: Int, out: Int) -> None:
+    """Without their signs, floats' bits are in the order of their sizes, and integers compare faster."""
+    for n in range(len(bits)):
+        row = bits[n]
         for i in range(len(out)):
-            square = row[i] * row[i]
-            out[i] = square if square > out[i] else out[i]
+            out[i] = max(out[i], np.int32(row[i] & 0x7FFFFFFF))
 
 
 def warm_up() -> None:
     """Load the kernel, for samples that may be written to and for those that may not."""
-    for floats in (np.zeros((1, 2), np.float32), np.frombuffer(bytes(8), np.float32)[None]):
-        _keep_largest_squares(floats, np.zeros(2, np.float32))
+    for bits in (np.zeros((1, 2), np.int32), np.frombuffer(bytes(8), np.int32)[None]):
+        _keep_largest(bits, np.zeros(2, np.int32))
