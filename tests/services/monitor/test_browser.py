@@ -64,8 +64,8 @@ def test_the_demo(tmp_path, page):
         box = mosaic.bounding_box()
         mosaic.click(position={"x": 0.3 * box["width"], "y": 0.52 * box["height"]})
         until(lambda: title(page, "region").startswith("Clicked region"))
-        assert len(course := drawn(page, "region", "percent")) > 10
-        assert max(map(abs, course)) < 2
+        until(lambda: len(drawn(page, "region", "percent")) > 10)
+        assert max(map(abs, drawn(page, "region", "percent"))) < 2
         assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
 
         children = psutil.Process(demo.pid).children()
@@ -102,7 +102,8 @@ def test_markup_stays_text_and_the_page_outlives_restarts(tmp_path, page, serve)
             service.start()
             sender.send(scan.acquisitions[24:])
         expect(page.get_by_text(f"Run ended · {MARKUP} · volume 4 of 4")).to_be_visible()
-        assert drawn(page, "signal", "volume") == [1, 2, 3, 4]
+        # The status and the charts reach the page in separate messages.
+        until(lambda: drawn(page, "signal", "volume") == [1, 2, 3, 4])
 
         monitor.terminate()
         assert finish(monitor) == ""
