@@ -9,9 +9,11 @@ from typing import Any
 from rtcorr.formats import journal
 from rtcorr.formats.atomic import replacing, sync
 from rtcorr.formats.journal import Journal
+from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import StreamScan
 from rtcorr.runtime.errors import InputError, as_input_error
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span
+from rtcorr.scan.roles import role_of
 
 VERSION = 1
 
@@ -73,6 +75,12 @@ class Recording:
             self.ending = _decode(folder / ENDING, "error", "messages", "readouts", "raw_bytes")
         self.xml = (folder / HEADER).read_bytes().decode(errors="replace")
         self.progress = 0.0
+
+    @property
+    def role(self) -> str:
+        """As it was at the run's end, or else at its start. If none is stored, the header decides."""
+        stored = (self.ending or {}).get("role") or self.description.get("role")
+        return str(stored or role_of(parse_header(self.xml)))
 
     @cached_property
     def noise(self) -> list[Readout]:

@@ -71,3 +71,15 @@ class Run:
     """Why images have stopped, or cannot be trusted."""
     missed: int = 0
     """Once it has ended: how many of its images this subscriber did not get."""
+    role: str = "functional"
+    """``functional``, ``mapping``, ``calibration`` or ``other``. The data may change it by the run's end."""
+    examination: str = ""
+    """The ID of the first run of its examination."""
+    started_s: float = 0.0
+    """Unix time at which its header reached the service."""
+    map_source: str | None = None
+    """Of its field map: ``file``, or the ID of the mapping scan. A mapping scan that gave a map has its own."""
+    map_s: float | None = None
+    """Unix time at which that map was scanned, or its file written."""
+    self_check: str | None = None
+    """``passed`` or ``doubted``, once the first volume has been held against the map's magnitude."""

@@ -9,6 +9,8 @@ EPI_DESCRIPTION, SPIRAL_DESCRIPTION = "ConventionalEPI", "HargreavesVDS2000"
 
 GAMMA_HZ_PER_T = 42.577478e6
 """The proton's."""
+LONGEST_PAUSE_S = 2 * 3600
+"""Between two scans of one examination."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +105,15 @@ class Protocol:
     def first(self, counter: str) -> int:
         """Return the first value that the header declares for a counter."""
         return self.counters[counter].minimum if counter in self.counters else 0
+
+
+def continues(earlier: Mapping[str, str], later: Mapping[str, str], gap_s: float) -> bool:
+    """Return whether a scan belongs to the examination of one that began `gap_s` before it.
+
+    Where their identifiers cannot tell, a long pause does.
+    """
+    same = same_examination(earlier, later)
+    return gap_s <= LONGEST_PAUSE_S if same is None else same
 
 
 def same_examination(one: Mapping[str, str], other: Mapping[str, str]) -> bool | None:

@@ -28,7 +28,7 @@ _IMAGE_KEYS = (
 )  # fmt: skip
 _LATER_IMAGE_KEYS: tuple[str, ...] = ()
 _RUN_KEYS = ("state", "name", "matrix", "slices", "repetitions", "repetition_time_s", "warnings", "error")
-_LATER_RUN_KEYS: tuple[str, ...] = ()
+_LATER_RUN_KEYS = ("role", "examination", "started_s", "map_source", "map_s", "self_check")
 
 
 def pack(kind: str, /, **fields: Any) -> bytes:

@@ -1,0 +1,47 @@
+"""What a scan is for, within its examination."""
+
+import re
+from enum import StrEnum
+
+from rtcorr.scan.protocol import Protocol
+
+# Echoes further apart than this wrap too often to give a map.
+_LONGEST_DELAY_S = 0.01
+# As Siemens, GE and Philips name their own.
+_SCOUT = re.compile(r"locali[sz]er|scout|survey|3.?plane.?loc", re.IGNORECASE)
+
+
+class Role(StrEnum):
+    FUNCTIONAL = "functional"
+    MAPPING = "mapping"
+    CALIBRATION = "calibration"
+    OTHER = "other"
+
+
+def role_of(protocol: Protocol) -> Role:
+    """Return the role that a header suggests. A run of noise alone shows its own only by its end."""
+    if protocol.adjustment:
+        return Role.CALIBRATION
+    if is_passed_over(protocol):
+        return Role.OTHER
+    volumes = max(protocol.declared(name) or 0 for name in ("repetition", "set", "phase"))
+    cartesian = protocol.trajectory == "cartesian" and not protocol.epi
+    if volumes > 1 or not (volumes or cartesian):
+        return Role.FUNCTIONAL
+    if (protocol.declared("contrast") or len(protocol.echo_times_s)) > 1 and could_map(protocol):
+        return Role.MAPPING
+    return Role.OTHER if cartesian else Role.FUNCTIONAL
+
+
+def is_passed_over(protocol: Protocol) -> bool:
+    """Return whether it is a 3D scan, or a scout by its name. A functional localiser is neither."""
+    if (protocol.declared("kspace_encoding_step_2") or 1) > 1:
+        return True
+    still = (protocol.declared("repetition") or 1) == 1
+    return still and not protocol.epi and bool(_SCOUT.search(protocol.name))
+
+
+def could_map(protocol: Protocol) -> bool:
+    """Return whether one repetition of this protocol's echoes would make a field map."""
+    times_s = protocol.echo_times_s
+    return not protocol.epi and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
