@@ -78,7 +78,7 @@ class Run:
     started_s: float = 0.0
     """Unix time at which its header reached the service."""
     map_source: str | None = None
-    """Of its field map: ``file``, or the ID of the mapping scan. A mapping scan that gave a map has its own."""
+    """Of its field map: ``file``, or the mapping scan's ID. A mapping scan that gave a map has its own."""
     map_s: float | None = None
     """Unix time at which that map was scanned, or its file written."""
     self_check: str | None = None
