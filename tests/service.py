@@ -34,10 +34,10 @@ def free_port():
 class Service:
     """`rtcorr serve` on free ports, which it keeps over restarts. `limits` are resource limits."""
 
-    def __init__(self, folder, *options, limits=(), ready=True):
+    def __init__(self, folder, *options, limits=(), ready=True, prelude=""):
         folder.mkdir(parents=True)
         self.folder, self.data, self._options = folder, folder / "data", options
-        self._limits, self._ready, self._starts = dict(limits), ready, 0
+        self.limits, self._ready, self._prelude, self._starts = dict(limits), ready, prelude, 0
         self.ingest = self.publish = self.mrd = self.http = "127.0.0.1:0"
 
     def start(self):
@@ -55,7 +55,7 @@ class Service:
 
     def launch(self, arguments, log):
         code = (
-            f"import resource, rtcorr.cli.main as m\nfor k, v in {self._limits}.items():\n"
+            f"{self._prelude}import resource, rtcorr.cli.main as m\nfor k, v in {self.limits}.items():\n"
             "    resource.setrlimit(k, (v, resource.RLIM_INFINITY))\nm.main()"
         )
         return subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=log)

@@ -12,9 +12,11 @@ import typer
 
 from rtcorr.cli.common import PUBLISH, KeepIncomplete, KeepPhase, Key, held_warnings, warn
 from rtcorr.runtime.errors import EXPECTED, InputError, StreamError, explain, printable
+from rtcorr.scan.roles import Role
 
 if TYPE_CHECKING:
     from rtcorr.consumers.outlet import Outlet
+    from rtcorr.stream.selection import Selection
     from rtcorr.stream.subscriber import Subscriber
 
 
@@ -28,6 +30,13 @@ def watch(
     ] = None,
     source: Annotated[str, typer.Option("--from", help="The service's --publish.")] = PUBLISH,
     every_run: Annotated[bool, typer.Option("--every-run", help="With --to: go on until stopped.")] = False,
+    role: Annotated[
+        list[Role] | None, typer.Option(help="Take only runs of this role. May be repeated.")
+    ] = None,
+    protocol: Annotated[
+        list[str] | None,
+        typer.Option(help="Take only runs of this name, in which * is anything. May be repeated."),
+    ] = None,
     echo: Annotated[
         int | None, typer.Option(min=0, help="With --to: the echo to pass on; 3000 is the combined one.")
     ] = None,
@@ -37,6 +46,7 @@ def watch(
     keep_incomplete: KeepIncomplete = False,
 ) -> None:
     """Save the run that is on, or else the next one, or pass it on to other software. Exit at its end."""
+    from rtcorr.stream.selection import Selection
     from rtcorr.stream.subscriber import Subscriber
 
     if not (output or to):
@@ -49,6 +59,7 @@ def watch(
     # anything slow is imported, so that a run which starts now is not missed.
     timeout_s = None if every_run else retry
     subscribers = [Subscriber(source, by="volume", key=key, timeout_s=timeout_s) for _ in to or ()]
+    select = Selection(role or (), protocol or ())
     jobs: list[tuple[str, Callable[[], None]]] = []
     if output:
         slices = Subscriber(source, key=key, timeout_s=retry)
@@ -56,11 +67,11 @@ def watch(
         from rtcorr.formats.nifti import SUFFIXES
 
         check_writable(output, *SUFFIXES)
-        jobs.append((str(output), partial(_save, slices, output, keep_phase, keep_incomplete)))
+        jobs.append((str(output), partial(_save, slices, select, output, keep_phase, keep_incomplete)))
     for text, subscriber in zip(to or (), subscribers, strict=True):
         from rtcorr.consumers.targets import parse_target
 
-        jobs.append((text, partial(_pass_on, subscriber, text, parse_target(text), echo, every_run)))
+        jobs.append((text, partial(_pass_on, subscriber, select, text, parse_target(text), echo, every_run)))
     if len(jobs) == 1:
         return jobs[0][1]()
 
@@ -87,7 +98,12 @@ def _tell(name: str, error: BaseException) -> None:
 
 
 def _pass_on(
-    subscriber: "Subscriber", name: str, make: Callable[[], "Outlet"], echo: int | None, every_run: bool
+    subscriber: "Subscriber",
+    select: "Selection",
+    name: str,
+    make: Callable[[], "Outlet"],
+    echo: int | None,
+    every_run: bool,
 ) -> None:
     from rtcorr.consumers.outlet import Relay, only_echo
 
@@ -95,7 +111,7 @@ def _pass_on(
         relay = Relay(make, lambda text: warn(f"{name}: {text}"))
         while True:
             try:
-                events = subscriber.events()
+                events = select(subscriber.events())
                 run, volumes = relay.next_run(events if echo is None else only_echo(events, echo))
                 print(printable(f"Sent {volumes} volumes of run {run} to {name}") + "\n", end="", flush=True)
             except EXPECTED as error:
@@ -106,7 +122,9 @@ def _pass_on(
                 return
 
 
-def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incomplete: bool) -> None:
+def _save(
+    subscriber: "Subscriber", select: "Selection", output: Path, keep_phase: bool, keep_incomplete: bool
+) -> None:
     from rtcorr.formats.nifti import SeriesWriter
     from rtcorr.scan.image import Image
     from rtcorr.stream.succession import is_imageless
@@ -114,7 +132,7 @@ def _save(subscriber: "Subscriber", output: Path, keep_phase: bool, keep_incompl
     with subscriber, ExitStack() as stack, held_warnings() as warn:
         # A run whose sender has gone may never end, so all are kept until the first one does.
         series: dict[str, SeriesWriter] = {}
-        for event in subscriber.events():
+        for event in select(subscriber.events()):
             name = event.run if isinstance(event, Image) else event.id
             if name not in series:
                 series[name] = stack.enter_context(closing(SeriesWriter(output, keep_phase=keep_phase)))

@@ -39,6 +39,16 @@ def coherent_mask(phase_rad: Real) -> Bool:
     return _without_specks(np.abs(ndimage.uniform_filter(np.exp(1j * phase_rad), 3)) > _COHERENT)
 
 
+def coherence(product: Complex) -> float:
+    """Return how well the phases of product[i, j, k] agree in plane: near 1 for a field, and 0 for noise.
+
+    It compares pixels two apart, since a reconstruction may give neighbours the same noise.
+    """
+    steps = [product[2:] * product[:-2].conj(), product[:, 2:] * product[:, :-2].conj()]
+    total = sum(np.abs(step).sum() for step in steps)
+    return float(sum(np.abs(step.sum(axis=(0, 1))).sum() for step in steps) / total) if total else 0.0
+
+
 def _without_specks(mask: Bool) -> Bool:
     labels = ndimage.label(mask)[0]
     return np.asarray(mask & (np.bincount(labels.ravel()) >= _SMALLEST_ISLAND)[labels])

@@ -1,6 +1,5 @@
 """Finding each frame's chain, among those that earlier frames have prepared."""
 
-import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
@@ -17,6 +16,7 @@ from rtcorr.pipeline.preparation import Fields, Preparation, SingleSlices, Slice
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Work
 from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy, cached
 from rtcorr.scan.echoes import INWARD, OUTWARD
@@ -105,7 +105,7 @@ class ChainCache:
         data = np.zeros(self._run.protocol.recon.matrix, np.float32 if summed else np.complex64)
         problem = frame.problem or (None if frame.finite else f"{frame.key} {BAD_SAMPLES}")
         doubt = None if problem else "the frame is all zeros"
-        return replace(blank, data=data, problem=problem, doubt=doubt, corrected_s=time.time())
+        return replace(blank, data=data, problem=problem, doubt=doubt, corrected_s=now_s())
 
     def _affine(self, readout: Readout) -> Real:
         if self._affines.get(readout.slice, (None,))[0] != readout.pose:

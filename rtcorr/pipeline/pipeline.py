@@ -1,6 +1,5 @@
 """Readouts in, slices out in order: the one driver of the chain, live and offline."""
 
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -8,10 +7,12 @@ from functools import partial
 from rtcorr.pipeline import chain
 from rtcorr.pipeline.blending import Blender
 from rtcorr.pipeline.cache import ChainCache
+from rtcorr.pipeline.memory import check_memory, declared_planes
 from rtcorr.pipeline.scheduler import Scheduler
 from rtcorr.pipeline.self_check import SelfCheck
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Result, Sink, Work
+from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.threads import Inline
 from rtcorr.scan.completeness import Completeness
 from rtcorr.scan.frame import Frame
@@ -39,6 +40,10 @@ class Pipeline:
     only_slice
         Leave out the frames of every other slice. Their readouts are needed only at the run's start, from
         which the size of a frame is learnt.
+    first_image
+        Is called when the first readout of an image comes, before any is corrected. It may raise.
+    verdict
+        Hears whether the self-check has passed.
     """
 
     def __init__(
@@ -50,21 +55,24 @@ class Pipeline:
         name: str = "",
         substitute: Substitute = lambda blank, sequence: None,
         only_slice: int | None = None,
+        first_image: Callable[[], None] = lambda: None,
+        verdict: Callable[[bool], None] = lambda passed: None,
     ) -> None:
         self.run, self.intake = run, Intake(run.protocol)
         self._cache, self._blender = ChainCache(run, self.intake, name), Blender(*chain.blends(run))
         self._scheduler = Scheduler(pool, run.setup.threads, self._deliver)
         self._pool, self._sinks, self._substitute, self._only_slice = pool, sinks, substitute, only_slice
-        self._echo_line, self._self_check = EchoLineCheck(run.evidence), SelfCheck(run)
+        self._echo_line, self._self_check = EchoLineCheck(run.evidence), SelfCheck(run, verdict)
         self.completeness = Completeness(run.protocol, run.warn)
         if only_slice is None:
             self._sinks = [*sinks, self._self_check]
         self._places: dict[int, int] = {}
-        self._sequence = 0
+        self._sequence, self._allowed_planes, self._first_image = 0, 0, first_image
 
     def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
         """Take readouts. If no `more` are waiting, a lone frame is shared between all threads."""
         frames, maps = self.intake.add(readouts, received_s), self.run.maps
+        self._admit()
         if dropped := self.intake.assembler.dropped:
             self.run.warn(f"a readout of {dropped} came after that frame had ended, and is left out")
         # Reference scans are worked on as they come. A bare array lies on the slices only once all are known.
@@ -91,7 +99,9 @@ class Pipeline:
 
     def finish(self) -> None:
         """End the run, and wait until every image is delivered."""
-        self._submit(self.intake.finish(), more=False)
+        frames = self.intake.finish()
+        self._admit()
+        self._submit(frames, more=False)
         self._scheduler.wait()
         if self._only_slice is None:
             self._echo_line.finish()
@@ -103,6 +113,17 @@ class Pipeline:
     def drain(self) -> None:
         """Wait for the work that has started, whatever becomes of it."""
         self._scheduler.drain()
+
+    def _admit(self) -> None:
+        """Check the memory by the header, or by the slices and echoes so far if they are more."""
+        run, intake = self.run, self.intake
+        seen = intake.assembler.slices or intake.references.slices
+        planes = max(declared_planes(run.protocol), len(seen) * intake.assembler.echoes)
+        if seen and self._only_slice is None and planes > self._allowed_planes:
+            if not self._allowed_planes:
+                self._first_image()
+            check_memory(run.protocol, next(iter(seen.values())).coils, planes, run.settings.memory_gb)
+            self._allowed_planes = planes
 
     def _submit(self, frames: list[Frame], more: bool) -> None:
         run = self.run
@@ -134,6 +155,6 @@ def _make(tasks: list[tuple[Work, int, Image | None]], threads: int) -> list[Res
     """A frame's images share work, so one thread makes them all, and leaves the others free."""
     results = []
     for work, sequence, substitute in tasks:
-        start_s, image = time.time(), substitute or work.make(threads)
-        results.append(Result(image, sequence, work, None if substitute else (start_s, time.time())))
+        start_s, image = now_s(), substitute or work.make(threads)
+        results.append(Result(image, sequence, work, None if substitute else (start_s, now_s())))
     return results

@@ -1,7 +1,7 @@
 """Holding a run's first volume against an undistorted image. It warns, and never changes an image."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -163,11 +163,11 @@ def doubts(views: list[View]) -> Iterator[str]:
 class SelfCheck:
     """The sink that checks the first few volumes for which plans were made, on a thread of its own."""
 
-    def __init__(self, run: RunContext) -> None:
-        self._warn, self._map = run.warn, run.setup.fieldmap
+    def __init__(self, run: RunContext, verdict: Callable[[bool], None] = lambda passed: None) -> None:
+        self._warn, self._map, self._verdict = run.warn, run.setup.fieldmap, verdict
         self._works: dict[int | None, Work] = {}
         self._repetition: int | None = None
-        self._checks: list[Future[None]] = []
+        self._checks_left = _MOST_CHECKS if self._map and self._map.magnitude is not None else 0
         self._thread = ThreadPoolExecutor(1, "rtcorr-self-check")
 
     def __call__(self, result: Result) -> None:
@@ -176,7 +176,7 @@ class SelfCheck:
             self._repetition = work.blank.repetition
             self._start()
         whole = work.chain and result.span_s and not (work.blended or result.image.doubt)
-        if work.new_plan and whole and len(self._checks) < _MOST_CHECKS:
+        if work.new_plan and whole and self._checks_left:
             self._works.setdefault(work.blank.slice, work)
 
     def finish(self) -> None:
@@ -187,13 +187,14 @@ class SelfCheck:
     def _start(self) -> None:
         works, self._works = list(self._works.values()), {}
         if works and self._map and self._map.magnitude is not None and self._map.affine is not None:
-            self._checks.append(
-                self._thread.submit(self._check, works, self._map.magnitude, self._map.affine)
-            )
+            self._checks_left -= 1
+            self._thread.submit(self._check, works, self._map.magnitude, self._map.affine)
 
     def _check(self, works: list[Work], reference: Real, affine: Real) -> None:
         try:
-            for text in doubts(views(works, reference, affine)):
+            for text in (found := list(doubts(seen := views(works, reference, affine)))):
                 self._warn(text)
+            if seen:
+                self._verdict(not found)
         except Exception as error:  # The images are not touched by this, so the run goes on.
             self._warn(f"the run could not check itself against the map ({printable(repr(error), 100)})")

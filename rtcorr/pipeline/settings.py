@@ -65,6 +65,7 @@ class MethodOptions(Options):
     )
     pixel_basis: PixelBasis = Field("point", description="The iterative method's: point, or rect (squares).")
     threads: Count | None = Field(None, ge=1, le=1024, description="Threads; by default, one per core.")
+    memory_gb: Number = Field(8, gt=0, description="Refuse a run whose plans would take more memory.")
 
 
 class CoilOptions(Options):

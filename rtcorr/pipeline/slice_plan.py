@@ -1,6 +1,5 @@
 """The plan of one slice and echo of a run."""
 
-import time
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +13,7 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request, unfolding
 from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.clock import now_s
 from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.image import Image
 from rtcorr.stages.stage import Samples
@@ -54,7 +54,7 @@ class SlicePlan:
         plan, data = self.plan, apply(self.plan, samples.values(), threads, samples.ghost)
         return replace(
             blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
-            expected_error=plan.expected_error, corrected_s=time.time(), **samples.notes,
+            expected_error=plan.expected_error, corrected_s=now_s(), **samples.notes,
         )  # fmt: skip
 
     def with_map(self, field_hz: Real) -> "SlicePlan":

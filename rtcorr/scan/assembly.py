@@ -60,6 +60,11 @@ class Assembler:
         """Whether the first frames are waiting for `settle`."""
         return self._whole is None and bool(self._open)
 
+    @property
+    def echoes(self) -> int:
+        """How many have come."""
+        return len(self._echoes)
+
     def add(self, readouts: Iterable[Readout], received_s: float) -> list[Frame]:
         """Take readouts in order of arrival, and return the frames that they bring to an end."""
         ended: list[Frame] = []

@@ -1,9 +1,13 @@
 """What a scan is for, within its examination."""
 
+from __future__ import annotations
+
 import re
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
-from rtcorr.scan.protocol import Protocol
+if TYPE_CHECKING:  # The command line needs `Role`, and must start without NumPy.
+    from rtcorr.scan.protocol import Protocol
 
 # Echoes further apart than this wrap too often to give a map.
 _LONGEST_DELAY_S = 0.01
@@ -24,8 +28,7 @@ def role_of(protocol: Protocol) -> Role:
         return Role.CALIBRATION
     if is_passed_over(protocol):
         return Role.OTHER
-    volumes = max(protocol.declared(name) or 0 for name in ("repetition", "set", "phase"))
-    cartesian = protocol.trajectory == "cartesian" and not protocol.epi
+    volumes, cartesian = declared_volumes(protocol), protocol.trajectory == "cartesian" and not protocol.epi
     if volumes > 1 or not (volumes or cartesian):
         return Role.FUNCTIONAL
     if (protocol.declared("contrast") or len(protocol.echo_times_s)) > 1 and could_map(protocol):
@@ -33,12 +36,17 @@ def role_of(protocol: Protocol) -> Role:
     return Role.OTHER if cartesian else Role.FUNCTIONAL
 
 
+def declared_volumes(protocol: Protocol) -> int:
+    """Return how many the header declares, in any counter; 0 if it does not say."""
+    return max(protocol.declared(name) or 0 for name in ("repetition", "set", "phase"))
+
+
 def is_passed_over(protocol: Protocol) -> bool:
-    """Return whether it is a 3D scan, or a scout by its name. A functional localiser is neither."""
-    if (protocol.declared("kspace_encoding_step_2") or 1) > 1:
-        return True
-    still = (protocol.declared("repetition") or 1) == 1
-    return still and not protocol.epi and bool(_SCOUT.search(protocol.name))
+    """Return whether it is one 3D volume, or a scout by its name. A functional localiser is neither."""
+    scout = not protocol.epi and bool(_SCOUT.search(protocol.name))
+    return declared_volumes(protocol) <= 1 and (
+        scout or (protocol.declared("kspace_encoding_step_2") or 1) > 1
+    )
 
 
 def could_map(protocol: Protocol) -> bool:

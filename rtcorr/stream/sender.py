@@ -47,7 +47,7 @@ class Sender:
     key
         A client's file from ``rtcorr keys``.
     retry_s
-        How long the service may stay silent before a call raises `StreamError`.
+        How long the service may stay silent, or its disk full at a run's end, before `StreamError` is raised.
     warn
         Gets the service's warnings. By default they are logged.
     """
@@ -77,7 +77,7 @@ class Sender:
         self._probes = 0
         self._awaited: int | None = None
         self._heard_s, self._progress_s, self._failed_s = time.monotonic(), -np.inf, np.inf
-        self._done = False
+        self._held_s, self._done = np.inf, False
         self._told: set[str] = set()
         self._pump_until(lambda: bool(self._id))
         return self._id
@@ -225,7 +225,12 @@ class Sender:
 
     def _report(self, reply: wire.Header) -> None:
         texts, error = list(wire.field(reply, "warnings", list, [])), reply.get("error")
-        self._done = self._done or bool(reply.get("done"))
+        if reply.get(
+            "held"
+        ):  # The service's disk is full. Waiting keeps a second copy, and learns the outcome.
+            self._held_s = min(self._held_s, self._heard_s)
+            error = error if self._heard_s - self._held_s > self._retry_s else None
+        self._done = self._done or bool(reply.get("done") and (error or not reply.get("held")))
         if error and not self._done:
             self._failed_s = min(self._failed_s, self._heard_s)
             texts += [error] * (self._heard_s - self._failed_s > _FAILURE_GRACE_S)

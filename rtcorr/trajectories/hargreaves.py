@@ -43,6 +43,11 @@ def spiral(protocol: Protocol, interleaf: list[int], samples: int) -> Real:
     shots, step_ns = described(protocol, "interleaves", "SamplingTime_ns")
     if protocol.parameters.get("fov_coefficients", 1) != 1:
         raise InputError("a described spiral of variable density is not supported; give it with --trajectory")
+    if not (0.1 <= fov_cm <= 1000 and shots >= 1 and step_ns >= 1):
+        raise InputError(
+            f"the header describes a spiral of {shots:g} interleaves with a FOV of {fov_cm:g} cm, sampled "
+            f"every {step_ns:g} ns, which no scanner plays; correct that, or give --trajectory"
+        )
     step_s, twist = 1e-9 * step_ns, 2 * math.pi * fov_cm / shots
     top_speed = min(_GAMMA_HZ_PER_GAUSS * gradient, 1 / (fov_cm * step_s))
     radii, speed = [0.0], 0.0

@@ -76,7 +76,7 @@ class LatestPlans:
 
 def first_volume(scan: Scan, run: RunContext, *sinks: Sink) -> tuple[list[Result], Intake]:
     """Correct the first echo of a scan's first repetition, and return its slices and the intake."""
-    frames, readouts = first_repetition(scan, run.protocol)
+    frames, readouts = first_repetition(scan.blocks(), run.protocol)
     if not frames:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
     (repetition, _, echo), count_volume, results = frames[0].key, VolumeCounter(), list[Result]()

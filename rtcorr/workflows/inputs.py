@@ -122,5 +122,5 @@ def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
             np.save(buffer := io.BytesIO(), values)
         contents[key] = pack_probes(values) if key == "probes" else buffer.getvalue()
     names = {key: name if key in contents else None for key, name in FILES.items()}
-    settings = setup.settings.model_dump(mode="json") | names | {"threads": None}
+    settings = setup.settings.model_dump(mode="json", exclude={"memory_gb"}) | names | {"threads": None}
     return settings, {FILES[key]: content for key, content in contents.items()}

@@ -1,5 +1,6 @@
 """A field map from raw data with two or more echoes."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.chain import SampleChain, sample_stages
+from rtcorr.pipeline.memory import check_memory
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.arrays import Array, Bool, Complex, Real, phasor
@@ -28,12 +30,15 @@ from rtcorr.trajectories.trajectory import Trajectory
 
 # The coils' images are kept at about this many pixels across.
 _COIL_PIXELS = 32
+_LEAST_COHERENCE = 0.4
 
 
-def first_repetition(scan: Scan, protocol: Protocol) -> tuple[list[Frame], list[Readout]]:
+def first_repetition(
+    blocks: Iterable[list[Readout]], protocol: Protocol
+) -> tuple[list[Frame], list[Readout]]:
     """Return the frames of a scan's first repetition, and all readouts that it took to find them."""
     frames, others, intake = list[Frame](), list[Readout](), Intake(protocol)
-    for block in scan.blocks():
+    for block in blocks:
         others += block
         frames += intake.add(block)
         if frames and frames[-1].key.repetition != frames[0].key.repetition:
@@ -44,14 +49,26 @@ def first_repetition(scan: Scan, protocol: Protocol) -> tuple[list[Frame], list[
 
 
 def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
+    """Return the map that a scan's echoes give. `trajectory` is for readouts that have none."""
+    return map_from_echoes(parse_header(scan.xml), scan.blocks(), settings, trajectory, warn)
+
+
+def map_from_echoes(
+    protocol: Protocol,
+    blocks: Iterable[list[Readout]],
+    settings: Settings,
+    trajectory: Array | None,
+    warn: Warn,
+) -> FieldMap:
     """Return ``Δf = −arg(Σ_coil e₂ conj(e₁)) / (2π ΔTE)``, unwrapped, smoothed and extended.
 
     Spiral echoes are blurred by the very field that they measure, so they are reconstructed again with
     the first estimate, and measured anew.
     """
-    protocol = parse_header(scan.xml)
-    frames = {frame.key[1:]: frame for frame in first_repetition(scan, protocol)[0]}
+    frames = {frame.key[1:]: frame for frame in first_repetition(blocks, protocol)[0]}
     _share_centre(list(frames.values()))
+    for frame in list(frames.values())[:1]:
+        check_memory(protocol, frame.first.coils, len(frames), settings.memory_gb)
     echoes = sorted({echo for _, echo in frames})
     if len(echoes) < 2:
         raise InputError(
@@ -102,6 +119,10 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
         if not np.isfinite(products).all():
             raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
         known = estimation.signal_mask(magnitude)
+        if estimation.coherence(products[0] * known) < _LEAST_COHERENCE:
+            raise InputError(
+                "the mapping scan's phase is noise; check the RF and the coil's plugs, and repeat the scan"
+            )
         if opposed.any() and len(echoes) > 2:
             products[opposed] *= np.exp(
                 -1j * _polarity_phase_rad(products, delays_s, opposed, known, spacing)

@@ -14,8 +14,9 @@ from rtcorr.stream.endpoints import Socket
 from rtcorr_live.logs import log
 from rtcorr_live.loop import SocketLoop
 from rtcorr_live.metrics import Metrics
-from rtcorr_live.registry import Registry
-from rtcorr_live.run import Listener, LiveRun
+from rtcorr_live.registry import MOST_OPEN_RUNS, YIELDS_S, CrowdedError, Registry
+from rtcorr_live.run import LiveRun
+from rtcorr_live.shared import Listener
 
 _EARLY_BYTES = 32 * limits.MIB
 _EARLY_MESSAGES = 4096
@@ -43,6 +44,8 @@ class Ingest(SocketLoop):
         super().__init__(link, "ingest")
         self._registry, self._metrics = registry, metrics
         self._sessions: dict[str, _Session] = {}
+        # Start messages that wait for a place, each with the time of its second and last try.
+        self._waiting: dict[str, tuple[float, bytes, list[memoryview]]] = {}
 
     def _handle(self, peer: bytes, frames: list[memoryview]) -> None:
         token = None
@@ -61,6 +64,14 @@ class Ingest(SocketLoop):
                 self._take(session, header, frames[1:])
             else:
                 self._send(peer, [wire.pack("unknown", run=token)])
+        except CrowdedError as error:
+            assert token is not None
+            due_s = self._waiting.get(token, (time.monotonic() + YIELDS_S,))[0]
+            if time.monotonic() < due_s and len(self._waiting) < MOST_OPEN_RUNS:
+                self._waiting[token] = (due_s, peer, frames)
+            else:
+                self._waiting.pop(token, None)
+                self._refuse(peer, token, error)
         except (InputError, OSError) as error:
             self._refuse(peer, token, error)
 
@@ -77,7 +88,8 @@ class Ingest(SocketLoop):
         probe, resume = wire.field(header, "probe", int, 0), wire.field(header, "resume", int, 0)
         session = self._sessions.get(token)
         if session and not (session.run.open or session.run.ending):
-            if not session.run.done.is_set():
+            if not session.run.recorder.closed.is_set():
+                session.run.recorder.abandon()  # The sender has what is not on disk.
                 return  # It is being let go of. The sender will ask again.
             session = None
         if session is None:
@@ -136,6 +148,10 @@ class Ingest(SocketLoop):
             session.early_bytes -= sum(map(len, frames))
 
     def _work(self) -> float:
+        for token, (due_s, peer, frames) in list(self._waiting.items()):
+            if time.monotonic() >= due_s:
+                self._handle(peer, frames)
+                self._waiting.pop(token, None)
         over = []
         for token, session in self._sessions.items():
             try:
@@ -144,29 +160,34 @@ class Ingest(SocketLoop):
                 self._refuse(session.peer, token, error)
             if not session.run.open:
                 session.early.clear()
-            done = session.run.done.is_set()
+            done = session.run.done.is_set() and session.run.recorder.closed.is_set()
             self._acknowledge(token, session, None)
             if done:
                 over.append(token)
         for token in over:
             # The outcome of a run that did not reach the disk can be told only from memory.
             run = self._sessions[token].run
-            if not (run.ending and run.recorder.failure) or len(self._sessions) > _KEPT_DONE:
+            if (
+                not (run.ending and (run.recorder.lost or run.recorder.failure))
+                or len(self._sessions) > _KEPT_DONE
+            ):
                 del self._sessions[token]
-        return 0.1 if any(session.early for session in self._sessions.values()) else 1.0
+        return 0.1 if self._waiting or any(session.early for session in self._sessions.values()) else 1.0
 
     def _acknowledge(self, token: str, session: _Session, probe: int | None) -> None:
         """Tell the sender where the run stands, if it asked or that has changed."""
         run = session.run
         done = run.done.is_set() and run.ending
-        description, recorder = run.description, run.recorder
+        recorder, closed = run.recorder, run.recorder.closed.is_set()
+        whole = done and closed and not (recorder.lost or recorder.failure)
         facts = {
             "received": recorder.received.records + session.ended,
-            "stored": recorder.stored.records + (done and session.ended and not recorder.failure),
+            "stored": recorder.stored.records + (whole and session.ended),
             "done": done,
+            "held": done and not (closed or recorder.lost),
             "disk_failing": recorder.failure is not None,
-            "error": description.error,
-            "warnings": description.warnings,
+            "error": run.error,
+            "warnings": run.description.warnings,
         }
         # Receipt alone is news only now and then: the disk's acknowledgement follows shortly.
         news = facts | {"received": recorder.received.end // _RECEIPT_BYTES}

@@ -3,39 +3,54 @@
 import json
 import logging
 import threading
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from xxhash import xxh3_128_hexdigest
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import Sidecar
-from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.settings import CoilOptions, Settings
 from rtcorr.pipeline.setup import Setup
+from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
-from rtcorr.scan.protocol import Protocol, same_examination
+from rtcorr.scan.image import Run
+from rtcorr.scan.protocol import LONGEST_PAUSE_S, Protocol, continues, same_examination
+from rtcorr.scan.roles import Role
+from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.workflows.inputs import load_map, load_without_map
-from rtcorr.workflows.mapping import map_from_raw
 from rtcorr_live.logs import log
 
-# If the headers cannot tell whether a scanned map is of this subject, it is trusted for this long.
-_TRUSTED_S = 2 * 3600
-_LONGEST_DELAY_S = 0.01
 _UNCORRECTED = "this run is not corrected, since"
+_FILE = "file"
+_OF_MAPPING = {*TrajectoryOptions.model_fields, *CoilOptions.model_fields} | {
+    "fieldmap_smoothing", "ghost_correction", "scale", "threads", "memory_gb",
+}  # fmt: skip
+
+
+class Choice(NamedTuple):
+    """What a run is corrected with."""
+
+    setup: Setup
+    warnings: list[str]
+    lack: str | None = None
+    """Why it has no map, though it needs one."""
+    source: str | None = None
+    """As `Run.map_source`, and `made_s` as `Run.map_s`."""
+    made_s: float | None = None
 
 
 @dataclass(slots=True, eq=False)
 class _Current:
     fieldmap: FieldMap
-    scanned_s: float | None
-    """When it came over the stream; None for the file."""
+    source: str
+    made_s: float
     examination: Mapping[str, str]
     """Its own, or else that of the first run that used it."""
     warnings: list[str]
@@ -45,88 +60,122 @@ def _digest(fieldmap: FieldMap) -> str:
     return xxh3_128_hexdigest(fieldmap.values_hz.tobytes())
 
 
-def is_mapping_scan(protocol: Protocol) -> bool:
-    """Return whether one repetition of this protocol's echoes makes a field map."""
-    times_s = protocol.echo_times_s
-    return not protocol.epi and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
-
-
 class MapKeeper:
-    """Holds the newer of the ``--fieldmap`` file and the last mapping scan, which is kept in `store`."""
+    """Holds the newer of the ``--fieldmap`` file and the last good mapping scan, which is kept in `store`.
 
-    def __init__(self, settings: Settings, store: Path) -> None:
+    `earlier` are the runs from before the service started. They tell of mapping scans that gave no map.
+    """
+
+    def __init__(self, settings: Settings, store: Path, earlier: list[Run]) -> None:
         self._settings, self._store = settings, store
         self._warnings: list[str] = []
-        self._plain = load_without_map(settings, self._warnings.append)
+        self.plain = load_without_map(settings, self._warnings.append)
         self._lock = threading.Lock()
-        self.threads = self._plain.threads
         self._stamp = self._file_stamp()
         self._owner = store.with_name("fieldmap-owner.json")
-        self._doubt: str | None = None
         self._current = self._load_file() if settings.fieldmap else None
-        if store.exists() and store.stat().st_mtime > max((stamp[1] for stamp in self._stamp), default=0):
+        scans = [run for run in earlier if run.role == Role.MAPPING or run.map_source == run.id]
+        good = [run.id for run in scans if run.state == "ended" and not run.error]
+        if store.exists() and (made_s := store.stat().st_mtime) > self._written_s():
             try:
                 scanned = unpack_map(store)
-                self._current = _Current(scanned, store.stat().st_mtime, self._examination_of(scanned), [])
+                source = good[-1] if good else "scan"
+                self._current = _Current(scanned, source, made_s, self._examination_of(scanned), [])
             except InputError as error:
                 log("stored field map ignored", logging.WARNING, reason=str(error))
+        later = [run for run in scans if not self._current or run.started_s > self._current.made_s]
+        self._failed = bool(later and later[-1].id not in good)
+        self._busy: set[str] = set()
 
-    def setup_for(self, protocol: Protocol, warn: Warn) -> Setup:
-        """Return the setup of a run that starts now."""
-        plain = self._plain
-        for text in self._warnings:
-            warn(text)
+    def choose(self, protocol: Protocol) -> Choice:
+        """Return what a run that starts now is corrected with."""
         with self._lock:
-            if (stamp := self._file_stamp()) != self._stamp:
-                try:
-                    self._owner.unlink(missing_ok=True)
-                    self._current, self._stamp, self._doubt = self._load_file(), stamp, None
-                    log("field map reloaded")
-                except (InputError, OSError) as error:
-                    warn(f"{_UNCORRECTED} the field map was replaced by one that fails: {error}")
-                    return plain
-            if (current := self._current) is None:
-                return plain
-            same = same_examination(current.examination, protocol.examination)
-            stale = same is None and current.scanned_s and time.time() - current.scanned_s > _TRUSTED_S
-            if same is False or stale:
-                whose = "may be" if stale else "is"
-                warn(f"{_UNCORRECTED} the field map {whose} from another examination; send a new one")
-                return plain
-            if same is None and current.scanned_s:
+            if lack := self._reload() or self._unfit(protocol):
+                needed = self._settings.method != "none" and not self._settings.semi_auto
+                return Choice(self.plain, [*self._warnings], f"{_UNCORRECTED} {lack}" if needed else None)
+            current = self._current
+            assert current
+            warnings = [*self._warnings, *current.warnings]
+            if (
+                current.source != _FILE
+                and same_examination(current.examination, protocol.examination) is None
+            ):
                 doubt = "the headers cannot confirm that the last mapping scan is from this examination"
-                warn(f"{doubt}; it is applied")
+                warnings.append(f"{doubt}; it is applied")
             if self._doubt:
-                warn(f"the latest mapping scan {self._doubt}, so this run has the map from before it")
+                warnings.append(f"{self._doubt}, so this run has the map from before it")
             if protocol.examination and not current.examination:
                 self._bind(current, protocol.examination)
-        for text in current.warnings:
-            warn(text)
         settings = self._settings
-        if current.scanned_s:
-            # A map from this scanner's own raw data needs no sign or offset: those describe the file.
+        if current.source != _FILE:
+            # A map from this scanner's own data needs no sign or offset: those describe the file.
             settings = settings.model_copy(update={"fieldmap_sign": 1, "fieldmap_offset": 0.0})
-        return replace(plain, fieldmap=current.fieldmap, settings=settings)
+        setup = replace(self.plain, fieldmap=current.fieldmap, settings=settings)
+        return Choice(setup, warnings, None, current.source, current.made_s)
 
-    def learn(self, folder: Path, warn: Warn) -> None:
-        """Make a recorded mapping scan the map for the runs after it."""
-        self._doubt = "is still being worked on"
-        trajectory = self._plain.files.get("trajectory")
-        try:
-            scanned = map_from_raw(Recording(folder), self._settings, trajectory, warn)
-        except BaseException:
-            self.note_failure()
-            raise
+    def for_mapping(self, protocol: Protocol) -> Setup:
+        """Return the setup of a mapping scan. It needs no map, nor the options of the runs that it serves."""
+        settings, side = self._settings.model_dump(include=_OF_MAPPING), self.plain.files.get("trajectory")
+        if protocol.trajectory == "cartesian" or side is None:
+            return Setup(Settings.model_validate(settings | {"trajectory": None}))
+        return Setup(Settings.model_validate(settings), None, {"trajectory": side})
+
+    def outranks(self, protocol: Protocol, slices: int | None) -> bool:
+        """Return whether a scan of one slice is a scout, since its examination has a map of more."""
+        if slices != 1 or not (current := self._current) or current.fieldmap.known.shape[2] == 1:
+            return False
+        return continues(current.examination, protocol.examination, now_s() - current.made_s)
+
+    def expect(self, run: str) -> None:
+        """Have later runs told that a mapping scan is on, until `settle`."""
+        self._busy.add(run)
+
+    def settle(self, run: str, *, failed: bool) -> None:
+        """Note that a scan is over, and whether it was a mapping scan that gave no map."""
         with self._lock:
-            self._doubt = None
-            self._current = _Current(scanned, time.time(), scanned.examination, [])
-            self._stamp = self._file_stamp()
-        with replacing(self._store) as draft:
-            draft.write_bytes(pack_map(scanned))
+            self._busy.discard(run)
+            self._failed |= failed
 
-    def note_failure(self) -> None:
-        """Have later runs told that a mapping scan gave no map."""
-        self._doubt = "gave no map"
+    def adopt(self, run: str, scanned: FieldMap, warn: Warn) -> float:
+        """Make a map that of the runs from now on, and return the time."""
+        with self._lock:
+            self._failed, self._stamp = False, self._file_stamp()
+            self._current = current = _Current(scanned, run, now_s(), scanned.examination, [])
+            try:
+                with replacing(self._store) as draft:
+                    draft.write_bytes(pack_map(scanned))
+            except OSError as error:
+                self._store.unlink(missing_ok=True)  # The older map must not come back.
+                warn(f"the map is in use, but a restart would lose it ({error.strerror}); free some space")
+        return current.made_s
+
+    @property
+    def _doubt(self) -> str | None:
+        state = "is not finished" if self._busy else "gave no map" if self._failed else None
+        return state and f"the latest mapping scan {state}"
+
+    def _reload(self) -> str | None:
+        """Read the file again if it has changed, and return any fault."""
+        if (stamp := self._file_stamp()) != self._stamp:
+            try:
+                self._owner.unlink(missing_ok=True)
+                self._current, self._stamp, self._failed = self._load_file(), stamp, False
+                log("field map reloaded")
+            except (InputError, OSError) as error:
+                return f"the field map was replaced by one that fails: {error}"
+        return None
+
+    def _unfit(self, protocol: Protocol) -> str | None:
+        """Return why there is no map for a run."""
+        if (current := self._current) is None:
+            return f"{self._doubt or 'there is no field map'}; send a mapping scan, or give --fieldmap"
+        same, scanned = same_examination(current.examination, protocol.examination), current.source != _FILE
+        if same is False or (same is None and scanned and now_s() - current.made_s > LONGEST_PAUSE_S):
+            whose = "is" if same is False else "may be"
+            return f"{self._doubt or f'the field map {whose} from another examination'}; send a new one"
+        if scanned and current.fieldmap.known.shape[2] == 1 < (protocol.declared("slice") or 1):
+            return "the last mapping scan has only one slice; send one that covers the run"
+        return None
 
     def _bind(self, current: _Current, examination: Mapping[str, str]) -> None:
         """Tie a map to the first examination that uses it, also beyond a restart."""
@@ -146,7 +195,10 @@ class MapKeeper:
         assert self._settings.fieldmap
         warnings: list[str] = []
         fieldmap = load_map(self._settings.fieldmap, self._settings, warnings.append)
-        return _Current(fieldmap, None, self._examination_of(fieldmap), warnings)
+        return _Current(fieldmap, _FILE, self._written_s(), self._examination_of(fieldmap), warnings)
+
+    def _written_s(self) -> float:
+        return max((stamp[1] for stamp in self._file_stamp()), default=0)
 
     def _file_stamp(self) -> list[tuple[int, float, float, int]]:
         """Return what changes when the map's file, its sidecar, or the files in its folder are replaced."""

@@ -23,8 +23,9 @@ from rtcorr_live.access import Access, GuardedServer
 from rtcorr_live.logs import log
 from rtcorr_live.metrics import Metrics
 from rtcorr_live.options import ServeOptions
-from rtcorr_live.registry import Registry
-from rtcorr_live.run import Listener, LiveRun
+from rtcorr_live.registry import YIELDS_S, CrowdedError, Registry
+from rtcorr_live.run import LiveRun
+from rtcorr_live.shared import Listener
 
 _OUTBOX_BYTES = 256 * MIB
 _POLL_S = 0.005
@@ -88,7 +89,7 @@ class _Outbox:
                     self._send_image(item)
                 if self.run:
                     self._tell("WRN", *self.run.description.warnings)
-                    self._tell("ERR", self.run.description.error)
+                    self._tell("ERR", self.run.error)
                 if last:
                     lost = f"{self._dropped} images were not returned, since they were not read in time"
                     self._tell("ERR", self._error, lost if self._dropped else None)
@@ -186,7 +187,12 @@ class MrdServer(GuardedServer):
                 return
             folder = self._registry.store.folder_for(uuid.uuid4().hex)
             listener = Listener(outbox.changed, outbox.put, resumable=False)
-            outbox.run = run = self._registry.open(folder, xml, listener)
+            try:
+                run = self._registry.open(folder, xml, listener)
+            except CrowdedError:
+                time.sleep(YIELDS_S)
+                run = self._registry.open(folder, xml, listener)
+            outbox.run = run
             outbox.changed()
             for batch in reader.batches():
                 outbox.source = outbox.source or batch.heads

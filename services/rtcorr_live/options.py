@@ -27,6 +27,8 @@ class ServeOptions(Options):
         None, description="The addresses or networks, between commas, that may use --mrd and --http."
     )
     insecure: bool = Field(False, description="Listen beyond loopback without --keys or --allow.")
+    require_map: bool = Field(False, description="Publish no functional run that has no field map.")
+    record_others: bool = Field(True, description="Record the readouts of scouts and anatomical scans too.")
     overload: Literal["late", "skip"] = Field(
         "late",
         description="When correction falls a volume behind: late (every frame), or skip to the newest.",

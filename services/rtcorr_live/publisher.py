@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Image, Run
 from rtcorr.scan.limits import MIB
@@ -20,6 +21,7 @@ _KEPT_RUNS = 64
 _MOST_SUBSCRIBERS = 64
 _SILENT_S = 30.0
 _RETRY_S = 0.01
+_LONG_AGO_S = 3600
 _SENDS_PER_TURN = 32
 
 Counts = tuple[int, int]
@@ -78,7 +80,7 @@ class Publisher(SocketLoop):
         self._running: dict[str, list[Bytes]] = {}
         self.subscriptions: dict[bytes, _Subscription] = {}
         self.bytes = 0
-        self._behind = False
+        self._behind, self._born_s = False, now_s()
 
     def wants_previews(self) -> bool:
         """Return whether a dashboard is subscribed."""
@@ -86,7 +88,7 @@ class Publisher(SocketLoop):
 
     def publish(self, image: Image, sequence: int | None, kind: str | None = None) -> None:
         """Queue an image for every subscriber of its kind."""
-        frames = wire.pack_image(image, sequence, published_s=time.time())
+        frames = wire.pack_image(image, sequence, published_s=now_s())
         entry = _Entry(image.run, kind or ("volume" if image.slice is None else "slice"), sequence, frames)
         with self._lock:
             self._images[self._next] = entry
@@ -99,14 +101,17 @@ class Publisher(SocketLoop):
             self._behind = True
         self.wake()
 
-    def announce(self, run: Run, counts: Counts) -> None:
-        """Queue a run's description, in place of its last one."""
-        now_s = time.time()
-        frames = wire.pack_run(run, *counts, published_s=now_s)
+    def announce(self, run: Run, counts: Counts, *, earlier: bool = False) -> None:
+        """Queue a run's description, in place of its last one. An `earlier` one is from before a restart."""
+        frames = wire.pack_run(run, *counts, published_s=(sent_s := now_s()))
+        # If the clock has stepped back meanwhile, an earlier run must not look like one that is yet to end.
+        over_s = (
+            sent_s if not earlier else run.started_s if run.started_s < self._born_s else sent_s - _LONG_AGO_S
+        )
         with self._lock:
             if run.state == "running":
                 self._running[run.id] = frames
-            self._notices[run.id] = _Notice(frames, self._next, None if run.state == "running" else now_s)
+            self._notices[run.id] = _Notice(frames, self._next, None if run.state == "running" else over_s)
             self._notices.move_to_end(run.id)
             if len(self._notices) > _KEPT_RUNS:
                 oldest = next(name for name, notice in self._notices.items() if notice.over_s)
@@ -140,7 +145,9 @@ class Publisher(SocketLoop):
             raise InputError("a subscription is by slice, volume or preview, and names at most 64 runs")
         if len(self.subscriptions) >= _MOST_SUBSCRIBERS:
             raise InputError(f"the service has {_MOST_SUBSCRIBERS} subscribers already; close one")
-        since_s = wire.field(header, "after_s", float, time.time() - wire.field(header, "age_s", float, 0.0))
+        since_s = wire.field(header, "after_s", float, now_s() - wire.field(header, "age_s", float, 0.0))
+        if since_s > now_s():  # It is from before a restart, and the clock has stepped back.
+            since_s = self._born_s
         for name, sequence in have.items():
             if sequence is not None:
                 wire.field(have, name, int)

@@ -1,116 +1,79 @@
-"""One run in the service: from readouts offered, through journal and pipeline, to its ending."""
+"""One run in the service: from readouts offered, through journal and correction, to its ending."""
 
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from rtcorr.formats import journal, recording
 from rtcorr.formats.journal import Journal, Record
 from rtcorr.pipeline.pipeline import Pipeline
-from rtcorr.pipeline.setup import Setup, once
+from rtcorr.pipeline.setup import once
 from rtcorr.pipeline.volume_chain import LiveVolumes
+from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.counters import VolumeCounter
-from rtcorr.scan.image import Image, Run
+from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Batch, Readout
+from rtcorr.scan.readout import Batch
+from rtcorr.scan.roles import Role, is_passed_over
+from rtcorr.workflows.mapping import map_from_echoes
 from rtcorr_live.catch_up import CatchUp
+from rtcorr_live.census import Census
+from rtcorr_live.history import STORED
 from rtcorr_live.logs import log, log_fault
-from rtcorr_live.maps import MapKeeper, is_mapping_scan
-from rtcorr_live.metrics import Metrics
-from rtcorr_live.options import ServeOptions
+from rtcorr_live.mapping import received, role_by_its_data
+from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
-from rtcorr_live.publisher import Publisher
 from rtcorr_live.recorder import Recorder
-from rtcorr_live.sinks import Census, Journalling, Publishing, measure
+from rtcorr_live.shared import Listener, Shared
+from rtcorr_live.sinks import Journalling, Publishing, measure
 
 # The first frames are taken as whole once they look it, and nothing has come for this long.
 _QUIET_S = 0.015
 _TICK_S = 0.1
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Shared:
-    """What all runs use."""
-
-    options: ServeOptions
-    pool: Executor
-    publisher: Publisher
-    maps: MapKeeper
-    metrics: Metrics
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Listener:
-    """How a run reaches whoever sends it. The calls come from any thread, and must not block."""
-
-    changed: Callable[[], None]
-    image: Callable[[Image], None] = lambda _: None
-    resumable: bool = True
-
-
-def describe(run: str, protocol: Protocol) -> Run:
-    """Return the description that subscribers get."""
-    return Run(
-        id=run,
-        name=protocol.name,
-        matrix=protocol.recon.matrix,
-        slices=protocol.declared("slice"),
-        repetitions=protocol.declared("repetition"),
-        repetition_time_s=protocol.repetition_time_s,
-    )
-
-
 class LiveRun:
     """Records whatever it is offered, and corrects it on a thread of its own, as fast as that goes.
 
-    If correction fails, recording goes on.
-
-    Parameters
-    ----------
-    noise
-        The readouts of a separate noise measurement.
-    create
-        Makes the folder. None to resume the run that is in it.
+    If correction fails, recording goes on. `all_queued` is as for `Recorder`.
     """
 
     def __init__(
         self,
         folder: Path,
+        description: Run,
         protocol: Protocol,
-        setup: Setup,
-        noise: list[Readout],
-        create: Callable[[], None] | None,
-        warnings: list[str],
+        prepare: Callable[[], Opening],
         shared: Shared,
         listener: Listener,
+        all_queued: Callable[[], int],
     ) -> None:
-        self.id, self.protocol = folder.name, protocol
-        self._folder, self._setup, self._shared, self._listener = folder, setup, shared, listener
-        self._noise, self._count_volume = noise, VolumeCounter()
+        self.id, self.protocol, self.description = folder.name, protocol, description
+        self._folder, self._shared, self._listener = folder, shared, listener
+        self._unrecorded = description.role == Role.OTHER and not shared.options.record_others
+        self._count_volume = VolumeCounter()
         self._state = threading.Condition()
         self._closing: str | None = None
         self._sender_error: str | None = None
         self._cursor, self._newest = journal.START, -1
-        self._warn = once(self._add_warning)
-        self.description = describe(self.id, protocol)
+        self.warn = once(self._add_warning)
         self.active_s = time.monotonic()
         """When its sender was last heard."""
         self.done = threading.Event()
+        """Set once its images are out, and its recorder has closed or has failed to."""
         self._publishing = Publishing(shared.publisher, listener.image, shared.metrics)
-        self._census = Census(self._warn)
-        self.recorder = Recorder(folder, create, shared.metrics, self._disk_changed)
-        log("run started" if create else "run resumed", run=self.id, corrected=setup.fieldmap is not None)
-        self._update()
-        for text in warnings:
-            self._warn(text)
-        threading.Thread(target=self._run, name="rtcorr-run", daemon=True).start()
+        self._census = Census(protocol, self.warn)
+        self.recorder = Recorder(folder, shared.metrics, all_queued, self._disk_changed)
+        if description.role == Role.MAPPING:
+            shared.maps.expect(self.id)
+        self.thread = threading.Thread(target=self._run, args=(prepare,), name="rtcorr-run", daemon=True)
+        self.thread.start()
 
     @property
     def open(self) -> bool:
@@ -133,16 +96,24 @@ class LiveRun:
         return len(self._census.repetitions) > 1
 
     @property
+    def error(self) -> str | None:
+        """Why its images have stopped, or once it is done, why it is not all on disk."""
+        of_disk = self.done.is_set() and (self.recorder.lost or self.recorder.failure)
+        return of_disk or self.description.error
+
+    @property
     def backlog_bytes(self) -> int:
         """What correction has yet to take, in memory or on disk."""
         return 0 if self.description.error else self.recorder.received.end - self._cursor
 
     def offer(self, batch: Batch) -> bool:
         """Take readouts, unless the queue is full. A malformed batch raises `InputError`."""
-        received_s = time.time()
+        received_s = now_s()
         batch.sizes()
+        # Empty records keep the count of messages, by which a sender resumes.
+        record = Record((b"", b"", b"") if self._unrecorded else batch.parts, received_s)
         with self._state:
-            if not (self.open and self.recorder.offer(Record(batch.parts, received_s))):
+            if not (self.open and self.recorder.offer(record)):
                 return False
             if self._shared.options.overload == "skip":
                 with suppress(InputError):  # Correction reports it.
@@ -178,37 +149,69 @@ class LiveRun:
             self._update(warnings=(*self.description.warnings, printable(text)))
 
     def _disk_changed(self) -> None:
-        # The recorder's first report may come before it is known here.
-        if (recorder := getattr(self, "recorder", None)) and recorder.failure:
-            self._warn(recorder.failure)
+        if self.recorder.failure and not self.done.is_set():
+            self.warn(self.recorder.failure)
         self._listener.changed()
+
+    def _verdict(self, passed: bool) -> None:
+        self._update(
+            self_check="passed" if passed and self.description.self_check != "doubted" else "doubted"
+        )
 
     def _earlier_images(self) -> Iterator[Record]:
         if self.recorder.earlier_images.records:
             with Journal(self._folder / recording.IMAGES) as images:
                 yield from images.records(self.recorder.earlier_images.end)
 
-    def _run(self) -> None:
+    def _run(self, prepare: Callable[[], Opening]) -> None:
         try:
-            self._try_to_correct()
-            # Recording goes on after a failure. The queue is emptied, in case the disk fails too.
-            while (record := self._next(None)) is not None:
-                del record
-            self._conclude()
+            self._work(prepare)
         except Exception:
             log_fault("run failed", run=self.id)
-            self.description = replace(self.description, error="the service failed; see its log")
-        finally:
+            self._update(state="ended", error="the service failed; see its log")
+            self._shared.maps.settle(self.id, failed=self.description.role == Role.MAPPING)
             self._close("ended", None)
+            self.recorder.close(None)
+        finally:
             self.done.set()
             self._listener.changed()
+        self.recorder.closed.wait()
+        outcome = "interrupted" if not self.ending else "failed" if self.error else "complete"
+        self._shared.metrics.outcomes[outcome].inc()
+        counts = {"slices": self._publishing.slices, "volumes": self._publishing.volumes}
+        if self.ending:
+            log("run ended", run=self.id, role=self.description.role, **counts, error=self.error)
+        else:
+            log("run interrupted", logging.WARNING, run=self.id)
 
-    def _try_to_correct(self) -> None:
+    def _work(self, prepare: Callable[[], Opening]) -> None:
+        opening = None
         try:
-            self._correct()
-        except InputError as error:
-            log("correction stopped", logging.ERROR, run=self.id, reason=printable(error))
+            opening = prepare()
+        except (InputError, OSError) as error:  # Only a recording can be damaged, so there is a folder.
             self._update(error=printable(error))
+        finally:
+            self.recorder.start(opening.create if opening else None)
+        if opening:
+            event = "run started" if opening.create else "run resumed"
+            log(event, run=self.id, role=self.description.role, corrected=opening.setup.fieldmap is not None)
+            self._update(**opening.facts)
+            if not (self._unrecorded or is_passed_over(self.protocol)):
+                self._try_to_correct(opening)
+        # Recording goes on after a failure. The queue is emptied, in case the disk fails too.
+        while (record := self._next(None)) is not None:
+            del record
+        self._conclude()
+
+    def _try_to_correct(self, opening: Opening) -> None:
+        try:
+            self._correct(opening)
+        except InputError as error:
+            if self.description.role == Role.OTHER and not self.imaging:
+                self.warn(f"this scan is passed over: {error}")
+            else:
+                log("correction stopped", logging.ERROR, run=self.id, reason=printable(error))
+                self._update(error=printable(error))
         except Exception as error:
             log_fault("correction stopped", run=self.id)
             self._update(error=f"correction failed with {type(error).__name__}; see the service's log")
@@ -224,20 +227,28 @@ class LiveRun:
         self._cursor += journal.record_bytes(record.parts)
         return record
 
-    def _correct(self) -> None:
-        shared, protocol, started_s = self._shared, self.protocol, time.time()
-        run, publishing, metrics = self._setup.for_run(protocol, self._warn), self._publishing, shared.metrics
+    def _correct(self, opening: Opening) -> None:
+        shared, protocol, started_s = self._shared, self.protocol, now_s()
+        run, publishing, metrics = (
+            opening.setup.for_run(protocol, self.warn),
+            self._publishing,
+            shared.metrics,
+        )
+        functional = self.description.role == Role.FUNCTIONAL
         volumes = LiveVolumes(run, lambda: pipeline.intake.declared_slices, publishing.volume)
         sinks = (
             publishing,
             volumes,
             self._census,
-            Journalling(self.recorder, mapped=self._setup.mapped),
+            Journalling(self.recorder, mapped=opening.setup.mapped),
             Previews(shared.publisher),
-            partial(measure, metrics, protocol.repetition_time_s),
+            partial(measure, metrics, protocol.repetition_time_s, alerts=functional),
         )
-        catch_up = CatchUp(self._earlier_images(), lambda: self._newest, metrics, self._warn)
-        pipeline: Pipeline = Pipeline(run, shared.pool, sinks, name=self.id, substitute=catch_up)
+        catch_up = CatchUp(self._earlier_images(), lambda: self._newest, metrics, self.warn)
+        pipeline: Pipeline = Pipeline(
+            run, shared.pool, sinks, name=self.id, substitute=catch_up, verdict=self._verdict,
+            first_image=partial(self._greet, opening),
+        )  # fmt: skip
         intake, awaits_noise = pipeline.intake, protocol.noise_measurement and run.settings.whiten
         timeout_s = shared.options.frame_timeout_s or max(2 * (protocol.repetition_time_s or 0), 2.0)
 
@@ -245,20 +256,20 @@ class LiveRun:
             metrics.lost_volumes.inc(pipeline.completeness.take_lost())
 
         try:
-            pipeline.add(self._noise)
+            pipeline.add(opening.noise)
             while self.open or self.backlog_bytes:
                 if record := self._next(_QUIET_S / 2 if intake.assembler.undecided else _TICK_S):
                     pipeline.add(Batch(*record.parts).unpack(), record.time_s, more=self.backlog_bytes > 0)
-                    if awaits_noise and intake.assembler.slices and not intake.noise.samples:
-                        self._warn("the coils are not whitened; send the noise measurement first")
+                    if functional and awaits_noise and intake.assembler.slices and not intake.noise.samples:
+                        self.warn("the coils are not whitened; send the noise measurement first")
                     count_lost()
-                now_s = time.time()
                 if not self.backlog_bytes:
-                    pipeline.settle(now_s - _QUIET_S)
+                    pipeline.settle(now_s() - _QUIET_S)
                     # After a restart, the frame that was cut is old, but its sender needs time.
-                    for image in pipeline.overdue(now_s - timeout_s) if now_s - started_s > timeout_s else ():
-                        metrics.overdue.inc()
-                        shared.publisher.publish(image, None)
+                    if functional and (before_s := now_s() - timeout_s) > started_s:
+                        for image in pipeline.overdue(before_s):
+                            metrics.overdue.inc()
+                            shared.publisher.publish(image, None)
             if self.ending:
                 pipeline.finish()
         finally:
@@ -267,38 +278,55 @@ class LiveRun:
             volumes.close(ending=self.ending)
         if bad := self._census.bad_samples:
             raise InputError(f"{bad}, and was published blank and flagged; check the converter")
-        noise_alone = intake.noise.samples and not (self._noise or intake.calibrations.slices)
-        if self.ending and not (publishing.slices or noise_alone or self._sender_error):
-            raise InputError("the run holds no image readouts; check the readouts' flags")
+        if self.ending and not publishing.slices:
+            if protocol.adjustment or (
+                intake.noise.samples and not (opening.noise or intake.calibrations.slices)
+            ):
+                self._update(role=Role.CALIBRATION.value, map_source=None, map_s=None)
+            elif not self._sender_error:
+                raise InputError("the run holds no image readouts; check the readouts' flags")
+
+    def _greet(self, opening: Opening) -> None:
+        """Say what the run starts with, now that it is known to have images and not noise alone."""
+        for text in opening.warnings:
+            self.warn(text)
+        if opening.lack and self._shared.options.require_map:
+            raise InputError(f"{opening.lack}. With --require-map it is recorded, but not published")
+        if opening.lack:
+            self.warn(opening.lack)
 
     def _conclude(self) -> None:
-        error, metrics = self._sender_error or self.description.error, self._shared.metrics
-        two_echoes_once = len(self._census.echoes) == 2 and len(self._census.repetitions) == 1
-        if self.ending and two_echoes_once and is_mapping_scan(self.protocol):
-            # Whether it gave a map is part of how it ended.
-            self.recorder.flush()
-            if error or self.recorder.failure:
-                self._shared.maps.note_failure()
-            else:
-                error = self._learn_map()
+        maps, role, error = (
+            self._shared.maps,
+            self.description.role,
+            self._sender_error or self.description.error,
+        )
+        if self.ending and self._publishing.slices:
+            role = role_by_its_data(role, self.protocol, self._census, maps)
+        if (self.description.role, role) == (Role.MAPPING, Role.FUNCTIONAL):
+            self.warn("this run is not corrected, since its header declares a mapping scan of one repetition")
+        if role == Role.MAPPING and self.ending and not error:
+            error = self._learn_map()
+        maps.settle(self.id, failed=role == Role.MAPPING and bool(error or not self.ending))
+        if role == Role.OTHER:
+            error = None
         if self.ending or self._sender_error:
-            self._update(state=self._closing, error=error)
-        self.recorder.flush()
-        if not self.ending:
-            self.recorder.close(None)
-            metrics.outcomes["interrupted"].inc()
-            log("run interrupted", logging.WARNING, run=self.id)
-            return
+            self._update(state=self._closing, role=role, error=error)
+        ending = {name: getattr(self.description, name) for name in (*STORED, "error", "warnings")}
         counts = {"slices": self._publishing.slices, "volumes": self._publishing.volumes}
-        self.recorder.close({"error": error, "warnings": self.description.warnings, **counts})
-        self.description = replace(self.description, error=self.recorder.failure or error)
-        metrics.outcomes["failed" if self.description.error else "complete"].inc()
-        log("run ended", run=self.id, **counts, error=self.description.error)
+        self.recorder.close(ending | counts if self.ending else None)
 
     def _learn_map(self) -> str | None:
+        """Make this scan's map that of the runs after it, or return why there is none."""
+        maps = self._shared.maps
         try:
-            self._shared.maps.learn(self._folder, self._warn)
+            if shortfall := self._census.shortfall:
+                raise InputError(f"{shortfall}; repeat the scan")
+            setup = maps.for_mapping(self.protocol)
+            settings, trajectory = setup.settings, setup.files.get("trajectory")
+            scanned = map_from_echoes(self.protocol, received(self.recorder), settings, trajectory, self.warn)
         except (InputError, OSError) as error:
-            return f"no field map could be made of it, or kept: {printable(error)}"
+            return f"no field map could be made of it: {printable(error)}"
+        self._update(map_source=self.id, map_s=maps.adopt(self.id, scanned, self.warn))
         log("field map scanned", run=self.id)
         return None

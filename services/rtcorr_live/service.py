@@ -15,6 +15,7 @@ from rtcorr.runtime.errors import StreamError
 from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
 from rtcorr_live.access import ZEROMQ, Access
+from rtcorr_live.history import latest_runs, recall
 from rtcorr_live.ingest import Ingest
 from rtcorr_live.logs import log, logging_to_stderr
 from rtcorr_live.maps import MapKeeper
@@ -22,8 +23,8 @@ from rtcorr_live.metrics import Metrics
 from rtcorr_live.mrd_server import MrdServer
 from rtcorr_live.options import ServeOptions
 from rtcorr_live.publisher import Publisher
-from rtcorr_live.registry import Registry, recall
-from rtcorr_live.run import Shared
+from rtcorr_live.registry import Registry
+from rtcorr_live.shared import Shared
 from rtcorr_live.store import Store
 from rtcorr_live.web import web_server
 
@@ -40,12 +41,14 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         enter = stack.enter_context
         enter(logging_to_stderr())
         store = enter(closing(Store(options.data)))
-        maps = MapKeeper(settings, store.fieldmap)
-        context, pool = enter(access.context()), enter(ThreadPoolExecutor(maps.threads, "rtcorr-frames"))
+        earlier = latest_runs(store)
+        maps = MapKeeper(settings, store.fieldmap, [one.run for one in earlier])
+        context = enter(access.context())
+        pool = enter(ThreadPoolExecutor(maps.plain.threads, "rtcorr-frames"))
         link = access.bind(context, "publish", most_bytes=1 << 16)
         publisher = Publisher(link, partial(recall, store))
         stack.callback(publisher.stop)
-        registry = Registry(store, Shared(options, pool, publisher, maps, metrics))
+        registry = Registry(store, Shared(options, pool, publisher, maps, metrics), earlier)
         ingest = Ingest(access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES), registry, metrics)
         stack.callback(ingest.stop)
         mrd = enter(MrdServer(access, registry, options, metrics))
@@ -55,9 +58,9 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
             return None if ingest.thread.is_alive() and publisher.thread.is_alive() else "a thread has died"
 
         def readiness() -> str | None:
-            failure = next(filter(None, (run.recorder.failure for run in registry.runs)), None)
+            failure = next(filter(None, (recorder.failure for recorder in registry.recorders)), None)
             phase = "stopping" if stop.is_set() else None if warm.is_set() else "warming up"
-            return health() or failure or phase
+            return health() or failure or store.failure() or phase
 
         web = enter(web_server(access, metrics, health, readiness))
         _watch_gauges(metrics, registry, publisher)
@@ -99,11 +102,13 @@ def _warm_up(access: Access, warm: threading.Event) -> None:
 
 
 def _watch_gauges(metrics: Metrics, registry: Registry, publisher: Publisher) -> None:
-    metrics.depths["journal"].set_function(lambda: sum(run.recorder.queued_bytes for run in registry.runs))
+    metrics.depths["journal"].set_function(registry.queued_bytes)
     metrics.depths["correction"].set_function(lambda: sum(run.backlog_bytes for run in registry.runs))
     metrics.depths["publisher"].set_function(lambda: publisher.bytes)
-    metrics.journal_lag.set_function(lambda: max((run.recorder.lag_s for run in registry.runs), default=0))
-    metrics.disk_failing.set_function(lambda: any(run.recorder.failure for run in registry.runs))
+    metrics.journal_lag.set_function(
+        lambda: max((recorder.lag_s for recorder in registry.recorders), default=0)
+    )
+    metrics.disk_failing.set_function(lambda: any(recorder.failure for recorder in registry.recorders))
     metrics.disk_free.set_function(registry.store.free_bytes)
     metrics.open_runs.set_function(lambda: len(registry.runs))
     metrics.subscribers.set_function(lambda: len(publisher.subscriptions))

@@ -28,7 +28,7 @@ from rtcorr_refine.work import Part, RefinementStage, Source, Survey
 
 # These say how closely the direct sum is approached. The other settings say which sum that is.
 _BASIS_SETTINGS = {"method", "levels", "level_spacing", "tolerance", "precorrection", "basis"}
-_EFFORT = _BASIS_SETTINGS | {"coil_shortcuts", "threads"}
+_EFFORT = _BASIS_SETTINGS | {"coil_shortcuts", "threads", "memory_gb"}
 _MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"}
 
 

@@ -257,6 +257,9 @@ def test_a_described_hargreaves_spiral(tmp_path):
     )
     k = spiral(parse_header(scan.xml), [0, 1, 2, 3], 9999)
 
+    with pytest.raises(InputError, match="no scanner plays"):
+        spiral(parse_header(scan.xml.replace("<value>22<", "<value>1e-320<")), [0], 9999)
+
     # It is Archimedean at the Nyquist spacing, negated, with interleaves a quarter turn clockwise apart,
     # and rides first the slew limit and then the amplitude limit.
     z = k @ [1, 1j]

@@ -3,6 +3,10 @@
 import os
 import random
 import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -121,10 +125,10 @@ def test_the_documented_wire_format_with_duplicates_and_a_restart(serve):
     assert recorded(service.runs[0]) == as_sent(scan)
 
 
-@pytest.mark.parametrize("freed", [False, True])
+@pytest.mark.parametrize("freed", ["before the end", "while the sender waits", "after it has gone"])
 def test_a_full_disk_stops_acknowledgements_but_not_images(serve, freed):
     # Under a limit on file size, writes fail part-way just as they do on a full disk.
-    service, said = serve(limits={resource.RLIMIT_FSIZE: 3_000_000}), []
+    service, said = serve("--method", "none", limits={resource.RLIMIT_FSIZE: 3_000_000}), []
     small, scan = Scan.of(SPIRAL), Scan.of(replace(SPIRAL, repetitions=40))
     with rtcorr.Sender(service.ingest, warn=said.append) as sender:
         sender.start(small.xml)
@@ -142,15 +146,37 @@ def test_a_full_disk_stops_acknowledgements_but_not_images(serve, freed):
         kept = recorded(service.data / "runs" / name)
         assert 0 < sender._stored <= len(kept) < len(scan.acquisitions)
         assert kept == as_sent(scan)[: len(kept)]
-        if freed:
+
+        def free():
             psutil.Process(service.process.pid).rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+
+        if freed == "before the end":
+            free()
             sender.finish()
-            assert recorded(service.data / "runs" / name) == as_sent(scan)
+        elif freed == "while the sender waits":
+            with ThreadPoolExecutor(1) as thread:
+                finished = thread.submit(sender.finish)
+                until(lambda: service.metric("rtcorr_runs_open") == 0)
+                service.kill()  # The sender's copy is then the only one.
+                service.limits = {}
+                service.start()
+                finished.result()
         else:
-            with pytest.raises(rtcorr.StreamError, match="disk"):
+            sender._retry_s = 2
+            with pytest.raises(rtcorr.StreamError, match=r"disk.*holds the readouts"):
                 sender.finish()
-    assert [recorded(folder) for folder in service.runs if folder.name != name] == [as_sent(small)]
-    assert ("unfinished" in run("runs", service.data)) != freed
+            assert (service.get("/readyz")[0], service.metric("rtcorr_runs_open")) == (503, 0)
+            assert "unfinished" in run("runs", service.data)
+            free()
+    until(lambda: Recording(service.data / "runs" / name).ending)
+    assert {folder.name == name: recorded(folder) for folder in service.runs} == {
+        False: as_sent(small),
+        True: as_sent(scan),
+    }
+    assert run("runs", service.data).count("complete") == 2
+    until(lambda: service.get("/readyz")[0] == 200)
+    assert service.metric("rtcorr_queue_depth_bytes", queue="journal") == 0
+    assert service.metric("rtcorr_runs_total", outcome="failed") == 0
 
 
 def test_images_go_on_past_every_queue_when_the_disk_stays_full(serve):
@@ -169,6 +195,65 @@ def test_images_go_on_past_every_queue_when_the_disk_stays_full(serve):
             sender.finish()
     assert service.metric("rtcorr_frames_published_total") == 800
     assert peak < 800e6
+    # Its queue is let go, and its ending says what it lacks.
+    ending = until(lambda: Recording(service.runs[0]).ending)
+    assert "lacks its end" in ending["error"]
+    assert 0 < ending["readouts"] == len(recorded(service.runs[0])) < 800
+    until(lambda: service.metric("rtcorr_queue_depth_bytes", queue="journal") == 0)
+
+
+def test_a_full_disk_with_no_run_and_a_full_kernel_cache(serve, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "kernels.py").write_text(
+        "from rtcorr.runtime.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
+    # The index fits, but the code does not.
+    code = (
+        "import resource as r, kernels\nr.setrlimit(r.RLIMIT_FSIZE, (3000, 3000))\nprint(kernels.twice(21))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"42\n"
+    assert not list((tmp_path / "cache").rglob("*.nb?"))
+
+    service = serve(limits={resource.RLIMIT_FSIZE: 100_000}, ready=False)
+    status, text = service.get("/readyz")
+    assert (status, "cannot write to its disk" in text) == (503, True)
+
+
+def test_a_run_keeps_its_id_if_the_service_dies_before_it_has_a_folder(serve):
+    service, xml = serve(limits={resource.RLIMIT_FSIZE: 1500}, ready=False), SPIRAL.xml.encode() + b" " * 2000
+    with RawSender(service.ingest) as sender:
+        sender.send("start", xml)
+        name = sender.reply()["id"]
+    service.kill()
+    assert not service.runs
+    until(lambda: time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()) > name)
+    service.limits = {}
+    with RawSender(service.start().ingest) as sender:
+        sender.send("start", xml)
+        assert sender.reply()["id"] == name
+
+
+def test_a_clock_that_steps_back_hangs_nobody(serve, tmp_path):
+    step = tmp_path / "step"
+    prelude = "import os, time\nreal = time.time\n"
+    prelude += f"time.time = lambda: real() - 60 * os.path.exists({str(step)!r})\n"
+    service, scan = serve(prelude=prelude), Scan.of(SPIRAL)
+
+    def volumes(subscriber, before_sending=lambda: None):
+        until(lambda: subscriber._ping() or service.metric("rtcorr_subscribers") == 1)
+        with rtcorr.Sender(service.ingest, warn=lambda _: None) as sender:
+            sender.start(scan.xml)
+            sender.send(scan.acquisitions[:12])
+            before_sending()
+            until(lambda: service.metric("rtcorr_frames_published_total") % 9 == 3)
+            sender.send(scan.acquisitions[12:])
+        return len(list(subscriber.next_run()))
+
+    with rtcorr.Subscriber(service.publish, by="volume", timeout_s=60) as subscriber:
+        assert volumes(subscriber, step.touch) == volumes(subscriber) == 3
+        service.kill()
+        service.start()
+        assert volumes(subscriber) == 3
 
 
 def test_a_second_service_cannot_take_the_folder_or_the_port(serve, tmp_path):

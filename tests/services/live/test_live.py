@@ -213,7 +213,8 @@ def test_the_first_volume_does_not_wait_for_the_second(serve):
 
 def test_a_mapping_scan_serves_later_runs_of_its_examination_only(serve, tmp_path):
     service, scan = serve(), Scan.of(SPIRAL)
-    assert stream(service, scan)[0][0].method == "none"
+    volumes, _, said = stream(service, scan)
+    assert (volumes[0].method, "there is no field map" in said[0]) == ("none", True)
     stream(service, Scan.of(ECHOES))
     expected = correct((scan, tmp_path), "--fieldmap", Scan.of(ECHOES).write(tmp_path / "echoes.h5"))
     assert difference(series(stream(service, scan)[0]), expected) < 1e-6
@@ -288,7 +289,7 @@ def test_two_senders_do_not_mix_and_a_bad_one_ends_only_its_own_run(serve, tmp_p
     ],
 )
 def test_bad_data_fail_sender_and_watch_but_are_recorded(serve, tmp_path, message, change):
-    service, scan = serve(), Scan.of(SPIRAL).map(change)
+    service, scan = serve("--method", "none"), Scan.of(SPIRAL).map(change)
     watch = start("watch", "--from", service.publish, "-o", tmp_path / "live.nii")
     until(lambda: service.metric("rtcorr_subscribers") == 1)
     send = start("send", scan.write(tmp_path / "raw.h5"), "--to", service.ingest, "--rate", "max")

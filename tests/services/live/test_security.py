@@ -11,7 +11,7 @@ import rtcorr
 from rtcorr_live.access import Access
 from rtcorr_live.options import ServeOptions
 from scans import SPIRAL, Scan, run
-from service import RawSender, connect, mrd_exchange
+from service import RawSender, connect, mrd_exchange, until
 
 
 def test_only_listed_keys_get_anything_in_or_out(serve, tmp_path):
@@ -112,12 +112,20 @@ def test_claims_of_gigabytes_are_refused_under_a_memory_cap(serve):
     assert len(mrd_exchange(service.mrd, scan.stream())[1]) == 9
 
 
-def test_open_runs_are_limited(serve):
+def test_open_runs_are_limited_but_dead_senders_give_way(serve):
     service, xml = serve(ready=False), SPIRAL.xml.encode()
-    replies = []
-    for number in range(9):
-        with RawSender(service.ingest, f"run {number}") as sender:
+    with contextlib.ExitStack() as stack:
+        senders = [stack.enter_context(RawSender(service.ingest, f"run {number}")) for number in range(10)]
+        for sender in senders[:9]:
             sender.send("start", xml)
-            replies.append(sender.reply())
-    assert [reply["type"] for reply in replies] == ["ack"] * 8 + ["error"]
-    assert "8 runs open" in replies[-1]["error"]
+            assert sender.reply()["type"] == "ack"
+        until(lambda: service.metric("rtcorr_runs_total", outcome="interrupted") == 1)
+        for sender in senders[1:9]:
+            sender.send("start", xml, probe=1)
+            sender.reply(lambda reply: reply["probe"] == 1)
+        senders[9].send("start", xml)
+        while not senders[9].link.poll(20):  # Those that are alive keep their places.
+            for sender in senders[1:9]:
+                sender.send("start", xml)
+        refusal = senders[9].reply()
+    assert "8 runs open" in refusal["error"]

@@ -1,0 +1,101 @@
+"""What the recordings say of earlier runs: how they ended, their examination, their noise."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from rtcorr.formats.mrd_header import measurement_ids, parse_header
+from rtcorr.formats.recording import Recording
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.image import Run
+from rtcorr.scan.noise import noise_readouts
+from rtcorr.scan.protocol import Protocol, continues, same_examination
+from rtcorr.scan.readout import Readout
+from rtcorr_live.publisher import Counts
+from rtcorr_live.store import Store
+
+STORED = ("role", "examination", "started_s", "map_source", "map_s", "self_check")
+"""The fields of a `Run` that its recording keeps, at its start and again at its end."""
+
+_REMEMBERED = 32
+
+
+class Past(NamedTuple):
+    """A recorded run. One that never ended is ``interrupted``."""
+
+    run: Run
+    counts: Counts
+    protocol: Protocol
+    resumable: bool
+
+
+def describe(run: str, protocol: Protocol, **facts: Any) -> Run:
+    """Return the description that subscribers get."""
+    return Run(
+        id=run,
+        name=protocol.name,
+        matrix=protocol.recon.matrix,
+        slices=protocol.declared("slice"),
+        repetitions=protocol.declared("repetition"),
+        repetition_time_s=protocol.repetition_time_s,
+        **facts,
+    )
+
+
+def past(stored: Recording) -> Past:
+    """Return a recorded run as it was last described."""
+    protocol, ending = parse_header(stored.xml), stored.ending or {}
+    facts: dict[str, Any] = stored.description | ending | {"role": stored.role}
+    run = describe(stored.folder.name, protocol, **{name: facts[name] for name in STORED if name in facts})
+    run = replace(run, state="ended" if ending else "interrupted", error=ending.get("error"))
+    counts = (ending.get("slices", 0), ending.get("volumes", 0))
+    return Past(
+        replace(run, warnings=tuple(facts["warnings"])), counts, protocol, facts.get("resumable") is not False
+    )
+
+
+def recall(store: Store, run: str) -> tuple[Run, Counts] | None:
+    """Return how a recorded run ended."""
+    with suppress(InputError, OSError):
+        if (folder := store.find(run)) and (stored := Recording(folder)).ending:
+            return past(stored)[:2]
+    return None
+
+
+def latest_runs(store: Store) -> list[Past]:
+    """Return the last few recorded runs, oldest first."""
+    found: list[Past] = []
+    for stored in store.latest():
+        with suppress(InputError):
+            found.append(past(stored))
+        if len(found) == _REMEMBERED:
+            break
+    return sorted(found, key=lambda one: one.run.started_s)
+
+
+def find_noise(store: Store, measurement: str) -> list[Readout]:
+    """Return the noise readouts of the latest run with this measurement ID; none if there is no such run."""
+    for run in store.latest():
+        with suppress(InputError, OSError):
+            if measurement in run.xml and measurement_ids(run.xml)[0] == measurement:
+                return noise_readouts(run.blocks())
+    return []
+
+
+class Examinations:
+    """Names each run's examination, by the ID of its first run. Runs come in the order of their starts."""
+
+    def __init__(self) -> None:
+        # The latest last, each with its identifiers and the start of its latest run.
+        self._known: dict[str, tuple[dict[str, str], float]] = {}
+
+    def of(self, run: Run, protocol: Protocol) -> str:
+        own, known = protocol.examination, self._known
+        matches = [name for name, (ids, _) in known.items() if same_examination(ids, own)]
+        if latest := next(reversed(known), None):
+            matches += [latest] * continues(known[latest][0], own, run.started_s - known[latest][1])
+        name = run.examination or (matches[-1] if matches else run.id)
+        known[name] = (known.pop(name, ({}, 0))[0] | dict(own), run.started_s)
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return name
