@@ -34,7 +34,8 @@ def test_it_takes_what_other_clients_send_and_returns_what_scanners_expect(serve
     texts, images = mrd_exchange(
         serve().mrd, preamble + body[:split] + extras + body[split:-2] + extras + body[-2:]
     )
-    assert texts == [(41, 0)]
+    assert texts[0] == (41, 0)
+    assert [text.partition(", since")[0] for text in texts[1:]] == ["WRN rtcorr: this run is not corrected"]
     assert [image.image_index for image in images] == list(range(1, 10))
     image = images[4]
     assert (image.data.shape, image.data.dtype, image.image_type) == (
@@ -63,7 +64,7 @@ def test_int16_has_one_scale_for_the_run(serve, tmp_path):
     scan = Scan.of(SPIRAL).map(
         lambda a: changed(a, a.data * (0.1, 1, 1)[a.idx.slice] * (1, 1.5, 4)[a.idx.repetition])
     )
-    texts, images = mrd_exchange(serve("--mrd-type", "int16").mrd, scan.stream())
+    texts, images = mrd_exchange(serve("--mrd-type", "int16", "--method", "none").mrd, scan.stream())
     offline = correct((scan, tmp_path))[:, :, [0, 2, 1]]
     counts = np.array([image.data[0, 0] for image in images]).reshape(3, 3, 32, 32).T
     assert counts.dtype == np.int16
