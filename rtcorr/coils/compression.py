@@ -14,8 +14,9 @@ from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.jit import inline, kernel
 from rtcorr.runtime.threads import per_thread, share
 
-# Samples are mixed a tile at a time, from a copy that stays in the first-level cache.
-_TILE = 64
+# Samples are mixed a tile at a time, from a copy that stays in the cache. Its rows are no power of two long,
+# or they would share a few cache sets.
+_TILE = 260
 # No pixel may lose more than this much of its signal-to-noise ratio.
 _MOST_LOSS = 0.005
 _UNIT = np.array([1j], np.complex64)

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from rtcorr.fourier.sampling import Sampling
+from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.jit import kernel
 
@@ -35,34 +36,35 @@ class Signal:
 
     peaks: Real
     """Shape (sample,): the largest square of any coil's real or imaginary part."""
+    zeros: int
+    """How many of those are 0."""
     energies: Real
     """Shape (coil,)."""
+    total: float
+    """Their sum."""
     sampling: Sampling
 
     @staticmethod
     def of(data: Complex, sampling: Sampling) -> "Signal":
         """Measure data[coil, sample]."""
-        floats = np.ascontiguousarray(data).view(np.float32)
-        largest = np.zeros(floats.shape[1], np.int32)
-        _keep_largest(floats.view(np.int32), largest)
-        with np.errstate(over="ignore", invalid="ignore"):
-            peaks = np.maximum(largest[::2], largest[1::2]).view(np.float32) ** 2
-            return Signal(peaks, np.vecdot(floats, floats).astype(np.float64), sampling)
+        data = np.ascontiguousarray(data).view()
+        data.flags.writeable = False  # As in gridding.
+        return Signal(*_measure(data), sampling)
 
     @property
     def usable(self) -> bool:
-        return bool(0 < self.energies.sum() < np.inf)
+        return 0 < self.total < np.inf
 
-    def fault(self, good: "Signal", limits: Limits = FAULTY) -> str | None:
+    def fault(self, good: "Signal") -> str | None:
         """Return what is wrong with this frame, if `good` is a good one of its slice."""
-        if not np.isfinite(self.energies).all():
+        if not self.total < np.inf:
             return None  # The plan reports that.
-        ratios = np.sort((self.energies + 1e-30) / (good.energies + 1e-30))
-        if not 1 / limits.signal < (usual := ratios[len(ratios) // 2]) < limits.signal:
+        least, usual, most = self._coil_ratios(good)
+        if not 1 / FAULTY.signal < usual < FAULTY.signal:
             return "has far more or less signal than the slice's first good frame; check the RF"
-        if damage := self._damage(good, limits):
+        if damage := self._damage(good, FAULTY):
             return damage
-        if ratios[0] < usual / limits.coil or ratios[-1] > usual * limits.coil:
+        if least < usual / FAULTY.coil or most > usual * FAULTY.coil:
             return (
                 "has coils whose signal has changed so much that the coil weights no longer fit; check the "
                 "coil's plugs and the head's position, and start a new run"
@@ -71,35 +73,30 @@ class Signal:
 
     def beats(self, other: "Signal", limits: Limits) -> bool:
         """Return whether this frame has what the other lacks, and is undamaged itself."""
-        ratios = np.sort((self.energies + 1e-30) / (other.energies + 1e-30))
-        if not 1 / limits.signal < (usual := ratios[len(ratios) // 2]) < limits.signal:
-            return bool(usual > 1)
+        _, usual, most = self._coil_ratios(other)
+        if not 1 / limits.signal < usual < limits.signal:
+            return usual > 1
         if self._damage(other, limits):
             return False
-        return bool(other._damage(self, limits) or ratios[-1] > usual * limits.coil)
+        return bool(other._damage(self, limits) or most > usual * limits.coil)
+
+    def _coil_ratios(self, other: "Signal") -> tuple[float, float, float]:
+        """Return the least, the median and the greatest ratio of a coil's energy to that in another frame."""
+        ratios = sorted(((self.energies + 1e-30) / (other.energies + 1e-30)).tolist())
+        return ratios[0], ratios[len(ratios) // 2], ratios[-1]
 
     def _damage(self, good: "Signal", limits: Limits) -> str | None:
         """A spike is brief. It stands above the good frame, or is the frame's peak though far from k = 0."""
-        rings, top = _rings(self.sampling), self.peaks.argmax()
-        high = np.flatnonzero(self.peaks > limits.spike * good._ceiling.take(rings, mode="clip"))
-        above = 0 < len(high) < len(rings) / 10 and np.any(self.peaks[high] > 4 * self._beside(high))
+        peaks, rings, top = self.peaks, _rings(self.sampling), int(self.peaks.argmax())
         # The field's slope can move an EPI's echo by many lines.
         far = (abs(self.sampling.k[top, 0]) if self.sampling.lines else rings[top]) > 2 * _WANDER
-        if above or (
-            far and self.peaks[top] > FAULTY.spike * max(*self._beside(np.array([top])), self.peaks.mean())
+        if _briefly_above(peaks, rings, good._ceiling, float(limits.spike)) or (
+            far and peaks[top] > FAULTY.spike * max(_beside(peaks, top), peaks.mean())
         ):
             return "has a spike; look for a loose coil plug, or metal that vibrates"
-        if self._zeros > 2 * good._zeros + _FEWEST_ZEROS:
+        if self.zeros > 2 * good.zeros + _FEWEST_ZEROS:
             return "has readouts that are all zeros; check the converter"
         return None
-
-    def _beside(self, samples: Int) -> Real:
-        before, after = (self.peaks.take(samples + n, mode="clip") for n in (-_BRIEF, _BRIEF))
-        return np.asarray(np.maximum(before, after))
-
-    @cached_property
-    def _zeros(self) -> int:
-        return len(self.peaks) - int(np.count_nonzero(self.peaks))
 
     @cached_property
     def _ceiling(self) -> Real:
@@ -117,15 +114,45 @@ def _rings(sampling: Sampling) -> Int:
 
 
 @kernel
-def _keep_largest(bits: Int, out: Int) -> None:
-    """Without their signs, floats' bits are in the order of their sizes, and integers compare faster."""
-    for n in range(len(bits)):
-        row = bits[n]
-        for i in range(len(out)):
-            out[i] = max(out[i], np.int32(row[i] & 0x7FFFFFFF))
+def _measure(data: Complex) -> tuple[Real, int, Real, float]:
+    """Return the fields of a `Signal`, from one pass over data[coil, sample]."""
+    coils, samples = data.shape
+    whole = samples - samples % simd.LANES
+    # These hold the squares of the real and of the imaginary parts side by side.
+    largest, sums = np.zeros(samples, np.complex64), np.zeros(coils, np.complex64)
+    for coil in range(coils):
+        total = simd.repeat_complex(sums, coil)
+        for i in range(0, whole, simd.LANES):
+            values = simd.load(data, coil * samples + i)
+            squares = simd.scale(values, values)
+            simd.store(largest, i, simd.maximum(squares, simd.load(largest, i)))
+            total = simd.add(total, squares)
+        simd.add_total(sums, coil, total)
+        for i in range(whole, samples):
+            real, imaginary = data[coil, i].real ** 2, data[coil, i].imag ** 2
+            largest[i] = max(largest[i].real, real, imaginary)
+            sums[coil] += real + imaginary
+    peaks, energies = np.maximum(largest.real, largest.imag), sums.real.astype(np.float64) + sums.imag
+    return peaks, samples - int(np.count_nonzero(peaks)), energies, energies.sum()
+
+
+@kernel
+def _briefly_above(peaks: Real, rings: Int, ceiling: Real, factor: float) -> bool:
+    """Return whether under a tenth of the peaks pass `factor` times their ring's ceiling, and one briefly."""
+    high, brief = 0, False
+    for i in range(len(peaks)):
+        if peaks[i] > factor * ceiling[min(rings[i], len(ceiling) - 1)]:
+            high += 1
+            brief |= peaks[i] > 4 * _beside(peaks, i)
+    return brief and high < len(peaks) / 10
+
+
+@kernel
+def _beside(peaks: Real, sample: int) -> float:
+    return float(max(peaks[max(sample - _BRIEF, 0)], peaks[min(sample + _BRIEF, len(peaks) - 1)]))
 
 
 def warm_up() -> None:
-    """Load the kernel, for samples that may be written to and for those that may not."""
-    for bits in (np.zeros((1, 2), np.int32), np.frombuffer(bytes(8), np.int32)[None]):
-        _keep_largest(bits, np.zeros(2, np.int32))
+    """Load the kernels."""
+    peaks = _measure(np.frombuffer(bytes(8), np.complex64)[None])[0]
+    _briefly_above(peaks, np.zeros(1, np.intp), peaks, _beside(peaks, 0))

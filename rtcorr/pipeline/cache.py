@@ -73,7 +73,7 @@ class ChainCache:
         drift_hz = self._drifts[attempt].update(frame, trajectory) if self._run.settings.track_drift else None
         blanks = self.blanks(frame, trajectory, drift_hz)
         chain, new = self._chain(frame, trajectory, blanks, attempt) if trajectory else (None, False)
-        if self._intake.multiband > 1 and self._first_frames.settled(frame.key.slice):
+        if self._grouped.may_learn(frame.key.slice) and self._first_frames.settled(frame.key.slice):
             self._grouped.settle(frame.key.slice)
         images, whole = (
             Lazy(partial(self._correct, chain, frame, blanks, good)),

@@ -1,6 +1,6 @@
 """Choosing the frame that a slice learns from, so that a bad first one does not spoil the run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 from rtcorr.coils.signal import Limits, Signal
 from rtcorr.scan.frame import Frame
@@ -27,7 +27,7 @@ class FirstFrames:
         # By slice and echo: the best frame so far with its repetition, and how many were tried.
         self._best: dict[tuple[int, int], tuple[Signal, int]] = {}
         self._tried = Counter[tuple[int, int]]()
-        self._strongest = Counter[int]()  # By echo.
+        self._strongest = defaultdict[int, float](float)  # By echo.
         self._attempts: dict[int, list[int]] = {}  # By slice: the repetitions at which it learnt anew.
 
     def judge(self, frame: Frame, trajectory: Trajectory | None) -> tuple[int, Signal | None]:
@@ -48,7 +48,7 @@ class FirstFrames:
 
     def _good(self, key: tuple[int, int]) -> Signal | None:
         best = self._best[key][0] if key in self._best else None
-        return best if best and best.energies.sum() >= _FAINT * self._strongest[key[1]] else None
+        return best if best and best.total >= _FAINT * self._strongest[key[1]] else None
 
     def _try(self, frame: Frame, signal: Signal, attempts: list[int]) -> None:
         key, (repetition, _, echo) = frame.key[1:], frame.key
@@ -64,4 +64,4 @@ class FirstFrames:
                     f"so the coils are learnt again; leave out the volumes before {repetition}"
                 )
         self._best[key] = (signal, repetition)
-        self._strongest[echo] = max(self._strongest[echo], signal.energies.sum())
+        self._strongest[echo] = max(self._strongest[echo], signal.total)

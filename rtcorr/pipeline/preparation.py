@@ -176,15 +176,18 @@ class SliceGroups(Preparation):
         self._singles: dict[int, list[Lazy[SingleBand]]] = {}
         self._groups: dict[tuple[int, int], Lazy[Group]] = {}
 
+    def may_learn(self, counter: int) -> bool:
+        """Return whether a group still holds what a further attempt would need."""
+        return counter in self._singles
+
     def settle(self, counter: int) -> None:
-        """Let go of what only a further attempt of this group would need."""
-        if counter in self._singles:
-            groups = [group for (own, _), group in self._groups.items() if own == counter]
-            if all(group.made for group in groups):
-                for single in self._singles.pop(counter):
-                    single.get().release()
-                for group in groups:
-                    group.get().release()
+        """Let go of that, once all of its attempts are made."""
+        groups = [group for (own, _), group in self._groups.items() if own == counter]
+        if all(group.made for group in groups):
+            for single in self._singles.pop(counter):
+                single.get().release()
+            for group in groups:
+                group.get().release()
 
     def _learn(self, reference: Frame, field: SliceField | None, white: Mixing) -> Lazy[SingleBand]:
         intake, counter = self._intake, reference.key.slice

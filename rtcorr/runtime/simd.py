@@ -108,6 +108,12 @@ def add(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_operation(_vector)
+def maximum(builder: Any, a: Any, b: Any) -> Any:
+    """The larger of each real part, and of each imaginary part."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_operation(_vector)
 def scale(builder: Any, a: Any, factors: Any) -> Any:
     """``a * factors``, for real factors."""
     return builder.fmul(a, factors)
@@ -117,6 +123,12 @@ def scale(builder: Any, a: Any, factors: Any) -> Any:
 def scale_add(builder: Any, a: Any, factors: Any, b: Any) -> Any:
     """``a * factors + b``, for real factors."""
     return _fused(builder, a, factors, b)
+
+
+@_operation(_vector)
+def conjugate(builder: Any, a: Any) -> Any:
+    """The complex conjugate."""
+    return builder.fmul(a, ir.Constant(_FLOATS, [1.0, -1.0] * 4))
 
 
 @_operation(_vector)

@@ -72,13 +72,12 @@ class Assembler:
                 self._hold_navigator(key, readout)
                 continue
             self._check(readout)
-            frame = self._open.pop(key, None)
-            if (frame is None or readout.place in frame.readouts) and self._is_copy(readout, frame):
+            frame, place = self._open.pop(key, None), readout.place
+            twice = frame is not None and place in frame.readouts
+            copied = (frame is None or twice) and self._is_copy(readout, frame)
+            if copied or (frame is None and self._is_stray(key)):
                 self._bytes -= readout.size
                 self._open |= {key: frame} if frame else {}
-                continue
-            if frame is None and self._is_stray(key):
-                self._bytes -= readout.size
                 continue
             if frame is None:
                 if self._whole is None and self._moved_on(key):
@@ -86,18 +85,19 @@ class Assembler:
                 ended += self._learn_thinning(self._earlier(key))
                 frame = self._begin(key, readout)
             self._open[key] = frame
-            if (place := readout.place) in frame.readouts and self._whole and not frame.problem:
+            if twice and self._whole and not frame.problem:
                 frame.problem = f"line or interleaf {readout.step} of {key} comes twice, with other samples"
                 self._bytes -= readout.size
                 continue
-            if place in frame.readouts:
+            if twice:
                 raise InputError(
                     f"line or interleaf {readout.step} of {key} comes twice; the converter must number "
                     "repetitions, slices, echoes, averages and ADC segments, "
                     "and flag the scans that are not images" + self._multiband_hint
                 )
             frame.readouts[place], frame.received_s = readout, received_s
-            frame.navigators += self._navigators.pop(key, ())
+            if self._navigators:
+                frame.navigators += self._navigators.pop(key, ())
             if len(frame.readouts) == self._size(frame):
                 ended += self._close_whole(frame)
             elif readout.flags & LAST_IN_SLICE or self._protocol.acceleration > 1:

@@ -1,6 +1,7 @@
 """A frame's trajectory: k and the time of each kept sample, from the first source that knows them."""
 
 import copy
+import struct
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -36,16 +37,17 @@ SOURCES: tuple[TrajectorySource, ...] = (
 _NYQUIST = 1.15
 # No scanner images less or more. The encoded FOV may be oversampled several times.
 _SMALLEST_FOV_M, _LARGEST_FOV_M, _LARGEST_ENCODED_FOV_M = 2e-3, 2.0, 10.0
-_SHAPE = attrgetter("step", "segment", "samples", "discard_pre", "discard_post", "centre_sample", "dwell_us")
+_SHAPE = struct.Struct("7qd")
 
 
 def arrange(frame: Frame, protocol: Protocol) -> list[Readout]:
     """Return one readout of each line or shot: in time order for an EPI, and otherwise sorted."""
-    readouts = list({place[1:]: readout for place, readout in reversed(frame.readouts.items())}.values())
+    firsts: dict[tuple[int, int], Readout] = {}
+    for (_, step, segment), readout in frame.readouts.items():
+        firsts.setdefault((step, segment), readout)
+    readouts = list(firsts.values())
     perhaps_flyback = protocol.trajectory == "other" and protocol.lines_in_trains
     if len(readouts) > 1 and (perhaps_flyback or declares_epi(readouts, protocol)):
-        first = {id(readout) for readout in readouts}
-        readouts = [readout for readout in frame.readouts.values() if id(readout) in first]
         if len({readout.scan_counter for readout in readouts}) == len(readouts):
             return _by_scan_counter(readouts)
         return readouts
@@ -66,10 +68,12 @@ def _by_scan_counter(readouts: list[Readout]) -> list[Readout]:
 def signature(readouts: list[Readout]) -> Hashable:
     """Return a value that is equal for arranged readouts of equal trajectories."""
     digest = xxh3_64()
-    for readout in readouts:
-        digest.update(readout.trajectory.data)
-    shapes = tuple((_SHAPE(readout), readout.flags & REVERSE) for readout in readouts)
-    return readouts[0].echo, readouts[0].centre_line, shapes, digest.intdigest()
+    for r in readouts:
+        counts = (r.step, r.segment, r.samples, r.discard_pre, r.discard_post, r.centre_sample)
+        digest.update(_SHAPE.pack(*counts, r.flags & REVERSE, r.dwell_us))
+        if r.columns:
+            digest.update(r.trajectory.data)
+    return readouts[0].echo, readouts[0].centre_line, digest.intdigest()
 
 
 class Trajectory:

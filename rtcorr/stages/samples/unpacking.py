@@ -49,20 +49,20 @@ def navigators(frame: Frame, trajectory: Trajectory) -> list[tuple[Complex, int]
 
 
 def _pieces(frame: Frame, wanted: list[tuple[int, int, int, slice]]) -> list[Complex]:
-    found: dict[tuple[int, int], list[Readout]] = {}
-    for (_, step, segment), readout in frame.readouts.items():
-        found.setdefault((step, segment), []).append(readout)
-    pieces = []
+    readouts, pieces = frame.readouts, []
+    averages = list({average: None for average, _, _ in readouts})
     for step, segment, samples, span in wanted:
-        repeats = found.get((step, segment), [])
-        single = len(repeats) == 1 and repeats[0].samples == samples
-        data = repeats[0].data if single else _average(repeats, (frame.first.coils, samples))
-        pieces.append(data[:, span])
+        readout = readouts.get((averages[0], step, segment))
+        if len(averages) == 1 and readout and readout.samples == samples:
+            pieces.append(readout.data[:, span])
+        else:
+            repeats = [readouts.get((average, step, segment)) for average in averages]
+            pieces.append(_average(repeats, (frame.first.coils, samples))[:, span])
     return pieces
 
 
-def _average(repeats: list[Readout], shape: tuple[int, int]) -> Complex:
-    repeats = [readout for readout in repeats if readout.data.shape == shape]
+def _average(found: list[Readout | None], shape: tuple[int, int]) -> Complex:
+    repeats = [readout for readout in found if readout and readout.data.shape == shape]
     if not repeats:
         return np.zeros(shape, np.complex64)
     first = repeats[0]
