@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtcorr.analysis.masks import extend, integrate
+from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.jit import inline, kernel
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
 _ABSENT = 1e-6
@@ -50,6 +52,36 @@ def root_sum_of_squares(images: Complex) -> Real:
     return np.asarray(np.sqrt(squares[..., ::2] + squares[..., 1::2]))
 
 
+def project(weights: Complex, images: Complex, roll: int = 0) -> Complex:
+    """Return ``Σ_c conj(weights[c, x, y − roll]) images[c, x, y]``, with y taken round the FOV."""
+    out = np.zeros(images.shape[1:], np.complex64)
+    weights, images = (np.ascontiguousarray(values, np.complex64) for values in (weights, images))
+    _project(weights, images, roll % out.shape[1], out)
+    return out
+
+
+@kernel
+def _project(weights: Complex, images: Complex, roll: int, out: Complex) -> None:
+    coils, height, width = images.shape
+    weights, images, out = weights.ravel(), images.ravel(), out.ravel()
+    for coil in range(coils):
+        for x in range(height):
+            row = (coil * height + x) * width
+            _add_products(weights, row, images, row + roll, out, x * width + roll, width - roll)
+            _add_products(weights, row + width - roll, images, row, out, x * width, roll)
+
+
+@inline
+def _add_products(a: Complex, i: int, b: Complex, j: int, out: Complex, k: int, count: int) -> None:
+    """``out[k:] += conj(a[i:]) * b[j:]``, for `count` values."""
+    whole = count - count % simd.LANES
+    for n in range(0, whole, simd.LANES):
+        product = simd.multiply(simd.conjugate(simd.load(a, i + n)), simd.load(b, j + n))
+        simd.store(out, k + n, simd.add(product, simd.load(out, k + n)))
+    for n in range(whole, count):
+        out[k + n] += a[i + n].conjugate() * b[j + n]
+
+
 def principal(signal: Complex) -> tuple[Real, Complex]:
     """Return the energies and the principal components [mode, coil] of signal[coil, ...], strongest first."""
     signal = signal.reshape(len(signal), -1)
@@ -59,9 +91,10 @@ def principal(signal: Complex) -> tuple[Real, Complex]:
 
 
 def normalise(sensitivities: Complex) -> Complex:
-    """Return S[coil, x, y] at unit norm, or zero where it is zero."""
+    """Scale S[coil, x, y] in place to unit norm, where it is not zero, and return it."""
     norm = root_sum_of_squares(sensitivities)
-    return np.asarray(sensitivities * (1 / np.where(norm > 0, norm, 1)), np.complex64)
+    sensitivities *= (1 / np.where(norm > 0, norm, 1)).astype(np.complex64)
+    return np.asarray(sensitivities, np.complex64)
 
 
 def common_phase(unit: Complex) -> Complex:
@@ -72,8 +105,8 @@ def common_phase(unit: Complex) -> Complex:
     """
     mode = principal(unit[:, ::4, ::4])[1][0].conj()
     mode = mode * np.exp(-1j * np.angle(mode[np.argmax(np.abs(mode))]))
-    along_x = np.einsum("cxy,cxy->xy", unit[:, 1:], unit[:, :-1].conj())
-    along_y = np.einsum("cxy,cxy->xy", unit[:, :, 1:], unit[:, :, :-1].conj())
+    along_x = project(unit[:, :-1], unit[:, 1:])
+    along_y = project(unit, unit, 1)[:, 1:]
     dominant = np.exp(1j * np.angle(np.tensordot(mode.conj(), unit, 1)))
     candidates = []
     for turn in (np.ones_like(dominant, np.complex128), dominant):

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from rtcorr.coils.combination import common_phase, normalise, root_sum_of_squares
+from rtcorr.coils.combination import common_phase, normalise, project, root_sum_of_squares
 from rtcorr.coils.mixing import few_coils
-from rtcorr.runtime.arrays import Array, Bool, Complex, Real
+from rtcorr.runtime.arrays import Bool, Complex, Real, largest_part
 from rtcorr.runtime.jit import inline, kernel
 
 # The Gaussians' standard deviations, as fractions of the FOV, and the weight of the wide one.
@@ -30,23 +30,24 @@ def estimate_sensitivities(images: Complex, inside: Bool, detail: float = 1.0) -
     """
     taps = [_taps(pixels * _NARROW / detail, _NARROW / detail) for pixels in images.shape[1:]]
     (x_out, x_in), (y_out, y_in) = map(_wide, images.shape[1:])
-    weights = np.where(inside, 1, _OUTSIDE_WEIGHT) / (np.abs(images.real).max() or 1)
-    images = images * weights.astype(np.float32)
+    weights = np.where(inside, 1, _OUTSIDE_WEIGHT) / largest_part(images)
+    images = images * weights.astype(np.complex64)
 
-    def correlate(coils: Complex, reference: Array) -> Complex:
+    def correlate(coils: Complex, reference: Complex) -> Complex:
         products = np.ascontiguousarray(coils * reference.conj(), np.complex64)
-        coarse = (x_in @ products.view(np.float32)).view(np.complex64) @ y_in.T
-        smooth = (x_out @ (coarse @ y_out.T).view(np.float32)).view(np.complex64)
+        rows = (x_in @ products.view(np.float32)).view(np.complex64)
+        rows = (rows.reshape(-1, len(y_out)) @ y_in.T @ y_out.T).reshape(rows.shape)
+        smooth = (x_out @ rows.view(np.float32)).view(np.complex64)
         _add_filtered(products.view(np.float32), taps[0], taps[1], smooth.view(np.float32))
         return normalise(smooth)
 
     few = few_coils(images, _FEW_COILS)
-    unit = correlate(few, root_sum_of_squares(few))
-    reference = np.einsum("cxy,cxy->xy", unit.conj(), few) * common_phase(unit)
-    unit = correlate(images, reference)
-    reference = np.einsum("cxy,cxy->xy", unit.conj(), images)
+    unit = correlate(few, root_sum_of_squares(few).astype(np.complex64))
+    unit = correlate(images, project(unit, few) * common_phase(unit))
+    reference = project(unit, images)
     # Any constant phase would do. This one makes the image's mean phase zero, so that results repeat.
-    return np.asarray(unit * np.exp(1j * np.angle(np.sum(reference * np.abs(reference)))), np.complex64)
+    unit *= np.exp(1j * np.angle(np.sum(reference * np.abs(reference))))
+    return unit
 
 
 def _taps(pixels: float, fovs: float) -> Real:

@@ -3,21 +3,23 @@
 import numpy as np
 from scipy import fft
 
+from rtcorr.coils.combination import project
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.runtime.arrays import Complex, Real, phasor
-from rtcorr.runtime.elementwise import multiply_add
-from rtcorr.runtime.jit import kernel
 
 # The weight of |f|² against the data, inside a slice's mask and outside it.
 _INSIDE, _OUTSIDE = 1e-4, 0.3
 
 
-def shifted(images: Complex, fovs: float) -> Complex:
-    """Return images[..., y] moved toward higher y, round the FOV, by any fraction of a pixel."""
+def _shifted(images: Complex, fovs: float) -> tuple[Complex, int]:
+    """Return images[..., y] and a roll in pixels, which together move them round the FOV toward higher y.
+
+    Whole pixels need no copy.
+    """
     pixels = fovs * images.shape[-1]
     if abs(pixels - round(pixels)) < 1e-6:
-        return np.roll(images, round(pixels), -1)
-    return np.asarray(fft.ifft(fft.fft(images) * phasor(-fovs * grid_frequencies(images.shape[-1]))))
+        return images, round(pixels)
+    return fft.ifft(fft.fft(images) * phasor(-fovs * grid_frequencies(images.shape[-1]))), 0
 
 
 class Unmixing:
@@ -41,20 +43,23 @@ class Unmixing:
         acceleration: int,
     ) -> None:
         offsets = [(s, s * shift + j / acceleration) for j in range(acceleration) for s in range(len(masks))]
-        self._model = np.empty((len(offsets), *sensitivities[0].shape), np.complex64)
+        self._model = [_shifted(sensitivities[s], fovs) for s, fovs in offsets]
         normal = np.empty((len(offsets), len(offsets), *masks[0].shape), np.complex64)
         for n, (s, fovs) in enumerate(offsets):
-            own = shifted(sensitivities[s], fovs)
-            np.conjugate(own, out=self._model[n])
-            normal[: n + 1, n] = _product(self._model[: n + 1], own)
+            own, roll = self._model[n]
+            for m, (other, other_roll) in enumerate(self._model[: n + 1]):
+                normal[m, n] = np.roll(project(other, own, other_roll - roll), roll, -1)
             normal[n, :n] = normal[:n, n].conj()
             normal[n, n] += _OUTSIDE * (_INSIDE / _OUTSIDE) ** _rolled(masks[s], fovs)
-        inverse = _inverted(normal)
-        self._inverse = np.array([inverse[s] * _rolled(gain, s * shift) for s, gain in enumerate(gains)], "F")
+        gain = np.array([_rolled(gain, s * shift) for s, gain in enumerate(gains)], np.complex64)
+        # Conjugated, as `project` takes its weights.
+        self._inverse = _inverted(normal)[: len(gains)] * gain[:, None]
+        np.conjugate(self._inverse, out=self._inverse)
 
     def __call__(self, images: Complex) -> Complex:
         """Return images[slice, x, y] from images[coil, x, y]."""
-        return _product(self._inverse, _product(self._model, images))
+        sides = np.array([project(weights, images, roll) for weights, roll in self._model])
+        return np.array([project(row, sides) for row in self._inverse])
 
 
 def _inverted(matrices: Complex) -> Complex:
@@ -71,17 +76,3 @@ def _inverted(matrices: Complex) -> Complex:
 
 def _rolled(smooth: Real, fovs: float) -> Real:
     return np.roll(smooth, round(fovs * smooth.shape[-1]), -1)
-
-
-def _product(matrices: Complex, vectors: Complex) -> Complex:
-    """Return ``Σ_j matrices[i, j] vectors[j]`` at each pixel."""
-    out = np.zeros((len(matrices), *vectors.shape[1:]), np.complex64)
-    _accumulate(np.ascontiguousarray(matrices), np.ascontiguousarray(vectors), out)
-    return out
-
-
-@kernel
-def _accumulate(matrices: Complex, vectors: Complex, out: Complex) -> None:
-    for j in range(len(vectors)):
-        for i in range(len(out)):
-            multiply_add(matrices[i, j], vectors[j], out[i])

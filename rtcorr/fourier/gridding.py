@@ -65,6 +65,8 @@ class Gridder:
         self.matrix = matrix
         self._size = (x.size, y.size)
         self._tile = (min(x.weights.shape[1], TILE), min(y.weights.shape[1], TILE))
+        self.exact = self._tile == (1, 1)
+        """Whether the samples lie on a lattice, so that the kernel is not used."""
         self._left = y.size // 2 - matrix[1] // 2
         self._correction = np.outer(x.correction, y.correction)
         self._parts = [_make_entries(x, y, part) for part in parts]

@@ -10,12 +10,12 @@ from rtcorr.fourier.sampling import Sampling
 from rtcorr.pipeline.calibration import check_coils, compressing
 from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages
 from rtcorr.pipeline.setup import RunContext
-from rtcorr.pipeline.single_band import SingleBand, navigated_images
+from rtcorr.pipeline.single_band import SingleBand, without_fitted_ghost
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
-from rtcorr.stages.separation.caipi import central_lines, fit_blips
+from rtcorr.stages.separation.caipi import central_lines, fit_blips, turned_lines
 from rtcorr.stages.separation.multiband import Multiband
 from rtcorr.trajectories.trajectory import Trajectory
 
@@ -57,11 +57,11 @@ class Group:
         fit = partial(fit_blips, ky=_shared_ky(sampling, singles[0].scan.sampling), stride=acceleration)
         self._mixing, self._ghost = singles[0].scan.white, singles[brightest].ghost
         samples = self._samples(first, trajectory)
-        mixed, lines = samples.coil_images(first), [one.lines for one in singles]
-        self._blips = fit(central_lines(mixed), lines, period=run.settings.caipi_shift)
+        lines = central_lines(mixed := samples.coil_images(first))
+        self._blips = fit(lines, [one.lines for one in singles], period=run.settings.caipi_shift)
         # The frame is the plain sum of its single-band scans if neither has blips, or both.
-        navigated = central_lines(navigated_images(samples, mixed))
-        plain = fit(navigated, [one.scan.navigated_lines for one in singles], period=1)
+        navigated = turned_lines(lines, without_fitted_ghost(samples))
+        plain = fit(navigated, [one.scan.navigated_lines() for one in singles], period=1)
         if (not self._blips.cycle or plain.explained > self._blips.explained - _AS_GOOD) and own_blips.get():
             phases_rad = own_blips.get()
             singles = [SingleBand(one.scan, one.field, run, phases_rad[one.readout.slice]) for one in singles]

@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
-from rtcorr.coils.combination import root_sum_of_squares
+from rtcorr.coils.combination import project, root_sum_of_squares
 from rtcorr.coils.grappa import fill_lines
 from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.coils.sensitivities import estimate_sensitivities
@@ -23,14 +23,19 @@ from rtcorr.pipeline.chain import SampleChain
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.slice_plan import SlicePlan
 from rtcorr.recon.recipe import rough_route
-from rtcorr.runtime.arrays import Complex, Int, Real, phasor
+from rtcorr.runtime.arrays import Complex, Int, Real, largest_part, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
 from rtcorr.stages.samples.ghost import Ghost
-from rtcorr.stages.separation.caipi import central_lines
+from rtcorr.stages.separation.caipi import central_lines, turned_lines
 from rtcorr.stages.separation.multiband import Lattice, on_lattice
-from rtcorr.stages.separation.reference_blips import LONGEST_PERIOD, fit_reference_blips, measure_steps
+from rtcorr.stages.separation.reference_blips import (
+    LONGEST_PERIOD,
+    fit_reference_blips,
+    measure_steps,
+    middle_columns,
+)
 from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.timing import echo_time_s
 
@@ -73,10 +78,16 @@ class SingleBandScan:
             rows = _rows(self._grappa.where.trajectory.sampling)
             self._reference = _kspace(self._grappa.coil_images(grappa))[:, rows]
         self._images: Complex | None = self._samples.coil_images(frame)
-        images = navigated_images(self._samples, self._images)
-        self.navigated_lines = central_lines(images)
-        lines = _kspace(few_coils(images, 12) if self._reference is None else images)[:, self._read]
-        self.steps = Lazy(partial(measure_steps, lines, self._reference, self.stride))
+        self.lines = central_lines(self._images)
+        images = fft.ifft(fft.fft(self._images) * without_fitted_ghost(self._samples).T, overwrite_x=True)
+        lines = _kspace(few_coils(images, 12) if self._reference is None else images)
+        lines = middle_columns(lines)[:, self._read]
+        reference = None if self._reference is None else middle_columns(self._reference)
+        self.steps = Lazy(partial(measure_steps, lines, reference, self.stride))
+
+    def navigated_lines(self) -> Complex:
+        """Return its `central_lines` with only the navigators' ghost correction."""
+        return turned_lines(self.lines, without_fitted_ghost(self._samples))
 
     def unpack(self, blips_rad: Real | None) -> tuple[Ghost | None, Complex]:
         """Return its ghost and its unfolded images [coil, x, y], without blips that have these phases."""
@@ -93,21 +104,22 @@ class SingleBandScan:
 
     def release(self) -> None:
         """Let go of all but the steps, which other groups may need."""
-        for name in ("frame", "_reference", "navigated_lines"):
+        for name in ("frame", "_reference", "lines"):
             vars(self).pop(name, None)
 
 
-def navigated_images(chain: SampleChain, images: Complex) -> Complex:
-    """Return a chain's images[coil, x, y] with only the navigators' ghost correction.
+def without_fitted_ghost(chain: SampleChain) -> Complex:
+    """Return the phasors [ky, x] that leave a chain's lines with only the navigators' ghost correction.
 
-    The rest of it is fitted to the images, and could have taken up CAIPI blips.
+    The rest of it is fitted to the images, and could have taken up CAIPI blips. ky is in the FFT's order.
     """
-    if not (chain.ghost and (lines := chain.where.trajectory.sampling.lines)):
-        return images
-    hybrid, part_of_row = fft.fft(images), np.zeros(images.shape[-1], int)
-    part_of_row[np.rint(lines.ky).astype(int) % len(part_of_row)] = lines.reversed
-    hybrid *= chain.ghost.rest.conj()[part_of_row].T
-    return np.asarray(fft.ifft(hybrid, overwrite_x=True))
+    sampling = chain.where.trajectory.sampling
+    phasors = np.ones(sampling.matrix[::-1], np.complex64)
+    if chain.ghost and sampling.lines:
+        part_of_row = np.zeros(len(phasors), int)
+        part_of_row[np.rint(sampling.lines.ky).astype(int) % len(phasors)] = sampling.lines.reversed
+        phasors *= chain.ghost.rest.conj()[part_of_row]
+    return phasors
 
 
 def reference_blips(stack: Mapping[int, Lazy[SingleBandScan]], run: RunContext) -> dict[int, Real]:
@@ -141,14 +153,15 @@ class SingleBand:
     ) -> None:
         self.scan, self.field, self._run, self.lattice = scan, field, run, Lattice(scan.sampling)
         self.ghost, images = scan.unpack(blips_rad)
-        inside = object_mask(root_sum_of_squares(images * (1 / (np.abs(images.real).max() or 1))))
+        inside = object_mask(root_sum_of_squares(images * (1 / largest_part(images))))
         self.sensitivities = estimate_sensitivities(images, inside, calibration.UNFOLDING_DETAIL)
-        self.lines, self.shading = central_lines(images), scan.white.shading(self.sensitivities)
+        self.lines = scan.lines if blips_rad is None and scan.stride == 1 else central_lines(images)
+        self.shading = scan.white.shading(self.sensitivities)
         self.support: Real = gaussian_filter(calibration.widened(inside).astype(np.float32), 1, mode="wrap")
 
         self.readout = scan.frame.first.without_data()
         where, sampling, field_hz, terms = self._on_lattice(scan.frame)
-        data = self.lattice.samples(np.einsum("cxy,cxy->xy", self.sensitivities.conj(), images))
+        data = self.lattice.samples(project(self.sensitivities, images))
         static_hz = field_hz - (field.field_hz if field else 0)
 
         def corrected(map_hz: Real | None) -> Complex:

@@ -103,6 +103,8 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
 def _choose_kernel(problem: Problem, tolerance: float, magnitude: Real) -> tuple[KaiserBessel, float]:
     """Return the cheapest kernel that is accurate enough, and its error."""
     sampling = problem.sampling
+    if sampling.gridder(KERNELS[0]).exact:
+        return KERNELS[0], 0.0
     plain = Problem(sampling, np.zeros(sampling.matrix), problem.mask, None)
     operator = LowRank(plain, sampling.gridder(KERNELS[0]), SmoothBasis.constant(sampling.matrix))
     data = operator.forward(magnitude.astype(np.complex64))

@@ -268,11 +268,12 @@ class Uncorrected(_Gridded):
         self._coil_factors = self._gridder_factors()
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
-        images = _scratch("term", *out.shape)
         for part in self._parts:
+            images = _scratch("term", *out.shape) if part else out
             self._gridder.separate(part, data, self._weights[part], images, threads)
-            out += _deghost(images, ghost, part)
+            _deghost(images, ghost, part)
+            if part:
+                out += images
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out.fill(0)

@@ -23,6 +23,12 @@ def phasor(turns: Array) -> Complex:
     return result
 
 
+def largest_part(values: Complex) -> float:
+    """Return a scale that is cheap to find: the largest real or imaginary part's size, or 1 for zeros."""
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    return float(max(parts.max(), -parts.min())) or 1.0
+
+
 def pixel_offsets(pixels: int) -> Real:
     """Return each pixel's distance from the slice's centre, as a fraction of the FOV."""
     return (np.arange(pixels) - pixels // 2) / pixels

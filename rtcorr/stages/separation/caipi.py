@@ -9,9 +9,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Complex, Real, largest_part, phasor, pixel_offsets
 
 _REACH = 15
+_CENTRAL_KY = np.arange(-_REACH, _REACH + 1)
 _LONGEST_PERIOD = 8
 # A longer period must explain this much more per line of it. No shift counts as a long one, since it is also
 # what a calibration with blips looks like.
@@ -46,8 +47,14 @@ class Blips:
 
 def central_lines(images: Complex) -> Complex:
     """Return the lines round ky = 0 of images[coil, x, y], as [line, value]. Half of the columns will do."""
-    waves = phasor(-np.outer(np.arange(-_REACH, _REACH + 1), pixel_offsets(images.shape[-1])))
+    waves = phasor(-np.outer(_CENTRAL_KY, pixel_offsets(images.shape[-1])))
     return np.asarray(waves @ images[:, ::2].reshape(-1, images.shape[-1]).T)
+
+
+def turned_lines(lines: Complex, phasors: Complex) -> Complex:
+    """Return `central_lines` times phasors[ky, x], whose rows are in the FFT's order."""
+    factors = phasors[_CENTRAL_KY % len(phasors), None, ::2]
+    return (lines.reshape(len(lines), -1, factors.shape[-1]) * factors).reshape(lines.shape)
 
 
 def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, period: int | None) -> Blips:
@@ -58,7 +65,7 @@ def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, per
     ky = np.sort(ky[np.abs(ky) <= _REACH])
     # By line: the inner products of the slices' lines and the frame's.
     lines = np.stack([own[np.rint(ky).astype(int) + _REACH] for own in (*singles, mixed)], axis=1)
-    lines /= np.abs(lines).max() or 1
+    lines *= 1 / largest_part(lines)
     products = (lines.conj() @ lines.swapaxes(1, 2)).astype(np.complex128)
     gram, sides, energy = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1].real
     free = np.einsum("nst,nt->ns", np.linalg.pinv(gram, hermitian=True), sides)

@@ -41,17 +41,21 @@ class LineSteps:
     """The share of the lines' energy that the prediction explains."""
 
 
+def middle_columns(lines: Complex) -> Complex:
+    """Return the part of lines[coil, line, kx] that `measure_steps` takes."""
+    return lines[..., max((lines.shape[2] - _COLUMNS) // 2, 0) : (lines.shape[2] + _COLUMNS) // 2]
+
+
 def measure_steps(lines: Complex, reference: Complex | None, stride: int) -> LineSteps:
     """Return the steps between lines[coil, line, kx], which lie `stride` apart.
 
     The steps are 0 for an object that lies as in `reference`, a band of neighbouring lines without blips.
     With no reference they are 0 for an object in the middle of the FOV.
     """
-    middle = slice(max((lines.shape[2] - _COLUMNS) // 2, 0), (lines.shape[2] + _COLUMNS) // 2)
-    modes = principal(lines[..., middle])[1][:_COILS]
+    modes = principal(lines)[1][:_COILS]
 
     def few(values: Complex) -> Complex:
-        return np.tensordot(modes, values[..., middle] / (np.abs(values).max() or 1), 1)
+        return np.tensordot(modes, values / (np.abs(values).max() or 1), 1)
 
     own = few(lines)
     earlier, later = own[:, :-1], own[:, 1:]
