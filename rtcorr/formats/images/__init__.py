@@ -1,0 +1,1 @@
+"""Readers of the images that scanners export: DICOM, PAR/REC and NIfTI."""
