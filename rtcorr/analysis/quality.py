@@ -1,4 +1,4 @@
-"""The two measures by which images are compared."""
+"""The measures by which images are compared."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -19,4 +19,12 @@ def edge_correlation(image: Array, reference: Array, region: Bool | None = None)
     magnitudes = (np.abs(values).astype(np.float64) for values in (image, reference))
     a, b = (gaussian_filter(m, 0.7) - gaussian_filter(m, 5.0) for m in magnitudes)
     a, b = (a.ravel(), b.ravel()) if region is None else (a[region], b[region])
+    return float(np.corrcoef(a, b)[0, 1]) if a.size and a.std() and b.std() else 0.0
+
+
+def pair_correlation(first: Array, second: Array) -> float:
+    """Return the correlation of two magnitudes, where their mean exceeds 10% of its 99th percentile."""
+    mean = (first + second) / 2
+    inside = mean > 0.1 * np.percentile(mean, 99)
+    a, b = first[inside], second[inside]
     return float(np.corrcoef(a, b)[0, 1]) if a.size and a.std() and b.std() else 0.0
