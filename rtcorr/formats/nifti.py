@@ -4,7 +4,7 @@ import tempfile
 import zlib
 from array import array
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -63,21 +63,31 @@ def read_volumes(path: Path, at_most: int, warn: Warn | None = None) -> tuple[Ar
 
     `warn` is told if the header leaves doubt about where in the scanner the image lies.
     """
-    try:
+    image, affine = open_image(path, warn)
+    shape = (*(*image.shape, 1, 1)[:3], int(np.prod(image.shape[3:])))
+    with _reading(path):
+        return np.asanyarray(cast(ArrayProxy, image.dataobj).reshape(shape)[..., :at_most]), affine
+
+
+def open_image(path: Path, warn: Warn | None = None) -> tuple[nibabel.Nifti1Pair, Real]:
+    """Return an image whose voxels are not yet read, and its RAS affine in millimetres."""
+    with _reading(path):
         image = nibabel.load(path)
-        if not isinstance(image, nibabel.Nifti1Pair):
-            raise InputError(f"{path} is not a NIfTI image; convert it to one")
-        shape = (*(*image.shape, 1, 1)[:3], int(np.prod(image.shape[3:])))
-        if 0 in shape:
-            raise InputError(f"{path} holds no voxel; make it again")
-        values = np.asanyarray(cast(ArrayProxy, image.dataobj).reshape(shape)[..., :at_most])
-    except InputError:
-        raise
+    if not isinstance(image, nibabel.Nifti1Pair):
+        raise InputError(f"{path} is not a NIfTI image; convert it to one")
+    if 0 in image.shape:
+        raise InputError(f"{path} holds no voxel; make it again")
+    return image, _scanner_affine(image, path, warn or (lambda _: None))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
         raise InputError(
             f"{path} is not a whole NIfTI image ({printable(error, 160)}); copy it again"
         ) from None
-    return values, _scanner_affine(image, path, warn or (lambda _: None))
 
 
 def same_grid(shape: tuple[int, ...], affine: Real, other: Real) -> bool:

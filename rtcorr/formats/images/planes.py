@@ -1,5 +1,6 @@
 """What every reader of image files returns: a series' description, and its slices one by one."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -51,6 +52,7 @@ class Series:
     matrix: tuple[int, int]
     """The shape of its planes."""
     slices: int | None
+    """None if one file cannot tell where in the stack it lies. `Plane.slice` then means nothing."""
     volumes: int | None
     """None if the headers do not tell. That of a single file is the number planned."""
     echo_times_s: Mapping[int, float]
@@ -59,6 +61,8 @@ class Series:
     """BIDS keys, with the values that dcm2niix gives them. One that the headers do not settle is absent."""
     identifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Any of subject, name, date, study_id, study and frame. They are personal: keep only digests."""
+    parts: frozenset[Part] = frozenset({"magnitude"})
+    """Those that its planes have. Real parts are a field map if the sidecar's ``Units`` are Hz."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,3 +72,8 @@ class StoredSeries:
     series: Series
     planes: Callable[[], Iterator[Plane]]
     """Reads the planes in order of volume, holding few at a time."""
+
+
+def series_key(*facts: object) -> str:
+    """Return a `Series.key` from what sets a series apart."""
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
