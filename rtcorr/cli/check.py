@@ -18,12 +18,12 @@ def check(
     ] = None,
 ) -> None:
     """Say how a scan is read and what looks wrong, and test the field map's sign and offset."""
-    from rtcorr.formats.raw import open_raw
+    from rtcorr.workflows.scans import open_scan
     from rtcorr.workflows.check import findings
     from rtcorr.workflows.inputs import load_setup
 
     doubts: dict[str, None] = {}
-    scan = open_raw(raw)
+    scan = open_scan(raw, doubts.setdefault)
     setup = load_setup(settings, scan, doubts.setdefault)
     if reference and not setup.fieldmap:
         raise InputError("--reference is there to test a field map; give one with --fieldmap")

@@ -26,7 +26,7 @@ WITH_FLAGS: dict[Command, Callable[[], Command]] = {}
 
 Raw = Annotated[
     Path,
-    typer.Argument(metavar="RAW", help="An MRD HDF5 file, an MRD stream file, or a recorded run's folder."),
+    typer.Argument(metavar="RAW", help="An MRD file, a recorded run's folder, a NIfTI, or a folder of DICOM or PAR/REC."),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")]

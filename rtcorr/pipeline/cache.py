@@ -69,7 +69,8 @@ class ChainCache:
     def work(self, frame: Frame, place: int = 0) -> list[Work]:
         """Return the work of a frame's images. `place` is its slice's, in the order of acquisition."""
         trajectory = self._trajectory(frame, place)
-        attempt, good = self._first_frames.judge(frame, trajectory)
+        # Images have no coils to learn.
+        attempt, good = self._first_frames.judge(frame, None if self._run.protocol.images else trajectory)
         drift_hz = self._drifts[attempt].update(frame, trajectory) if self._run.settings.track_drift else None
         blanks = self.blanks(frame, trajectory, drift_hz)
         chain, new = self._chain(frame, trajectory, blanks, attempt) if trajectory else (None, False)
@@ -102,7 +103,7 @@ class ChainCache:
     def zeros(self, blank: Image, frame: Frame) -> Image:
         """Return an image with all pixels zero."""
         summed = frame.first.coils > 1 and self._run.settings.coil_combination == "rss"
-        data = np.zeros(self._run.protocol.recon.matrix, np.float32 if summed else np.complex64)
+        data = np.zeros(self._run.protocol.recon.matrix, np.float32 if summed or self._run.protocol.magnitudes else np.complex64)
         problem = frame.problem or (None if frame.finite else f"{frame.key} {BAD_SAMPLES}")
         doubt = None if problem else "the frame is all zeros"
         return replace(blank, data=data, problem=problem, doubt=doubt, corrected_s=now_s())
@@ -138,7 +139,7 @@ class ChainCache:
             return None, False
         key = (trajectory, frame.first.pose, attempt)
         new = key not in chains
-        if new and not (frame.finite and any(r.data.any() for r in frame.readouts.values())):
+        if new and not (frame.finite and (self._run.protocol.images or _has_signal(frame))):
             return None, False
         entry = cached(chains, key, lambda: prepare(learn=True), _CHAINS_PER_SLICE)
         if fields != entry.fields:
@@ -177,6 +178,10 @@ class ChainCache:
             if frame.finite and not frame.problem:
                 raise
         return [self.zeros(blank, frame) for blank in blanks]
+
+
+def _has_signal(frame: Frame) -> bool:
+    return any(readout.data.any() for readout in frame.readouts.values())
 
 
 def _pick(images: Lazy[list[Image]], index: int, threads: int) -> Image:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from rtcorr.fields.effects import EFFECTS
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.recipe import Recipe
 from rtcorr.runtime.errors import InputError
@@ -39,6 +40,7 @@ CONFLICTS = (
     ("--from-images", "the iterative method", _FINISHED),
 )
 
+SPLINE = "spline"
 _ONE_PASS, _BY_COLUMN, _NO_BASIS = "one pass", "columns", "no basis"
 # The options of a site's scanner profile, and --multiband, are left out: they are set once for all scans.
 NO_EFFECT = (
@@ -48,6 +50,7 @@ NO_EFFECT = (
         ("basis", "iterations", "levels", "level_spacing", "precorrection"),
         "its columns are solved directly",
     ),
+    (SPLINE, ("method", "levels", "tolerance", "basis", "iterations"), "EPI images are resampled by a spline"),
     ("a solver", ("jacobian",), "the iterative solver needs no intensity correction"),
     (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
     (NOT_EPI, ("ghost_correction", "echo_spacing_ms", "jacobian"), "it is no EPI"),
@@ -75,6 +78,14 @@ def of_settings(settings: Settings) -> set[str]:
         "the iterative method": settings.method == "iterative",
         _RSS: settings.coil_combination == "rss",
     })  # fmt: skip
+
+
+def of_raw_data(settings: Settings) -> dict[str, object]:
+    """Return the defaults of the options that are set, but act on what a finished image has lost."""
+    names = ["line_phase", "semi_auto", "track_drift", "multiband"]
+    names += [name for effect in EFFECTS for name in effect.model_fields]
+    names += ["trajectory_columns"] * settings.measured_columns
+    return {name: Settings.model_fields[name].default for name in names if _is_set(settings, name)}
 
 
 def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:

@@ -14,6 +14,7 @@ from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import calibration, compatibility
 from rtcorr.pipeline.calibration import Calibration, from_whitened
 from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages, separator
+from rtcorr.pipeline.images import image_chain
 from rtcorr.pipeline.multiband import Group
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.single_band import SingleBand, SingleBandScan, reference_blips
@@ -114,6 +115,8 @@ class SingleSlices(Preparation):
     ) -> Lazy[FrameChain]:
         run, counter, field = self._run, frame.key.slice, fields[0]
         where = Lazy(lambda: run.slice_info(frame.first, trajectory, field))
+        if run.protocol.images:
+            return Lazy(lambda: self._of_image(frame, where.get(), field))
         known = self._from_references.get(counter) or self._calibrations.get((counter, attempt))
         if known is None:
             white = self._whitening(frame)
@@ -142,6 +145,12 @@ class SingleSlices(Preparation):
             plans.append(SlicePlan(own, problem, learnt.magnitude, run, aliased=part.aliased))
             self._check(plans[-1], field)
         return FrameChain(samples, separate, plans, frame, run)
+
+    def _of_image(self, frame: Frame, where: SliceInfo, field: SliceField | None) -> FrameChain:
+        chain = image_chain(frame, where, field, self._run)
+        if field:
+            self._check(chain.plans[0], field)
+        return chain
 
     def _for_unfolding(
         self, frame: Frame, trajectory: Trajectory, field: SliceField | None, white: Mixing

@@ -107,7 +107,7 @@ def misplacement(views: list[View]) -> str | None:
         return f"{start} not centred on the slice; give --fov-shift {shift}"
     if best.how != AS_IS and _beats(best.match, unturned.match):
         remedy = "check the trajectory's columns and units, the header's FOV, and the map's orientation"
-        if best.how == TURNED:
+        if best.how == TURNED and not views[0].work.plan.where.protocol.images:
             remedy = f"give --{'no-' * views[0].work.plan.where.trajectory.conjugate}conjugate"
         return f"{start} {best.how}; {remedy}"
     if np.hypot(*unturned.shift_fov) > _LEAST_SHIFT_FOV and _beats(unturned.match, present):
@@ -127,10 +127,9 @@ def misplacement(views: list[View]) -> str | None:
 def _better_centring(views: list[View], references: Real, present: float) -> str | None:
     """Return a value of ``--fov-shift`` that clearly fits better than the present one."""
     where = views[0].work.plan.where
-    k, missed = where.trajectory.nominal_k, missed_k(where.trajectory)
-    if len(k) != len(views[0].times_s) or np.abs(offset_fov(where)).max() < _LEAST_SHIFT_FOV:
+    if len(k := where.trajectory.nominal_k) != len(views[0].times_s) or np.abs(offset_fov(where)).max() < _LEAST_SHIFT_FOV:
         return None
-    matches = {}
+    matches, missed = {}, missed_k(where.trajectory)
     for read, phase in (("none", "none"), ("none", "applied"), ("applied", "none"), ("applied", "applied")):
         change = k * [read == "none", phase == "none"] - missed
         images = [view.image(factors=phasor(change @ offset_fov(view.work.plan.where))) for view in views]

@@ -14,6 +14,8 @@ from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.fields.effect import Effect, SliceInfo
 from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.fields.terms import total
+from rtcorr.pipeline import compatibility
+from rtcorr.trajectories.of_images import ImageTrajectory
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.lazy import cached
 from rtcorr.runtime.threads import usable_cores
@@ -27,6 +29,7 @@ from rtcorr.trajectories.trajectory import Trajectory, arrange, signature
 
 _MOST_WARNINGS = 200
 _TRAJECTORIES = 64
+_SET_FOR_ALL_SCANS = {"multiband", "trajectory_columns"}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,6 +61,10 @@ class Setup:
 
     def for_run(self, protocol: Protocol, warn: Warn) -> "RunContext":
         """Return what the frames of a run with this header share."""
+        if protocol.images and (unused := compatibility.of_raw_data(self.settings)):
+            for name in unused.keys() - _SET_FOR_ALL_SCANS:
+                warn(f"--{name.replace('_', '-')} has no effect on this scan, since it needs raw data")
+            return replace(self, settings=self.settings.model_copy(update=unused), dynamics=None).for_run(protocol, warn)
         settings, warn, maps = self.settings, once(warn), None
         if protocol.epi and protocol.multiband == 1:
             protocol = replace(protocol, multiband=settings.multiband or 1)
@@ -92,12 +99,18 @@ class RunContext:
 
     def trajectory(self, frame: Frame, probe_frame: int = 0) -> Trajectory:
         """Return a frame's trajectory. Frames that are read alike get the same object."""
+        if self.protocol.images:
+            return self._of_images
         readouts = arrange(frame, self.protocol)
         # A measured trajectory depends on the slice's directions.
         key = (signature(readouts), probe_frame, frame.first.pose[12:] * self.evidence.measured)
         with self._lock:
             make = partial(Trajectory, readouts, self.evidence, probe_frame)
             return cached(self._trajectories, key, make, _TRAJECTORIES)
+
+    @cached_property
+    def _of_images(self) -> ImageTrajectory:
+        return ImageTrajectory(self.evidence)
 
     def slice_info(
         self, readout: Readout, trajectory: Trajectory, static: SliceField | None = None

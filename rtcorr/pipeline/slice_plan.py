@@ -57,6 +57,13 @@ class SlicePlan:
             expected_error=plan.expected_error, corrected_s=now_s(), **samples.notes,
         )  # fmt: skip
 
+    def __str__(self) -> str:
+        return str(self.plan)
+
+    def kspace(self, samples: Samples) -> Samples:
+        """Return the k-space of what it takes. Only an image's plan takes anything else."""
+        return samples
+
     def with_map(self, field_hz: Real) -> "SlicePlan":
         """Return the plan for another static map, by the same recipe."""
         change_hz = field_hz - (0 if self.where.field_hz is None else self.where.field_hz)

@@ -40,7 +40,7 @@ class Work:
         """Return the samples that its plan takes."""
         assert self.chain
         chain = self.chain.get()
-        return chain.separate(chain.samples(self.frame, self.blank.drift_hz))[self.index]
+        return self.plan.kspace(chain.separate(chain.samples(self.frame, self.blank.drift_hz))[self.index])
 
 
 @dataclass(frozen=True, slots=True, eq=False)

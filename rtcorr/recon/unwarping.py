@@ -34,17 +34,17 @@ class Unwarping:
         self._first = np.ascontiguousarray((below.astype(np.int64) - 1) % length, np.uint32)
         self._weights = np.ascontiguousarray(weights)
 
-    def __call__(self, magnitude: Array) -> Real:
-        """Return the corrected image in float32. Ringing below zero is cut off."""
+    def __call__(self, magnitude: Array, *, signed: bool = False) -> Real:
+        """Return the corrected image in float32. Ringing below zero is cut off, unless it is `signed`."""
         if magnitude.shape != self.shape:
             raise ValueError(f"expected an image of shape {self.shape}, got {magnitude.shape}")
         corrected = np.array(magnitude, np.float32, order="C")
-        _resample(corrected.reshape(self._lines), self._first, self._weights)
+        _resample(corrected.reshape(self._lines), self._first, self._weights, -np.inf if signed else 0.0)
         return corrected
 
 
 @kernel
-def _resample(image: Real, first: Int, weights: Real) -> None:
+def _resample(image: Real, first: Int, weights: Real, least: float) -> None:
     """Replace each line image[a, :, b] by the sums of four of its coefficients, from first[a, b] on."""
     length = image.shape[1]
     line = np.empty(length + 3, np.float32)
@@ -67,4 +67,4 @@ def _resample(image: Real, first: Int, weights: Real) -> None:
                 value = np.float32(0)
                 for tap in range(4):
                     value += weights[a, b, y, tap] * line[first[a, b, y] + np.uint32(tap)]
-                image[a, y, b] = 0 if value < 0 else value
+                image[a, y, b] = least if value < least else value

@@ -8,6 +8,7 @@ from rtcorr.coils import signal
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.recon.line_phase import remove_line_phase
 from rtcorr.recon.plans import plan
+from rtcorr.recon.unwarping import Unwarping
 
 _PIXELS = 16
 
@@ -26,5 +27,6 @@ def warm_up() -> None:
         make(method="iterative", iterations=1)(np.ones((coils, 1, len(radius))))
     signal.warm_up()
     estimate_sensitivities(np.ones((2, *matrix), np.complex64), np.ones(matrix, bool))
+    Unwarping(field_hz, 1)(field_hz)
     image = np.pad(np.ones((10, 12)), ((9, 13), (11, 9))) + 0.01 * np.random.default_rng(0).random((32, 32))
     remove_line_phase(np.fft.fftshift(np.fft.fft2(image)) * np.exp(0.5j * np.sin(np.arange(32) ** 2)))

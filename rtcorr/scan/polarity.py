@@ -14,7 +14,9 @@ def restore_polarity(frame: Frame, protocol: Protocol) -> None:
     a line. Neither do they say how the navigators ran, so those are dropped.
     """
     bipolar = protocol.description == EPI_DESCRIPTION or protocol.vendor.startswith("GE") or frame.navigators
-    if not (protocol.epi and bipolar) or any(r.flags & REVERSE or r.columns for r in frame.readouts.values()):
+    if protocol.images or not (protocol.epi and bipolar):
+        return
+    if any(r.flags & REVERSE or r.columns for r in frame.readouts.values()):
         return
     backward = set(frame.steps[1::2])
     for place, row in frame.readouts.items():

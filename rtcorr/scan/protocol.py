@@ -7,6 +7,9 @@ from rtcorr.runtime.arrays import Matrix
 
 EPI_DESCRIPTION, SPIRAL_DESCRIPTION = "ConventionalEPI", "HargreavesVDS2000"
 
+IMAGES_DESCRIPTION = "rtcorr.images"
+"""Of a run whose readouts hold finished images; see `rtcorr.formats.images.as_readouts`."""
+
 GAMMA_HZ_PER_T = 42.577478e6
 """The proton's."""
 LONGEST_PAUSE_S = 2 * 3600
@@ -83,6 +86,16 @@ class Protocol:
     def epi(self) -> bool:
         """Whether it says that it is one. Siemens' converter may do so in the description alone."""
         return self.trajectory == "epi" or self.description == EPI_DESCRIPTION
+
+    @property
+    def images(self) -> bool:
+        """Whether the readouts hold the pixels of finished images, and not samples."""
+        return self.description == IMAGES_DESCRIPTION
+
+    @property
+    def magnitudes(self) -> bool:
+        """Whether they hold images without a phase."""
+        return self.images and not self.parameters.get("complex")
 
     @property
     def lines_in_trains(self) -> bool:

@@ -13,6 +13,10 @@ if TYPE_CHECKING:  # The command line needs `Role`, and must start without NumPy
 _LONGEST_DELAY_S = 0.01
 # As Siemens, GE and Philips name their own.
 _SCOUT = re.compile(r"locali[sz]er|scout|survey|3.?plane.?loc", re.IGNORECASE)
+_FOR_A_MAP = re.compile(r"f(ield)?.?map|topup|pepolar|distortion", re.IGNORECASE)
+
+PAIR_VOLUMES = 10
+"""The second scan of a reversed pair has no more."""
 
 
 class Role(StrEnum):
@@ -29,11 +33,19 @@ def role_of(protocol: Protocol) -> Role:
     if is_passed_over(protocol):
         return Role.OTHER
     volumes, cartesian = declared_volumes(protocol), protocol.trajectory == "cartesian" and not protocol.epi
+    if protocol.parameters.get("fieldmap") or _is_of_pair(protocol, volumes):
+        return Role.MAPPING
     if volumes > 1 or not (volumes or cartesian):
         return Role.FUNCTIONAL
     if (protocol.declared("contrast") or len(protocol.echo_times_s)) > 1 and could_map(protocol):
         return Role.MAPPING
     return Role.OTHER if cartesian else Role.FUNCTIONAL
+
+
+def _is_of_pair(protocol: Protocol, volumes: int) -> bool:
+    """Return whether it is a short EPI that says it is for a map. Others may still prove to be of a pair."""
+    said = protocol.parameters.get("spinEcho") or _FOR_A_MAP.search(protocol.name)
+    return protocol.epi and 0 < volumes <= PAIR_VOLUMES and bool(said)
 
 
 def declared_volumes(protocol: Protocol) -> int:
@@ -52,4 +64,4 @@ def is_passed_over(protocol: Protocol) -> bool:
 def could_map(protocol: Protocol) -> bool:
     """Return whether one repetition of this protocol's echoes would make a field map."""
     times_s = protocol.echo_times_s
-    return not protocol.epi and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
+    return not (protocol.epi or protocol.images) and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)

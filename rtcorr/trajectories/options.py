@@ -72,6 +72,12 @@ class TrajectoryOptions(Options):
         description="The time between that file's points, if they are not the samples.",
     )
     echo_spacing_ms: Number | None = Field(None, gt=0.05, le=50, description="EPI's, in place of the header.")
+    phase_encoding: Literal["i", "i-", "j", "j-"] | None = Field(
+        None, description="For EPI images: BIDS's PhaseEncodingDirection, in place of their header's."
+    )
+    readout_time_s: Number | None = Field(
+        None, gt=0, lt=0.5, description="For EPI images: BIDS's TotalReadoutTime, in place of their header's."
+    )
 
     @field_validator("trajectory_columns", mode="before")
     @classmethod

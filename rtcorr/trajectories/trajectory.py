@@ -134,6 +134,11 @@ class Trajectory:
         gap, declared = self.sampling.gap, self.evidence.protocol.acceleration > 1
         self.aliased = gap > ALIASED or (declared and (gap > _NYQUIST or not self.sampling.lines))
 
+    @property
+    def phase_encoding(self) -> tuple[int, float]:
+        """An EPI's phase axis, and by how many voxels per Hz a field moves the signal up that axis."""
+        return 1, self.sampling.seconds_per_ky * self.sampling.matrix[1]
+
     @cached_property
     def halves(self) -> list[tuple[Int, "Trajectory"]]:
         """A spiral-in/out's inward and outward samples and paths, if each is enough for an image."""

@@ -26,6 +26,7 @@ from rtcorr.stages.images.partial_fourier import is_partial
 from rtcorr.trajectories.columns import FROM_HEADER, MEASURED
 from rtcorr.trajectories.header_lines import centre_line
 from rtcorr.trajectories.kind import Kind
+from rtcorr.trajectories.of_images import ImageTrajectory
 from rtcorr.trajectories.sign import conjugation
 from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import first_volume
@@ -61,32 +62,20 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
         raise InputError(f"{results[0].image.problem or 'the first volume is all zeros'}; check the raw data")
     frame, trajectory = works[0].frame, works[0].trajectory
     assert trajectory
-    yield "Coils", str(frame.first.coils)
+    if not protocol.images:
+        yield "Coils", str(frame.first.coils)
     layout = stack({result.image.slice or 0: result.image.affine for result in results}, warn)
     step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
     order = " ".join(map(str, layout.slices))
     sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
     yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
-    yield from _sampling(frame, trajectory, intake.multiband)
-    if intake.noise.samples:
-        yield "Noise", f"{intake.noise.samples} samples per coil"
-    elif protocol.noise_measurement:
-        yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
-    concomitant = setup.settings.effect(ConcomitantEffect)
-    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
-    yield "Timing", _timing(frame, timed)
-    if trajectory.kind == Kind.EPI and works[0].chain:
-        ghost = works[0].chain.get().samples.ghost
-        fit = "from navigators" if ghost and ghost.navigator_fit else "fitted to the data"
-        yield "Ghost", fit if ghost else "not corrected"
-    if not run.evidence.measured:
-        yield "Concomitant", _concomitant(works, timed)
+    yield from _of_images(run) if protocol.images else _of_raw_data(works, intake, run)
     if not (setup.fieldmap and run.maps):
         yield "Field map", "none, so no static field is corrected"
         return
     yield from _field([result.image for result in results], trajectory, run.maps, warn)
-    plans = (work.plan.plan for work in works)
-    yield "Method", str(max(plans, key=lambda plan: (plan.levels or 0, plan.expected_error)))
+    plans = (work.plan for work in works)
+    yield "Method", str(max(plans, key=lambda plan: (plan.recipe.terms, plan.recipe.error)))
 
     own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
     undistorted, affine = read_volume(reference) if reference else own
@@ -102,6 +91,38 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     yield from _verdict(search_map(seen, run, setup.fieldmap.wrap_hz), warn)
     if not setup.fieldmap.wrap_hz:
         yield "", "any offset was tried, since no sidecar gives the map's echo times, and so its wrap"
+
+
+def _of_images(run: RunContext) -> Iterator[Finding]:
+    yield "Images", "magnitudes" if run.protocol.magnitudes else "magnitudes and phases"
+    try:
+        trajectory = ImageTrajectory(replace(run.evidence, timed=True))
+    except InputError as error:
+        run.warn(f"a field map could not be applied: {error}")
+        return
+    how, (axis, shift) = str(trajectory.kind), trajectory.phase_encoding
+    if shift:
+        how += f" along {'ij'[axis]}{'-' * (shift < 0)}, shifted by a voxel per {1 / abs(shift):.3g} Hz"
+    yield "Trajectory", f"{how}; readout of {1e3 * np.ptp(trajectory.sampling.times_s):.4g} ms"
+
+
+def _of_raw_data(works: list[Work], intake: Intake, run: RunContext) -> Iterator[Finding]:
+    frame, trajectory, chain = works[0].frame, works[0].trajectory, works[0].chain
+    assert trajectory
+    yield from _sampling(frame, trajectory, intake.multiband)
+    if intake.noise.samples:
+        yield "Noise", f"{intake.noise.samples} samples per coil"
+    elif run.protocol.noise_measurement:
+        yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
+    concomitant = run.settings.effect(ConcomitantEffect)
+    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
+    yield "Timing", _timing(frame, timed)
+    if trajectory.kind == Kind.EPI and chain:
+        ghost = chain.get().samples.ghost
+        fit = "from navigators" if ghost and ghost.navigator_fit else "fitted to the data"
+        yield "Ghost", fit if ghost else "not corrected"
+    if not run.evidence.measured:
+        yield "Concomitant", _concomitant(works, timed)
 
 
 def _sampling(frame: Frame, trajectory: Trajectory, multiband: int) -> Iterator[Finding]:
@@ -202,7 +223,7 @@ def _field(images: list[Image], trajectory: Trajectory, maps: RunMap, warn: Warn
         warn(f"the field map was measured in only {coverage:.0%} of the object; check its position and mask")
     sampling, worst_hz = trajectory.sampling, max(-low, high)
     if trajectory.kind == Kind.EPI:
-        pixels = worst_hz * abs(sampling.seconds_per_ky) * sampling.matrix[1]
+        pixels = worst_hz * abs(trajectory.phase_encoding[1])
         yield "Expected", f"a shift of up to {pixels:.1f} pixels along phase, without correction"
     else:
         # The phase Δf·t grows out to the edge of k-space, at half a cycle per pixel.
