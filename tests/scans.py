@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import io
+import json
 import re
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import ismrmrd
 import nibabel
@@ -134,6 +136,13 @@ def correct(raw, *options):
     raw = raw[0].write(_fresh(raw[1], ".h5")) if isinstance(raw, tuple) else raw
     run("correct", raw, "-o", output := _fresh(raw.parent, ".nii"), *options)
     return load(output)
+
+
+def validator_errors(dataset):
+    command = [Path(sys.executable).with_name("bids-validator-deno"), dataset, "--format", "json"]
+    result = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+    assert result["summary"]["totalFiles"] > 3
+    return [issue for issue in result["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def _fresh(folder, suffix):

@@ -51,6 +51,7 @@ def correct(
     from rtcorr.formats.table import frames_table
     from rtcorr.pipeline.volume_chain import VolumeChain
     from rtcorr.pipeline.work import Result
+    from rtcorr.scan.image import Image
     from rtcorr.scan.readout import Readout
     from rtcorr.workflows.correct import LatestPlans, correct_blocks
     from rtcorr.workflows.inputs import FILES, load_setup
@@ -64,19 +65,23 @@ def correct(
         check_map_name(save_fieldmap, settings.get("fieldmap"))
     scan = open_raw(raw)
     protocol, frames = parse_header(scan.xml), 0
+    broken: Image | None = None
     with (
         held_warnings() as warn,
         closing(SeriesWriter(output, keep_phase=keep_phase)) as series,
-        frames_table(table) if table else nullcontext(lambda _: None) as add_row,
+        frames_table(table, series.order) if table else nullcontext(lambda _: None) as add_row,
     ):
         run = load_setup(settings, scan, warn).for_run(protocol, warn)
 
         def deliver(result: Result) -> None:
-            nonlocal frames
+            nonlocal frames, broken
             image, frames = result.image, result.sequence + 1
-            if image.problem and not keep_incomplete:
+            broken = broken or (image if image.problem and not keep_incomplete else None)
+            # The slice's number is known only once its volume is over. At the run's end, `write` refuses it.
+            if broken and image.repetition > broken.repetition:
+                problem = series.order().renumbered(str(broken.problem))
                 raise InputError(
-                    f"{image.problem}; --keep-incomplete writes the run with zeros for what is missing"
+                    f"{problem}; --keep-incomplete writes the run with zeros for what is missing"
                 )
             series.add(image)
             add_row(image)
@@ -101,4 +106,5 @@ def correct(
     if run.setup.fieldmap or run.setup.corrects:
         plans = (one.plan for one in latest.plans.values())
         how = str(max(plans, key=lambda plan: plan.expected_error, default="blank"))
-    print(printable(f"Wrote {', '.join(map(str, paths))}: {frames} frames; {how}", 2000))
+    count = "1 frame" if frames == 1 else f"{frames} frames"
+    print(printable(f"Wrote {', '.join(map(str, paths))}: {count}; {how}", 2000))

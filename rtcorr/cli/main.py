@@ -15,7 +15,20 @@ import rtcorr
 from rtcorr.cli.common import MAIN, TOPICS, WITH_FLAGS
 from rtcorr.runtime.errors import EXPECTED, explain, printable
 
-_COMMANDS = ("demo", "correct", "fieldmap", "check", "send", "watch", "runs", "export", "keys", "simulate")
+_COMMANDS = (
+    "demo",
+    "correct",
+    "fieldmap",
+    "check",
+    "send",
+    "watch",
+    "runs",
+    "export",
+    "bids",
+    "prune",
+    "keys",
+    "simulate",
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,5 +1,6 @@
 """A field map as one run sees it: signed, offset, and laid on the run's slices."""
 
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ class RunMap:
     """Each slice's field: ``sign · map + offset + (the map's centre frequency − the run's)``.
 
     The last term is left out if the shim has changed, since the scanner then sets a frequency to suit it.
+
+    Warnings number a slice as the NIfTI does, so they wait until all slices are known.
     """
 
     def __init__(
@@ -33,6 +36,11 @@ class RunMap:
         self._fields: dict[int, tuple[Real, SliceField | None]] = {}
         self._stack: Stack | None = None
         self._covered: dict[int, bool] = {}
+        self._declared = protocol.declared("slice") or 0
+        self._first_repetition: int | None = None
+        self._order: list[int] = []
+        self._waiting: list[tuple[int, str]] = []
+        self._lock = threading.Lock()
         self.drift_hz = 0.0
         _check_table(fieldmap.table_mm, protocol.table_mm, warn)
         if _shims_differ(fieldmap.shim, protocol.shim):
@@ -63,13 +71,14 @@ class RunMap:
         return self._map.affine is None and self._map.known.shape[2] > 1
 
     def place(self, affines: Mapping[int, Real]) -> None:
-        """Tell it of the slices so far."""
+        """Tell it of all slices."""
         if self._map.affine is None:
             if len(affines) != self._map.known.shape[2]:
                 raise self._wrong_shape(len(affines))
             self._stack = self._stack or stack(affines, self._warn)
+        self._number(affines)
 
-    def on_slice(self, counter: int, affine: Real, repetition: int = 0) -> SliceField | None:
+    def on_slice(self, counter: int, affine: Real, repetition: int | None = None) -> SliceField | None:
         """Return the field on a slice at a repetition, or None if the map is far from it.
 
         It is the same object for as long as it is unchanged, which for this map is the whole run. A new one
@@ -78,7 +87,34 @@ class RunMap:
         known = self._fields.get(counter)
         if known is None or not (known[0] is affine or np.array_equal(known[0], affine)):
             known = self._fields[counter] = (affine, self._resample(counter, affine))
+        if repetition is not None and not self._order:
+            if self._first_repetition is None:
+                self._first_repetition = repetition
+            # A slice that the first volume has lost may come with the second.
+            if repetition > self._first_repetition + (len(self._fields) < self._declared):
+                self._number_seen()
         return known[1]
+
+    def _number_seen(self) -> None:
+        self._number({counter: affine for counter, (affine, _) in list(self._fields.items())})
+
+    def _number(self, affines: Mapping[int, Real]) -> None:
+        with self._lock:
+            self._order = stack(affines, lambda _: None).slices
+        self._release()
+
+    def _warn_of(self, counter: int, text: str) -> None:
+        """Warn with a slice's number in place of ``{}``."""
+        with self._lock:
+            self._waiting.append((counter, text))
+        self._release()
+
+    def _release(self) -> None:
+        with self._lock:
+            due = [(self._order.index(n), text) for n, text in self._waiting if n in self._order]
+            self._waiting = [entry for entry in self._waiting if entry[0] not in self._order]
+        for index, text in sorted(due):
+            self._warn(text.format(index))
 
     def _resample(self, counter: int, affine: Real) -> SliceField | None:
         if self._stack:
@@ -89,7 +125,7 @@ class RunMap:
             field = self._map.on_slice(affine, self._matrix)
         self._covered[counter] = bool(field.beyond_mm.min() < 0.01)
         if field.beyond_mm.min() > _FURTHEST_MM:
-            self._warn(f"the field map does not cover slice {counter}, which is left uncorrected")
+            self._warn_of(counter, "the field map does not cover slice {}, which is left uncorrected")
             return None
         offset_hz = self._offset_hz + self.drift_hz
         return replace(field, field_hz=self._sign * field.field_hz.astype(np.float64) + offset_hz)
@@ -110,15 +146,17 @@ class RunMap:
     def check_object(self, counter: int, field: SliceField, inside: Bool) -> None:
         """Warn if the map leaves out much of the object on a slice."""
         if not self._covered[counter]:
-            self._warn(f"the field map does not cover slice {counter}, which takes its nearest values")
+            self._warn_of(counter, "the field map does not cover slice {}, which takes its nearest values")
         elif (covered := np.mean(field.beyond_mm[inside] < 0.01)) < 0.9:
-            self._warn(
-                f"the field map covers only {covered:.0%} of slice {counter}; "
-                "the rest takes its nearest values"
+            self._warn_of(
+                counter,
+                f"the field map covers only {covered:.0%} of slice {{}}; the rest takes its nearest values",
             )
 
     def check_overlap(self) -> None:
-        """Refuse a map that has missed every slice."""
+        """At the run's end, give the warnings that still wait, and refuse a map that missed every slice."""
+        if self._waiting:
+            self._number_seen()
         if self._covered and not any(self._covered.values()):
             raise InputError(
                 "the field map does not cover any slice of the run; check that it is from this examination, "

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from rtcorr.formats.forgiving_file import ForgivingFile
 from rtcorr.formats.mrd_header import header_text, measurement_ids, parse_header
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan.limits import MIB
@@ -165,15 +167,31 @@ def _ids(xml: str) -> tuple[str, dict[str, str]]:
 
 def write_hdf5(path: Path, xml: str, blocks: Iterable[list[Readout]], group: str | None = None) -> None:
     """Write a scan as the ``ismrmrd`` library does. With a `group`, it is added to any others in the file."""
-    with h5py.File(path, "a" if group else "w") as file:
-        scan = file.create_group(group or "dataset")
-        scan.create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
-        table = scan.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,))
-        for readouts in filter(None, blocks):
-            block = np.empty(len(readouts), acquisition_dtype)
-            block["head"] = np.frombuffer(b"".join([readout.head for readout in readouts]), HEAD)
-            for row, readout in enumerate(readouts):
-                block["traj"][row] = readout.trajectory.ravel()
-                block["data"][row] = readout.data.view(np.float32).ravel()
-            table.resize((len(table) + len(block),))
-            table[-len(block) :] = block
+    adding = bool(group) and path.exists()
+    # HDF5 calls back into Python, where a signal's exception would fail its write. Other threads get none.
+    with ForgivingFile(path, "r+" if adding else "w+") as disk, ThreadPoolExecutor(1) as thread:
+        opened = thread.submit(h5py.File, disk, "r+" if adding else "w")
+        try:
+            table = thread.submit(_begin, opened.result(), group or "dataset", xml).result()
+            for readouts in filter(None, blocks):
+                thread.submit(_append, table, readouts).result()
+                disk.check()
+        finally:
+            thread.submit(lambda: opened.result().close()).result()
+        disk.check()
+
+
+def _begin(file: h5py.File, group: str, xml: str) -> h5py.Dataset:
+    scan = file.create_group(group)
+    scan.create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
+    return scan.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,))
+
+
+def _append(table: h5py.Dataset, readouts: list[Readout]) -> None:
+    block = np.empty(len(readouts), acquisition_dtype)
+    block["head"] = np.frombuffer(b"".join([readout.head for readout in readouts]), HEAD)
+    for row, readout in enumerate(readouts):
+        block["traj"][row] = readout.trajectory.ravel()
+        block["data"][row] = readout.data.view(np.float32).ravel()
+    table.resize((len(table) + len(block),))
+    table[-len(block) :] = block

@@ -18,6 +18,8 @@ _MOST_ENCODINGS = 8
 _MOST_SHIMS = 256
 # The keys under which sites' own stylesheets give the multiband factor, for Siemens' and CMRR's sequences.
 _MULTIBAND_KEYS = ("MB_factor", "NMBSliceBands")
+USER_PARAMETERS = (*_MULTIBAND_KEYS, "BitsStored", "ShimSetting")
+"""Those that are read here, which an anonymous header must keep."""
 _IDENTIFIERS = {
     "subject": "subjectInformation/patientID",
     "name": "subjectInformation/patientName",
@@ -42,7 +44,7 @@ def header_text(raw: bytes | str) -> str:
 
 def parse_header(xml: str) -> Protocol:
     """Return the protocol of the header's first encoding."""
-    root = _parse(xml)
+    root = header_tree(xml)
     if not (encodings := root.findall("encoding")):
         raise InputError("the MRD header has no <encoding> element; convert the raw data again")
     others = []
@@ -54,7 +56,7 @@ def parse_header(xml: str) -> Protocol:
 
 def measurement_ids(xml: str) -> tuple[str, dict[str, str]]:
     """Return a scan's measurement ID, and those of the measurements that it depends on, by their kind."""
-    return _measurement_ids(_parse(xml))
+    return _measurement_ids(header_tree(xml))
 
 
 def _measurement_ids(root: Element) -> tuple[str, dict[str, str]]:
@@ -113,10 +115,12 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         examination=_examination(root),
         table_mm=_table_mm(root),
         shim=_shim(root),
+        flip_angle_deg=_flip_angle_deg(root),
+        model=_text(root, "acquisitionSystemInformation/systemModel")[:200],
     )
 
 
-def _parse(xml: str) -> Element:
+def header_tree(xml: str) -> Element:
     """Return the tree without namespaces. Entities, deep nesting and huge trees are refused."""
     depth = count = 0
     parser = iterparse(io.StringIO(header_text(xml)), ("start", "end"), forbid_dtd=True)
@@ -183,6 +187,14 @@ def _echo_train_length(encoding: Element) -> int:
     with contextlib.suppress(InputError):
         return int(_positive(encoding, "echoTrainLength") or 0)
     return 0
+
+
+def _flip_angle_deg(root: Element) -> float | None:
+    """Return the first flip angle. One that cannot be read counts as absent."""
+    with contextlib.suppress(InputError):
+        if (angle_deg := _positive(root, "sequenceParameters/flipAngle_deg")) and angle_deg <= 360:
+            return angle_deg
+    return None
 
 
 def _table_mm(root: Element) -> tuple[float, float, float] | None:

@@ -23,6 +23,7 @@ from rtcorr.runtime.threads import usable_cores
 from rtcorr.scan.echoes import labels
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
+from rtcorr.scan.nifti_order import NiftiOrder
 from rtcorr.scan.readout import FrameKey
 
 SUFFIXES = (".nii.gz", ".nii")
@@ -207,6 +208,13 @@ class SeriesWriter:
         """Those so far, in the order of their files."""
         return sorted(set(self._keys[2::3]))
 
+    def order(self) -> NiftiOrder:
+        """Return how the slices and repetitions so far lie in the files."""
+        seen = np.unique(self._keys[::3]).astype(np.int64)
+        # Counters may advance in steps, but a gap in the steps is a lost volume.
+        step = int(np.gcd.reduce(np.diff(seen))) or 1
+        return NiftiOrder(stack(self._affines, lambda _: None).slices, range(seen[0], seen[-1] + 1, step))
+
     def close(self) -> None:
         """Let go of the slices."""
         self._spool.close()
@@ -223,10 +231,8 @@ class SeriesWriter:
             raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
         layout = stack(self._affines, warn)
         keys = np.frombuffer(self._keys, np.uint16).reshape(-1, 3).astype(np.int64)
-        repetitions = np.unique(keys[:, 0])
-        # Counters may advance in steps, but a gap in the steps is a lost volume.
-        step = int(np.gcd.reduce(np.diff(repetitions))) or 1
-        repetitions = np.arange(repetitions[0], repetitions[-1] + 1, step)
+        order = self.order()
+        repetitions = np.array(order.repetitions)
         echoes, slices = np.unique(keys[:, 2]), np.sort(layout.slices)
         places = np.full((len(echoes), len(repetitions), len(slices)), -1)
         repetition, counter, echo = keys.T
@@ -239,13 +245,13 @@ class SeriesWriter:
 
         cut = [key for key in self._problems if key.repetition == repetitions[-1]]
         if trim and len(repetitions) > 1 and (cut or (places[:, -1] < 0).any()):
-            warn(f"the scan was stopped during repetition {repetitions[-1]}, which is left out")
+            warn(f"the scan was stopped during volume {len(repetitions) - 1}, which is left out")
             places, repetitions = places[:, :-1], repetitions[:-1]
             self._problems = {key: text for key, text in self._problems.items() if key not in cut}
         absent = np.argwhere(places < 0)
         if count := len(self._problems) + len(absent):
             missing = (f"{FrameKey(repetitions[r], slices[s], echoes[e])} is missing" for e, r, s in absent)
-            first = next(iter(self._problems.values()), None) or next(missing)
+            first = order.renumbered(next(iter(self._problems.values()), None) or next(missing))
             summary = first + (f", and {count - 1} more frames are incomplete" if count > 1 else "")
             if not keep_incomplete:
                 raise InputError(

@@ -7,20 +7,28 @@ from pathlib import Path
 from rtcorr.formats.atomic import replacing
 from rtcorr.runtime.errors import printable
 from rtcorr.scan.image import Image
+from rtcorr.scan.nifti_order import NiftiOrder
 
 _COLUMNS = ("repetition", "slice", "echo", "drift_hz", "line_phase_rms_rad", "line_phases_rad", "doubt")
 
 
 @contextmanager
-def frames_table(path: Path) -> Iterator[Callable[[Image], None]]:
-    """Yield a function that adds an image's row. The file appears at the end."""
+def frames_table(path: Path, order: Callable[[], NiftiOrder]) -> Iterator[Callable[[Image], None]]:
+    """Yield a function that adds an image's row. The file is written at the end, when `order` is known."""
+    rows: list[tuple[str, int, int]] = []
+
+    def add(image: Image) -> None:
+        cells = "\t".join(_cell(getattr(image, name)) for name in _COLUMNS)
+        rows.append((cells, image.repetition, image.slice or 0))
+
+    yield add
+    known = order()
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-
-        def add(image: Image) -> None:
-            print(*(_cell(getattr(image, name)) for name in _COLUMNS), sep="\t", file=file)
-
-        print(*_COLUMNS, sep="\t", file=file)
-        yield add
+        print(*_COLUMNS, "nifti_volume", "nifti_slice", sep="\t", file=file)
+        for cells, repetition, counter in rows:
+            print(
+                cells, known.repetitions.index(repetition), known.slices.index(counter), sep="\t", file=file
+            )
 
 
 def _cell(value: object) -> str:

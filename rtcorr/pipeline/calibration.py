@@ -160,10 +160,10 @@ def reference_chain(
     conjugate = conjugation(frame.first, run.evidence)[0]
     run = run.for_reference(replace(own, recon=protocol.recon), conjugate=conjugate)
     if not frame.finite or len({readout.coils for readout in frame.readouts.values()}) > 1:
-        raise InputError(f"the calibration of slice {frame.key.slice} is damaged; repeat the scan")
+        raise InputError(f"the calibration of slice counter {frame.key.slice} is damaged; repeat the scan")
     if (trajectory := run.trajectory(frame)).aliased and not unfolded_by:
         raise InputError(
-            f"the calibration of slice {frame.key.slice} has gaps itself; send all of its lines or "
+            f"the calibration of slice counter {frame.key.slice} has gaps itself; send all of its lines or "
             "interleaves, with flag 20, or with 21 where they belong to the image too"
         )
     stages = chain.sample_stages(run, trajectory, white, unfolded_by.ghost if unfolded_by else None)

@@ -159,10 +159,10 @@ class SingleSlices(Preparation):
             return None
         hint = "" if trajectory.units == FROM_HEADER else f" (the trajectory was read as {trajectory.units})"
         raise InputError(
-            f"k-space has gaps of {sampling.gap:.1f} times the Nyquist spacing{hint}, and slice {counter} "
-            "has no calibration for parallel imaging; send one with flag 20 or 21, or give a raw mapping "
-            "scan with the same coils as --fieldmap. If the scan is not accelerated, shots are missing, or "
-            "--trajectory-units is wrong"
+            f"k-space has gaps of {sampling.gap:.1f} times the Nyquist spacing{hint}, and slice counter "
+            f"{counter} has no calibration for parallel imaging; send one with flag 20 or 21, or give a raw "
+            "mapping scan with the same coils as --fieldmap. If the scan is not accelerated, shots are "
+            "missing, or --trajectory-units is wrong"
         )
 
 

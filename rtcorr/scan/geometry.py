@@ -40,8 +40,8 @@ def slice_affine(readout: Readout, protocol: Protocol, warn: Warn) -> Real:
 
     if not np.isfinite(pose).all() or np.abs(directions @ directions.T - np.eye(3)).max() > 0.02:
         raise InputError(
-            f"the position and directions of slice {readout.slice} are not finite, perpendicular unit "
-            "vectors; correct them in the converter, or set all three directions to zero"
+            f"the position and directions of slice counter {readout.slice} are not finite, perpendicular "
+            "unit vectors; correct them in the converter, or set all three directions to zero"
         )
     affine = np.eye(4)
     affine[:3, :3] = directions.T * step_mm

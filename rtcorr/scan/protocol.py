@@ -76,6 +76,9 @@ class Protocol:
     """The header's ``relativeTablePosition``: x, y and z."""
     shim: tuple[float, ...] | None = None
     """The user parameter ``ShimSetting``, in the vendor's own units: x, y and z, then any higher orders."""
+    flip_angle_deg: float | None = None
+    model: str = ""
+    """The scanner's."""
     others: tuple["Protocol", ...] = ()
     """Of the header's further encodings, in which a calibration may lie."""
 

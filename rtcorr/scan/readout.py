@@ -48,8 +48,9 @@ class FrameKey(NamedTuple):
     echo: int
 
     def __str__(self) -> str:
+        """In the scanner's counters, which `NiftiOrder.renumbered` replaces once the volume is known."""
         echo = f", echo {self.echo}" if self.echo else ""
-        return f"repetition {self.repetition}, slice {self.slice}{echo}"
+        return f"repetition {self.repetition}, slice counter {self.slice}{echo}"
 
 
 class Readout(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
+from rtcorr.scan.nifti_order import NiftiOrder
 
 
 class VolumeBuilder:
@@ -58,7 +59,10 @@ def volume_of(images: Iterable[Image], warn: Warn, expected: Mapping[int, Real] 
     if all(image.data.size for image in images):
         blank = np.zeros_like(first.data)
         data = np.stack([slices[s].data if s in slices else blank for s in layout.slices], axis=-1)
-    absent = [f"repetition {first.repetition} lacks slice {s}" for s in layout.slices if s not in slices]
+    order = NiftiOrder(layout.slices)
+    problems = [order.renumbered(image.problem) for image in images if image.problem]
+    absent = [index for index, counter in enumerate(layout.slices) if counter not in slices]
+    problems += [f"repetition {first.repetition} lacks slice {index}" for index in absent]
     drifts_hz = [image.drift_hz for image in images if image.drift_hz is not None]
     scatters = [image.line_phase_rms_rad for image in images if image.line_phase_rms_rad is not None]
     return replace(
@@ -69,7 +73,7 @@ def volume_of(images: Iterable[Image], warn: Warn, expected: Mapping[int, Real] 
         method="+".join(sorted({image.method for image in images})),
         levels=max(image.levels or 0 for image in images) or None,
         expected_error=max(image.expected_error for image in images),
-        problem=next(iter([image.problem for image in images if image.problem] + absent), None),
+        problem=next(iter(problems), None),
         doubt=next((image.doubt for image in images if image.doubt), None),
         drift_hz=float(np.median(drifts_hz)) if drifts_hz else None,
         line_phases_rad=(),

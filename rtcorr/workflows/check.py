@@ -18,9 +18,10 @@ from rtcorr.pipeline.setup import RunContext, Setup
 from rtcorr.pipeline.work import Result, Work
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
-from rtcorr.scan.geometry import Warn, stack
+from rtcorr.scan.geometry import Warn, slice_affine, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
+from rtcorr.scan.nifti_order import NiftiOrder
 from rtcorr.scan.protocol import Protocol
 from rtcorr.stages.images.partial_fourier import is_partial
 from rtcorr.trajectories.columns import FROM_HEADER, MEASURED
@@ -161,7 +162,9 @@ def _count_frames(scan: Scan, protocol: Protocol, warn: Warn) -> str:
         total += count(intake.add(block))
     total += count(intake.finish())
     if problems:
-        warn(problems[0] + f", and {len(problems) - 1} more frames are incomplete" * (len(problems) > 1))
+        affines = {n: slice_affine(one, protocol, lambda _: None) for n, one in intake.slices.items()}
+        first = NiftiOrder(stack(affines, lambda _: None).slices, sorted(repetitions)).renumbered(problems[0])
+        warn(first + f", and {len(problems) - 1} more frames are incomplete" * (len(problems) > 1))
     if missing := len(repetitions) * len(echoes) * len(intake.assembler.slices) - total:
         warn(f"{missing} frames are missing altogether")
     if (declared := protocol.declared("repetition") or 0) > len(repetitions):

@@ -71,7 +71,8 @@ def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn:
     for key in ((counter, echo) for counter in layout.slices for echo in echoes):
         if key not in frames or frames[key].problem:
             raise InputError(
-                f"echo {key[1]} of slice {key[0]} of the mapping scan is incomplete; repeat the scan"
+                f"echo {key[1]} of slice {layout.slices.index(key[0])} of the mapping scan is incomplete; "
+                "repeat the scan"
             )
         if (own := run.trajectory(frames[key])).aliased:
             raise InputError(

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
+import nibabel
 import numpy as np
 
 from rtcorr.formats.journal import START, Journal, record_bytes
 from rtcorr.formats.nifti import SeriesWriter
+from rtcorr.formats.refined import file_digest
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import TICK_S
 from rtcorr.stream import wire
-from rtcorr_refine.result import file_digest
 from rtcorr_refine.work import Series, Source
 
 
@@ -101,7 +102,8 @@ def assemble(
         first=np.stack([course.first for course in ordered], -1),
         tsnr=np.stack([course.tsnr() for course in ordered], -1),
         affine=layout.affine,
-        volumes=(max if source.keep_incomplete else min)(len(course.stamps) for course in ordered),
+        slices=layout.slices,
+        volumes=nibabel.Nifti1Image.from_filename(files[0]).shape[3],
         stamps_s=TICK_S * np.array([course.image.time_stamp for course in ordered]),
         stamped_period_s=TICK_S * float(np.median(steps)) if steps.size else None,
     )

@@ -12,6 +12,7 @@ from prometheus_client import start_http_server
 
 from rtcorr.formats import recording
 from rtcorr.runtime.errors import EXPECTED, printable
+from rtcorr.scan.roles import Role
 from rtcorr.stream.endpoints import Endpoint, cannot_listen, open_endpoint
 from rtcorr_refine.metrics import RefineMetrics
 from rtcorr_refine.places import Place
@@ -80,10 +81,15 @@ def _refine(raw: Path, place: Place, order: Order, workers: Workers, metrics: Re
     # A finished result may be the user's own, or an earlier version's.
     if place.report.exists() and not place.folder.exists():
         return "current"
-    ending = recording.Recording(raw).ending
-    if ending and not (ending["error"] or ending.get("slices")):
-        metrics.say(raw, "left alone, since it has no images")
-        return "current"
+    if not raw.exists():  # It was pruned while it waited.
+        return "passed_over"
+    run = recording.Recording(raw)
+    if run.role != Role.FUNCTIONAL:
+        metrics.say(raw, f"passed over, since its role is {run.role}")
+        return "passed_over"
+    if (ending := run.ending) and not (ending.get("slices") or (ending["error"] and ending["readouts"])):
+        metrics.say(raw, "passed over, since it has no images")
+        return "passed_over"
     if not ((raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder)):
         metrics.say(raw, "left alone, since it has no field map")
         return "unmapped"

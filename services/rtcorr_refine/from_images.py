@@ -83,7 +83,7 @@ def sample(source: Source, part: Part, setup: Setup) -> SampleImage | None:
     """Refine a slice's first image."""
     job, applied = next(_jobs(source, part, setup, lambda _: None))
     image = job()
-    return SampleImage(np.abs(image.data), applied, image.method, image.levels) if applied else None
+    return SampleImage.of(image, applied) if applied else None
 
 
 def correct(

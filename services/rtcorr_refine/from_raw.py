@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-import numpy as np
-
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import open_raw
 from rtcorr.pipeline.pipeline import Pipeline
@@ -55,7 +53,7 @@ def sample(source: Source, part: Part, setup: Setup) -> SampleImage | None:
     if (work := sample_work(source, part, setup)) is None:
         return None
     image = work.make(1)
-    return SampleImage(np.abs(image.data), work.plan.applied, image.method, image.levels)
+    return SampleImage.of(image, work.plan.applied)
 
 
 def correct(
@@ -66,6 +64,8 @@ def correct(
     threads = setup.settings.threads or 1
     settings = setup.settings.model_copy(update={"threads": threads})
     run = replace(setup, settings=settings).for_run(protocol, warn)
+    if run.maps:  # This task sees one slice, whose number depends on the others.
+        run.maps.place(part.affines)
     if not source.one_stage:  # What one stage has no use for may serve another.
         run.note = lambda _: None
 

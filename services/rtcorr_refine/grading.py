@@ -18,9 +18,8 @@ class Grader:
     def __init__(self, source: Source, survey: Survey, workers: Workers) -> None:
         self._source, self._workers, self._live = source, workers, survey.live
         count = len(survey.parts)
-        self.places = sorted({int((n + 0.5) * count / _SLICES) for n in range(_SLICES)})
-        """The slices' indices in the volume."""
-        self._parts = [survey.parts[place] for place in self.places]
+        places = sorted({int((n + 0.5) * count / _SLICES) for n in range(_SLICES)})
+        self._parts = [survey.parts[place] for place in places]
         self._samples: dict[Settings | None, SampleImages] = {}
         self._exact: dict[tuple[str, bool], Settings] = {}
 

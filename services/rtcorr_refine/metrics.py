@@ -21,14 +21,15 @@ class RefineMetrics(Printer):
         ProcessCollector(registry=registry)
         common: dict[str, Any] = {"namespace": "rtcorr_refine", "registry": registry}
         runs = Counter("runs", "Runs that were dealt with.", ["outcome"], **common)
-        self.runs = {name: runs.labels(name) for name in ("refined", "current", "unmapped", "failed")}
+        outcomes = ("refined", "current", "passed_over", "unmapped", "failed")
+        self.runs = {name: runs.labels(name) for name in outcomes}
         stages = Counter("stages", "Stages that were graded.", ["outcome"], **common)
         self._stages = {name: stages.labels(name) for name in ("written", "skipped")}
         self._frames = Counter("frames", "Frames that were corrected.", **common)
         self._durations = Histogram(
             "stage_duration_seconds", "From a stage's start to its files.", buckets=_SECONDS, **common
         )
-        self._error = Gauge("error_ratio", "The last written stage's error against the direct sum.", **common)
+        self._error = Gauge("error_ratio", "The last written stage's error, as in its report.", **common)
         self.waiting = Gauge("runs_waiting", "Finished runs that are not yet refined.", **common)
         self.paused = Gauge("paused", "1 while a live run is on, or the disk is nearly full.", **common)
 

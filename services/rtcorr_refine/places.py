@@ -8,12 +8,13 @@ from pathlib import Path
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
+from rtcorr.formats.bids import BIDS_VERSION, LABEL
 from rtcorr.formats.nifti import echo_paths, stem
+from rtcorr.formats.refined import checkpoint_folder
 from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.echoes import labels
 
-_BIDS_VERSION = "1.10.0"
 _FLAGS = {"sub": "--subject", "ses": "--session", "task": "--task", "run": "--run"}
 _ENDING = "_desc-rtcorr_bold"
 
@@ -37,7 +38,7 @@ class Place:
     @property
     def folder(self) -> Path:
         """For checkpoints. It is on the image's file system, so that files can be moved into place."""
-        return self.image.with_name(f".{stem(self.image)}.refine")
+        return checkpoint_folder(self.image)
 
     @property
     def suffix(self) -> str:
@@ -65,7 +66,7 @@ def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
                 f"--bids needs {flag}, unless the raw data is named like sub-01_task-rest_run-1.h5"
             )
         if label is not None:
-            if not re.fullmatch("[0-9]{1,9}" if entity == "run" else "[0-9a-zA-Z]{1,40}", label):
+            if not re.fullmatch("[0-9]{1,9}" if entity == "run" else LABEL, label):
                 kind = "digits" if entity == "run" else "letters and digits"
                 raise InputError(f"{flag} is '{printable(label, 60)}', but BIDS allows only {kind}")
             found[entity] = f"{entity}-{label}"
@@ -87,7 +88,7 @@ def describe_dataset(root: Path) -> None:
             raise InputError(f"{root} is not a derivative dataset; give --bids {root / 'derivatives/rtcorr'}")
     description = {
         "Name": "Field-corrected fMRI",
-        "BIDSVersion": _BIDS_VERSION,
+        "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
     }

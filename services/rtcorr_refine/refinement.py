@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import check_writable, replacing, sync
 from rtcorr.formats.nifti import SUFFIXES
 from rtcorr.pipeline.config import Given
@@ -53,7 +54,7 @@ class Observer:
 def refine_run(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
     """Refine a run, and return whether anything was written."""
     check_writable(place.image, *SUFFIXES)
-    with _work_folder(place.folder):
+    with run_lock.reading(raw), _work_folder(place.folder):
         return _Refinement(raw.absolute(), place, order, workers, observer).run()
 
 
@@ -172,7 +173,9 @@ class _Refinement:
         inputs = (key, slices, stage.settings, survey.protocol, survey.readout_s)
         series, warnings = self._workers.one("assemble", source, *inputs, self._place.suffix, self._period_s)
         self._warn(warnings + result.scale_advice(series, stage) * bool(self._place.task))
-        timing = result.timing(series, self._period_s, lambda text: self._warn([text]))
+        timing = bids.timing(
+            series.stamps_s, series.stamped_period_s, self._period_s, lambda t: self._warn([t])
+        )
         change = None if previous is None else difference(previous, series.first)
         step = replace(_step(stage, grade, "written"), change=change)
         self._written = result.Written(stage, grade, series, timing)
@@ -204,7 +207,7 @@ class _Refinement:
         graded = map(grader.samples, (stage, *reversed(self._graded)))
         masks = next((row for row in graded if any(s and s.method == "segmented" for s in row)), [])
         rows = {"before": grader.before(stage), "after": grader.samples(stage), "masks": masks}
-        shown = (self._survey.protocol, stage, written.series, grader.places, rows)
+        shown = (self._survey.protocol, stage, written.series, rows)
         page: str = self._workers.one("report", self._source, *shown, self._history, self._warnings)
         return page
 

@@ -6,20 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_128
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
+from rtcorr.formats.refined import KEY, VERSION, file_digest
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.echoes import labels
-from rtcorr.scan.geometry import Warn
-from rtcorr.scan.readout import TICK_S
 from rtcorr_refine.places import Place
 from rtcorr_refine.work import Grade, RefinementStage, Series, Survey
-
-VERSION = 1
-KEY = "RTCorr"
 
 _BRIGHT = 3000
 _CONSTANT = {"Description": "Reconstructed with a correction for the field.", "SkullStripped": False}
@@ -45,10 +40,15 @@ class Step:
         origin = {"live images": "live: ", "refined live images": "from images: "}.get(self.origin, "")
         return origin + self.method + terms + ", coil by coil" * (not self.coil_shortcuts)
 
+    @property
+    def reference(self) -> str:
+        """What its error is measured against."""
+        return "itself with the exact operator" if "iterative" in self.method else "the direct sum"
+
     def __str__(self) -> str:
         error = f"map error {self.map_error_hz:.2f} Hz"
         if self.error is not None:
-            error = f"error {self.error:.3%} against the direct sum"
+            error = f"error {self.error:.3%} against {self.reference}"
         change = "" if self.change is None else f", change {self.change:.3%}"
         outcome = {"written": "; written", "skipped": "; skipped, no better than what exists"}
         return f"{self.name}: {error}{change}{outcome.get(self.outcome, '')}"
@@ -74,15 +74,6 @@ class Written:
     grade: Grade
     series: Series
     timing: dict[str, Any]
-
-
-def file_digest(path: Path) -> str:
-    """Return a file's XXH3-128."""
-    digest = xxh3_128()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
 
 
 def find_existing(place: Place, fingerprint: str) -> Existing | None:
@@ -112,22 +103,6 @@ def find_existing(place: Place, fingerprint: str) -> Existing | None:
     return None
 
 
-def timing(series: Series, period_s: float | None, warn: Warn) -> dict[str, Any]:
-    """Return BIDS's timing. MRD leaves the stamps' unit open, so they count only if they agree with TR."""
-    if not period_s:
-        return {}
-    facts: dict[str, Any] = {"RepetitionTime": period_s}
-    offsets_s, stamped_s = series.stamps_s - series.stamps_s.min(), series.stamped_period_s
-    if stamped_s and abs(stamped_s - period_s) > 0.01 * period_s + TICK_S:
-        warn(
-            f"the time stamps give {stamped_s:g} s per volume, and TR is {period_s:g} s, "
-            "so slice timing is left out; if TR is not the time per volume, give --repetition-time"
-        )
-    elif stamped_s and offsets_s.max() < period_s and (offsets_s.any() or offsets_s.size == 1):
-        facts |= {"SliceTiming": np.round(offsets_s, 4).tolist(), "SliceEncodingDirection": "k"}
-    return facts
-
-
 def scale_advice(series: Series, stage: RefinementStage) -> list[str]:
     """Return a warning if echoes are too faint for tedana, which fits log(signal + 1)."""
     bright = float(np.percentile(series.first, 99))
@@ -146,6 +121,7 @@ def write_sidecars(
         "FormatVersion": VERSION,
         "Version": rtcorr.__version__,
         "Source": raw.name,
+        "Partial": survey.partial,
         "Method": grade.method,
         "Levels": grade.levels,
         "Error": grade.error,

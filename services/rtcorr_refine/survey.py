@@ -80,7 +80,8 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
         affines = next(iter(parts.values())).affines
     order = stack(affines, warnings.append).slices
     ordered = [parts.pop(counter) for counter in order if counter in parts] + list(parts.values())
-    return Survey(fingerprint, protocol, ordered, duration_s, stages, live, warnings)
+    partial = isinstance(scan, Recording) and not scan.ending
+    return Survey(fingerprint, protocol, ordered, duration_s, stages, live, warnings, partial)
 
 
 def _raw_parts(

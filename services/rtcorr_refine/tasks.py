@@ -46,7 +46,7 @@ def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[
             key = found.blank
             images = (p for p in images if (p[0].repetition, p[0].echo) == (key.repetition, key.echo))
         image, applied = next(images)
-        samples.append(SampleImage(np.abs(image.data), applied, image.method, image.levels))
+        samples.append(SampleImage.of(image, applied))
     return samples
 
 

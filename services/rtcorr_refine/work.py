@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.arrays import Int, Real
 from rtcorr.scan.applied_field import AppliedField
+from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Span
 
@@ -84,6 +87,8 @@ class Survey:
     live: RefinementStage | None
     """What made the recorded images, if they are all there."""
     warnings: list[str]
+    partial: bool
+    """Whether it is a recording that has not ended."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -94,6 +99,12 @@ class SampleImage:
     applied: AppliedField | None
     method: str
     levels: int | None
+    slice: int
+    """Its counter."""
+
+    @staticmethod
+    def of(image: Image, applied: AppliedField | None) -> "SampleImage":
+        return SampleImage(np.abs(image.data), applied, image.method, image.levels, image.slice or 0)
 
 
 SampleImages = list[SampleImage | None]
@@ -106,7 +117,7 @@ class Grade:
     method: str
     levels: int | None
     error: float | None
-    """Against the direct sum, which needs the raw data."""
+    """Against the direct sum, or a solver with the exact operator. Both need the raw data."""
     map_error_hz: float
     """The RMS difference between the levels and the map."""
 
@@ -130,6 +141,8 @@ class Series:
     first: Real
     tsnr: Real
     affine: Real
+    slices: list[int]
+    """Their counters, in the files' order."""
     volumes: int
     stamps_s: Real
     """Each slice's first time stamp."""

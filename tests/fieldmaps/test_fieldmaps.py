@@ -250,4 +250,4 @@ def test_check_finds_a_wrong_sign_and_a_whole_wrap(tmp_path):
 
 def test_check_lists_faults_late_in_the_run(tmp_path):
     scan = Scan.of(SPIRAL).map(lambda a: changed(a, a.data * np.nan) if a.scan_counter == 30 else a)
-    assert "repetition 2, slice 1 holds NaN" in run("check", scan.write(tmp_path / "raw.h5"))
+    assert "volume 2, slice 2 holds NaN" in run("check", scan.write(tmp_path / "raw.h5"))

@@ -1,8 +1,6 @@
 """BIDS derivatives, as the official validator and an analysis see them."""
 
 import json
-import subprocess
-import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -16,16 +14,9 @@ import rtcorr
 from rtcorr.cli.simulate import write_scan
 from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
-from scans import SPIRAL, Scan, correct, load, run, true_map
+from scans import SPIRAL, Scan, correct, load, run, true_map, validator_errors
 
 TASK = Scanner("epi", slices=3, repetitions=60, coils=2, centre_m=(0, 0, -0.015), noise=0.01)
-
-
-def validator_errors(dataset):
-    command = [Path(sys.executable).with_name("bids-validator-deno"), dataset, "--format", "json"]
-    result = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
-    assert result["summary"]["totalFiles"] > 3
-    return [issue for issue in result["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def test_the_dataset_is_valid_and_its_activation_lies_in_the_true_place(tmp_path):

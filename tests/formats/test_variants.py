@@ -405,7 +405,7 @@ def test_a_map_of_some_slices_warns(tmp_path, clean):
     said = run(
         "correct", Scan.of(SPIRAL).write(tmp_path / "raw.h5"), "--fieldmap", part, "-o", tmp_path / "out.nii"
     )
-    assert "does not cover slice 1" in said  # The top slice is read second.
+    assert "does not cover slice 2" in said  # The top slice, which is read second.
     assert difference(load(tmp_path / "out.nii")[:, :, :2], np.abs(clean[SPIRAL][1][:, :, :2])) < 1e-3
 
 

@@ -215,9 +215,9 @@ MULTIBAND = (
 REFUSED = {
     "NaN or infinite samples": with_nan,
     "has only 3 of its 4 readouts": lambda s: without(s, 17),
-    "repetition 0, slice 0 has only 3": lambda s: without(s, 3),
-    "slice 1 is missing": lambda s: without(s, 16, 17, 18, 19),
-    "repetition 2, slice 0 is missing": lambda s: s.map(
+    "volume 0, slice 0 has only 3": lambda s: without(s, 3),
+    "volume 1, slice 2 is missing": lambda s: without(s, 16, 17, 18, 19),
+    "volume 2, slice 0 is missing": lambda s: s.map(
         lambda a: changed(a, repetition=(0, 1, 3)[a.idx.repetition])
     ),
     "gaps of": lambda s: s.map(lambda a: [] if a.idx.kspace_encode_step_1 % 2 else a),

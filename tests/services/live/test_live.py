@@ -322,7 +322,7 @@ def test_an_incomplete_frame_is_flagged(serve, tmp_path):
         sender.send(scan.acquisitions[:14])
         images = iter(subscriber)
         assert [next(images).problem for _ in range(4)] == [None] * 3 + [
-            "repetition 1, slice 0 has only 2 of its 4 readouts"
+            "repetition 1, slice counter 0 has only 2 of its 4 readouts"
         ]
         sender.send(scan.acquisitions[14:17] + scan.acquisitions[18:])
         rest = [next(images) for _ in range(6)]

@@ -353,7 +353,7 @@ def test_a_recording_keeps_its_own_map_and_its_doubts(tmp_path, serve):
     for words in (
         "give --fieldmap, --fieldmap-sign",
         "live run ended with an error",
-        "stopped during repetition 2",
+        "stopped during volume 2",
     ):
         assert words in " ".join(facts(output)["Warnings"])
 
