@@ -23,7 +23,8 @@ def watch(
     to: Annotated[
         list[str] | None,
         typer.Option(
-            help="Pass each volume on: folder:DIR, pyneal:HOST:PORT or afni:HOST:PORT. May be repeated."
+            help="Pass each volume on: folder:DIR (NIfTI), dicom:DIR (mosaics), dicom-slices:DIR, "
+            "pyneal:HOST:PORT or afni:HOST:PORT. May be repeated."
         ),
     ] = None,
     source: Annotated[str, typer.Option("--from", help="The service's --publish.")] = PUBLISH,

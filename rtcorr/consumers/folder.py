@@ -1,4 +1,4 @@
-"""One NIfTI file per volume, for OpenNFT and RT-Cloud."""
+"""Files in a watched folder, as NIfTI or DICOM, for Turbo-BrainVoyager, OpenNFT and RT-Cloud."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtcorr.consumers.outlet import Outlet, Volume
+from rtcorr.formats.dicom_out import DicomSeries
 from rtcorr.formats.nifti import volume_bytes
 
 
@@ -22,12 +23,44 @@ class Folder(Outlet):
         self._series = 1 + max((int(match[1]) for match in taken if match), default=0)
 
     def send(self, volume: Volume) -> None:
-        note = "rtcorr" + ("" if volume.copy_of is None else f": a copy of volume {volume.copy_of + 1}")
-        path = self._folder / f"001_{self._series:06}_{volume.index + 1:06}.nii"
-        _create(path, volume_bytes(volume.magnitude, volume.affine, volume.repetition_time_s, note))
+        content = volume_bytes(volume.magnitude, volume.affine, volume.repetition_time_s, _note(volume))
+        self._write(volume.index + 1, ".nii", content)
+
+    def _write(self, number: int, suffix: str, content: bytes) -> None:
+        path = self._folder / f"001_{self._series:06}_{number:06}{suffix}"
+        _create(path, content)
         # RT-Cloud's watcher wakes when a file of the name that it awaits is closed after writing.
         with suppress(FileNotFoundError):  # A watcher may have taken it already.
             os.close(os.open(path, os.O_WRONLY))
+
+
+class DicomFolder(Folder):
+    """Writes ``001_SERIES_NUMBER.dcm``: a mosaic for each volume, or else a file for each slice."""
+
+    def __init__(self, folder: Path, *, mosaic: bool) -> None:
+        super().__init__(folder)
+        self._mosaic, self._has_clipped = mosaic, False
+
+    def open(self) -> None:
+        super().open()
+        self._dicom = DicomSeries(self._series)
+
+    def send(self, volume: Volume) -> None:
+        pictures, clipped = self._dicom.quantise(volume.magnitude)
+        if clipped and not self._has_clipped:
+            self._has_clipped = True
+            self.warn(
+                f"{clipped} voxels of volume {volume.index + 1} are over four times as bright as any of the "
+                "first, and are clipped, as later ones may be; folder:DIR has no such limit"
+            )
+        facts = pictures, volume.affine, volume.index, volume.repetition_time_s, _note(volume)
+        files = [self._dicom.mosaic(*facts)] if self._mosaic else list(self._dicom.slices(*facts))
+        for number, content in enumerate(files, volume.index * len(files) + 1):
+            self._write(number, ".dcm", content)
+
+
+def _note(volume: Volume) -> str:
+    return "rtcorr" + ("" if volume.copy_of is None else f": a copy of volume {volume.copy_of + 1}")
 
 
 def _create(path: Path, content: bytes) -> None:

@@ -1,5 +1,6 @@
 """What every consumer's format shares: one magnitude volume per repetition, with no gap."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -35,6 +36,9 @@ class Volume:
 class Outlet(ABC):
     """One run's way to one receiver. `OSError` and `StreamError` end it."""
 
+    warn: Warn = staticmethod(warnings.warn)
+    """The relay puts its own here."""
+
     def open(self) -> None:  # noqa: B027
         """Reach the receiver, once the run has begun."""
 
@@ -63,7 +67,7 @@ class Relay:
         try:
             volumes = self._volumes(name, chain([first], self._fresh(events)))
             with closing(self._make()) as outlet:
-                sent = 0
+                outlet.warn, sent = self._warn, 0
                 for volume in without_gaps(volumes, self._runs[name].repetition_time_s, self._warn):
                     if not sent:
                         outlet.open()

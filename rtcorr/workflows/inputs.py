@@ -10,10 +10,12 @@ import numpy as np
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
+from rtcorr.fieldmaps.scanner_images import map_from_dicom
 from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.fields.effects import EFFECTS
 from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.formats import arrays, nifti, recording
+from rtcorr.formats.images.reading import is_export
 from rtcorr.formats.probes import pack_probes, read_probes
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import Recording
@@ -39,6 +41,8 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     """Return the field map in any of the forms that ``--fieldmap`` takes."""
     if not path.exists():
         raise InputError(f"the field map {path} does not exist; check its name")
+    if not (path.is_dir() and find_maps(path)) and is_export(path):
+        return map_from_dicom(path, settings.fieldmap_smoothing, warn)
     if path.is_dir() and not (path / recording.DESCRIPTION).exists():
         found = find_maps(path)
         if len(found) != 1:

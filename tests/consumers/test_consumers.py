@@ -18,6 +18,7 @@ from watchdog.events import FileSystemEventHandler
 from watchdog.observers import Observer
 
 import rtcorr
+from converter import convert
 from rtcorr.consumers.folder import Folder
 from rtcorr.consumers.outlet import Outlet, Relay, Volume, without_gaps
 from rtcorr.formats.mrd_hdf5 import write_hdf5
@@ -112,25 +113,33 @@ def test_all_consumers_at_once_beside_one_that_fails(tmp_path, serve, watched):
             pool.submit(pyneal, ports[1][0], 2),
         ]
         targets = [f"pyneal:127.0.0.1:{port}" for _, port in reversed(ports)]
-        targets += [f"afni:127.0.0.1:{control.getsockname()[1]}", f"folder:{folder}"]
+        targets += [f"afni:127.0.0.1:{control.getsockname()[1]}", f"folder:{folder}", f"dicom:{folder}/dicom"]
         options = [text for target in targets for text in ("--to", target)]
         watcher = start("watch", "--from", service.publish, *options, "-o", tmp_path / "all.nii")
         stack.callback(watcher.kill)
-        until(lambda: service.metric("rtcorr_subscribers") == 5)
+        until(lambda: service.metric("rtcorr_subscribers") == 6)
         run("send", raw, "--to", service.ingest, "--rate", "max")
         (ras, ras_affine), (voxels, commands), _ = (result.result() for result in results)
-        until(lambda: len(events.created) == 5 and (tmp_path / "all.nii").exists())
+        until(lambda: len(events.created) == 11 and (tmp_path / "all.nii").exists())
         assert watcher.poll() is None  # The stalled consumer has held up no other.
         errors = finish(watcher, 1)
     assert "numTimepts is above 2" in errors
-    assert "1 of 5 consumers failed" in errors
+    assert "1 of 6 consumers failed" in errors
     assert difference(load(tmp_path / "all.nii"), expected) < 1e-5
 
     names = [f"001_000001_{number:06}.nii" for number in range(1, 6)]
-    assert events.created == [(name, 352 + 4 * 32 * 24 * 3) for name in names]
+    assert [event for event in events.created if ".nii" in event[0]] == [
+        (name, 352 + 4 * 32 * 24 * 3) for name in names
+    ]
     assert [name for name in events.closed if name in names] == names
     assert difference(np.stack([load(folder / name) for name in names], -1), expected) < 1e-5
     assert nibabel.load(folder / names[0]).affine == pytest.approx(TURNED.affine, abs=1e-3)
+
+    mosaics = sorted((folder / "dicom").iterdir())
+    assert {(path.name, path.stat().st_size) for path in mosaics} < set(events.created)
+    ((values, affine, _),) = convert(folder / "dicom", tmp_path / "back").values()
+    assert difference(values * expected[..., 0].max() / 8192, expected) < 1e-3
+    assert affine == pytest.approx(TURNED.affine, abs=1e-3)
 
     # Pyneal's x runs right, against phase, and its y to the front, along read.
     assert difference(ras, expected.swapaxes(0, 1)[::-1]) < 1e-5

@@ -65,7 +65,9 @@ def read_dicom(path: Path) -> tuple[Series, list[StoredPlane], str]:
         parts=frozenset(plane.part for plane in planes),
     )
     # Some anonymisers give all files one UID.
-    copy = series_key(tags.text("SOPInstanceUID"), planes[0].instance, planes[0].place, planes[0].affine.tolist())
+    copy = series_key(
+        tags.text("SOPInstanceUID"), planes[0].instance, planes[0].place, planes[0].affine.tolist()
+    )
     return series, planes, copy
 
 
@@ -76,10 +78,18 @@ def _pictures(path: Path, header: Header, count: int) -> list[Picture]:
         raise ForeignFileError("is a colour picture; give the scan's own images")
     size = rows * columns * bits // 8
     frames = tags.count("NumberOfFrames") or 1
-    if bits not in (8, 16, 32) or not size or frames != count or not 0 <= header.pixel_bytes - count * size <= 1:
+    if (
+        bits not in (8, 16, 32)
+        or not size
+        or frames != count
+        or not 0 <= header.pixel_bytes - count * size <= 1
+    ):
         raise InputError("has a header that does not fit its pixels; export it again")
     dtype = f"<{'i' if tags.count('PixelRepresentation', 'H') else 'u'}{bits // 8}"
-    return [Picture(path, header.pixel_offset + n * size, dtype, (rows, columns)) for n in range(count)]
+    spare = max(bits - (tags.count("BitsStored", "H") or bits), 0)
+    return [
+        Picture(path, header.pixel_offset + n * size, dtype, (rows, columns), spare) for n in range(count)
+    ]
 
 
 def _geometry(tags: Tags) -> tuple[Real, Real]:
@@ -87,7 +97,9 @@ def _geometry(tags: Tags) -> tuple[Real, Real]:
     cosines, corner_mm = tags.numbers("ImageOrientationPatient"), tags.numbers("ImagePositionPatient")
     spacing_mm = tags.numbers("PixelSpacing")
     if (len(cosines), len(corner_mm), len(spacing_mm)) != (6, 3, 2) or min(spacing_mm) <= 0:
-        raise InputError("does not say where it lies; export it with its position, orientation and pixel size")
+        raise InputError(
+            "does not say where it lies; export it with its position, orientation and pixel size"
+        )
     a, b, c, d, e, f = cosines
     axes = np.array([[a, b, c], [d, e, f], [b * f - c * e, c * d - a * f, a * e - b * d]]).T
     lengths = np.sqrt((axes**2).sum(axis=0))
@@ -171,7 +183,10 @@ def _slice_in_stack(tags: Tags) -> tuple[int, int] | None:
 
 def _windows(picture: Picture, count: int, down: int, across: int) -> list[tuple[slice, slice]]:
     """Return where a mosaic's tiles are. They fill it row by row."""
-    (rows, spare_rows), (columns, spare_columns) = divmod(picture.shape[0], down), divmod(picture.shape[1], across)
+    (rows, spare_rows), (columns, spare_columns) = (
+        divmod(picture.shape[0], down),
+        divmod(picture.shape[1], across),
+    )
     if spare_rows or spare_columns:
         raise InputError("is a mosaic whose size does not fit its number of slices; export it again")
     corners = (divmod(n, across) for n in range(count))
@@ -208,7 +223,9 @@ def _uih_tiles(tags: Tags, picture: Picture) -> list[StoredPlane]:
     across = math.ceil(math.sqrt(len(tiles)))
     windows = _windows(picture, len(tiles), math.ceil(len(tiles) / across), across)
     planes = [
-        replace(_plane(tile, picture), window=window, affine=plane_affine(*_geometry(tile), windows[0][0].stop))
+        replace(
+            _plane(tile, picture), window=window, affine=plane_affine(*_geometry(tile), windows[0][0].stop)
+        )
         for tile, window in zip(tiles, windows, strict=True)
     ]
     return in_order(stacked(planes))

@@ -61,19 +61,25 @@ def _seconds(milliseconds: float | None) -> float | None:
     return round(milliseconds / 1e3, 9) if milliseconds else None
 
 
+def _megahertz(tags: Tags) -> float | None:
+    stated = tags.number("ImagingFrequency") or tags.number("TransmitterFrequency", "d")
+    return stated if stated and stated < 2000 else None  # Early United Imaging files give hertz.
+
+
 def sidecar_of(tags: Tags, matrix: tuple[int, int]) -> dict[str, Any]:
     """Return the sidecar of the series that an image belongs to."""
     part, image_type = part_of(tags), tags.words("ImageType")
+    is_epi = tags.text("EchoPlanarPulseSequence") == "YES"
     labels = [part.upper()] + ["FIELDMAPHZ"] * is_map(tags)
     values = {
         "Manufacturer": tags.vendor,
         "MagneticFieldStrength": tags.number("MagneticFieldStrength"),
-        "ImagingFrequency": tags.number("ImagingFrequency") or tags.number("TransmitterFrequency", "d"),
+        "ImagingFrequency": _megahertz(tags),
         "PatientPosition": tags.text("PatientPosition"),
         "MRAcquisitionType": tags.text("MRAcquisitionType"),
         "ProtocolName": tags.text("ProtocolName") or tags.text("SeriesDescription"),
         "SeriesNumber": tags.count("SeriesNumber") or None,
-        "ScanningSequence": tags.text("ScanningSequence"),
+        "ScanningSequence": tags.text("ScanningSequence") or ("EP" if is_epi else ""),
         "SequenceName": tags.text("SequenceName"),
         "PulseSequenceName": tags.text("PulseSequenceName"),
         "ImageType": image_type + [label for label in labels if label not in image_type],
@@ -106,7 +112,8 @@ def sidecar_of(tags: Tags, matrix: tuple[int, int]) -> dict[str, Any]:
         case "UIH":
             forward = {"0": True, "1": False}.get(tags.text(_UIH_FORWARD))
             values["TotalReadoutTime"] = _seconds(tags.number("AcquisitionDuration", "d"))
-    if axis and forward is not None:
+    # As in dcm2niix, the sign that a 3D scan states is not trusted.
+    if axis and forward is not None and tags.text("MRAcquisitionType") != "3D":
         # j runs against the stored rows.
         values["PhaseEncodingDirection"] = axis if bool(forward) == (axis == "i") else axis + "-"
     else:
@@ -119,10 +126,11 @@ def sidecar_of(tags: Tags, matrix: tuple[int, int]) -> dict[str, Any]:
 def _siemens_keys(tags: Tags, part: Part) -> dict[str, Any]:
     protocol = siemens.protocol(tags)
     values: dict[str, Any] = {
-        "ScanningSequence": tags.text("ScanningSequence") or tags.text(_XA_SCANNING_SEQUENCE),
         "SequenceName": tags.text("SequenceName") or tags.text(_XA_SEQUENCE),
         "ShimSetting": siemens.shim(protocol),
     }
+    if not tags.text("ScanningSequence") and (sequence := tags.text(_XA_SCANNING_SEQUENCE)):
+        values["ScanningSequence"] = sequence
     if len(table_mm := siemens.csa_numbers(tags, "ImaRelTablePosition") or tags.numbers(_XA_TABLE)) == 3:
         values["TablePosition"] = [table_mm[0], table_mm[1], 0 - table_mm[2]]
     times_us = [protocol.get(f"alTE[{echo}]", 0) for echo in (0, 1)]
@@ -135,7 +143,7 @@ def _philips_keys(tags: Tags) -> dict[str, Any]:
     """Philips states no readout time. The usual estimate has a key of its own, since it is not exact."""
     values: dict[str, Any] = {"PhilipsRescaleIntercept": tags.number("RescaleIntercept")}
     shift, echoes = tags.number(_PHILIPS_WATER_FAT_SHIFT, "f"), tags.count("EchoTrainLength")
-    megahertz = tags.number("ImagingFrequency") or tags.number("TransmitterFrequency", "d")
+    megahertz = _megahertz(tags)
     if shift and echoes and megahertz:
         values["EstimatedTotalReadoutTime"] = shift / (_WATER_FAT_PPM * megahertz) * echoes / (echoes + 1)
     return values

@@ -123,20 +123,23 @@ class Header:
 
 def _looks_like_dicom(start: bytes) -> bool:
     """Return whether a file's first bytes are DICOM's. Some archives leave the preamble out."""
-    return start[_PREAMBLE : _PREAMBLE + 4] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
+    return start[_PREAMBLE : _PREAMBLE + 4] == b"DICM" or (
+        start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0"
+    )
 
 
 def read_header(file: BinaryIO) -> Header:
     """Return the header of an MR image that is whole and not compressed."""
-    size, start = os.fstat(file.fileno()).st_size, file.read(_PREAMBLE + 4)
+    size, start = os.fstat(file.fileno()).st_size, file.read(1024)
     if not _looks_like_dicom(start):
         # A share may give a file its size before its content.
-        if not start[:_PREAMBLE].strip(b"\0") and start[_PREAMBLE:].rstrip(b"\0") in b"DICM":
+        is_preamble = not start or b"\0" in start[:_PREAMBLE]
+        if is_preamble and b"DICM".startswith(start[_PREAMBLE:].rstrip(b"\0")):
             raise UnfinishedFileError(_UNFINISHED)
         if start.startswith((b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ")):
             raise ForeignFileError("is a compressed archive; unpack it, if it holds DICOM or PAR/REC")
         raise ForeignFileError("is neither DICOM nor PAR/REC; export the images as one of those")
-    file.seek(_PREAMBLE + 4 if start.endswith(b"DICM") else 0)
+    file.seek(_PREAMBLE + 4 if start.startswith(b"DICM", _PREAMBLE) else 0)
     pixel_bytes = 0
 
     def at_end(tag: int, _: str | None, length: int) -> bool:

@@ -32,7 +32,7 @@ def slice_in_stack(tags: Tags, normal: Real, step_mm: float) -> tuple[int, int] 
 def is_map(tags: Tags) -> bool:
     """Return whether an image is a field map in Hz: the first half of a B0map series."""
     in_first_half = tags.count("InstanceNumber") <= tags.count(_LOCATIONS, "h")
-    return tags.text(_INTERNAL_SEQUENCE) == "B0map" and in_first_half
+    return in_first_half and (tags.text(_INTERNAL_SEQUENCE) == "B0map" or "b0map" in tags.text(_SEQUENCE))
 
 
 def map_delay_s(tags: Tags) -> float | None:
@@ -60,7 +60,9 @@ def is_reversed(tags: Tags) -> bool:
 def encodes_forward(tags: Tags) -> bool | None:
     """Return whether phase encoding runs with the stored rows or columns."""
     order = tags.text("RectilinearPhaseEncodeReordering")
-    forward = {"LINEAR": False, "REVERSE_LINEAR": True}.get(order, _forward_by_user_data(tags.raw(_USER_DATA)))
+    forward = {"LINEAR": False, "REVERSE_LINEAR": True}.get(
+        order, _forward_by_user_data(tags.raw(_USER_DATA))
+    )
     return None if forward is None else forward != is_reversed(tags)
 
 
@@ -70,7 +72,9 @@ def _forward_by_user_data(block: bytes) -> bool | None:
         (start,) = struct.unpack_from("<H", block, 24)
         (version,) = struct.unpack_from("<f", block, start)
         start, ky_at = (start + 0x4C, 0x308) if version >= 25.002 else (start, 0x394)
-        polarity, kind, ky_order = (struct.unpack_from("<H", block, start + at)[0] for at in (0x30, 0x3A, ky_at))
+        polarity, kind, ky_order = (
+            struct.unpack_from("<H", block, start + at)[0] for at in (0x30, 0x3A, ky_at)
+        )
     except struct.error:
         return None
     is_epi = 5 <= version <= 40 and kind & 0x800

@@ -32,7 +32,9 @@ def read_nifti(path: Path, warn: Warn) -> StoredSeries:
     if phase:
         phase_shape, phase_affine, _ = _describe(phase, warn)
         if phase_shape != shape or not nifti.same_grid(shape, affine, phase_affine):
-            raise InputError(f"{phase} differs from {path} in its grid or its length; move it, or convert both again")
+            raise InputError(
+                f"{phase} differs from {path} in its grid or its length; move it, or convert both again"
+            )
     parts: tuple[Part, ...] = ("magnitude", "phase") if phase or is_complex else ("magnitude",)
     affines = [affine @ nibabel.affines.from_matvec(np.eye(3), [0, 0, k]) for k in range(shape[2])]
 
@@ -64,7 +66,9 @@ def _describe(path: Path, warn: Warn) -> tuple[tuple[int, ...], Real, bool]:
     image, affine = nifti.open_image(path, warn)
     shape, kind = (*image.shape, 1, 1, 1)[:4], image.get_data_dtype().kind
     if kind not in "iufc" or np.prod(image.shape[4:]) > 1:
-        raise InputError(f"{path} is not a series of volumes; give a 3D or 4D image with one number per voxel")
+        raise InputError(
+            f"{path} is not a series of volumes; give a 3D or 4D image with one number per voxel"
+        )
     limits.check(f"the matrix of {path}", max(shape[:2]), limits.MATRIX)
     limits.check(f"the number of slices of {path}", shape[2], limits.SLICES)
     end = cast(ArrayProxy, image.dataobj).offset + int(np.prod(shape)) * image.get_data_dtype().itemsize

@@ -84,11 +84,15 @@ def read_par(path: Path) -> tuple[Series, list[StoredPlane], str]:
     if slices != general["max_slices"]:
         raise InputError("lists other slices than it announces; export it again")
 
-    identifiers = {"name": general.get("patient_name"), "date": general.get("exam_date", "")[:10].replace(".", "-")}
+    identifiers = {
+        "name": general.get("patient_name"),
+        "date": general.get("exam_date", "")[:10].replace(".", "-"),
+    }
     scan = [general.get(key) for key in ("patient_name", "exam_date", "protocol_name", "acq_nr", "recon_nr")]
+    if dump:  # Its acquisition number counts volumes, and the rest is blank. Each run has a folder.
+        scan, general["acq_nr"] = [str(path.absolute().parent), slices], None
     series = Series(
-        # A dump's header is nearly blank, so its folder must tell examinations apart.
-        key=series_key(scan, rows, columns, str(path.absolute().parent) if dump else ""),
+        key=series_key(scan, rows, columns),
         number=general.get("acq_nr"),
         name=general.get("protocol_name", ""),
         matrix=(columns, rows),
@@ -113,7 +117,9 @@ def _parse(text: str) -> tuple[dict[str, Any], Array]:
         general, images = parse_PAR_header(io.StringIO(text, newline=None))
     except Exception:  # nibabel raises many kinds, and may quote the file.
         raise InputError("is not a PAR of version 4 to 4.2 as Philips writes it; export it again") from None
-    if not len(images) or not all(np.isfinite(images[n]).all() for n in images.dtype.names if images[n].dtype.kind == "f"):
+    if not len(images) or not all(
+        np.isfinite(images[n]).all() for n in images.dtype.names if images[n].dtype.kind == "f"
+    ):
         raise InputError("lists no valid images; export it again")
     return general, images
 

@@ -71,7 +71,9 @@ def read_series(path: Path, warn: Warn) -> list[StoredSeries]:
         except InputError as error:
             warn(f"series {contents[0][0].number} is left out: it {error}")
     if not found:
-        raise InputError("the folder holds no DICOM or PAR/REC series that can be read; give a NIfTI by its name")
+        raise InputError(
+            "the folder holds no DICOM or PAR/REC series that can be read; give a NIfTI by its name"
+        )
     return sorted(found, key=lambda each: each.series.number or 0)
 
 
@@ -105,7 +107,8 @@ def file_label(path: Path) -> str:
         status = path.stat()
     except OSError:
         return "a file"
-    return f"the file of {status.st_size} bytes from {time.strftime('%H:%M:%S', time.localtime(status.st_mtime))}"
+    written = time.strftime("%H:%M:%S", time.localtime(status.st_mtime))
+    return f"the file of {status.st_size} bytes from {written}"
 
 
 def _read(path: Path) -> tuple[Series, list[StoredPlane], str]:

@@ -27,6 +27,8 @@ class Picture(NamedTuple):
     dtype: str
     shape: tuple[int, int]
     """Rows and columns."""
+    spare_bits: int = 0
+    """How many of the highest bits are not the pixel's. Old scanners keep overlays there."""
 
     def read(self) -> Array:
         """Return the stored numbers."""
@@ -36,7 +38,8 @@ class Picture(NamedTuple):
             content = file.read(size)
         if len(content) < size:
             raise UnfinishedFileError("ends within its pixels; copy it again")
-        return np.frombuffer(content, self.dtype).reshape(self.shape)
+        values = np.frombuffer(content, self.dtype).reshape(self.shape)
+        return values << self.spare_bits >> self.spare_bits if self.spare_bits else values
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
