@@ -13,20 +13,26 @@ from rtcorr.runtime.errors import printable
 _OF_MAPPING = {
     "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
     "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
-    "trajectory_raster_us",
+    "trajectory_raster_us", "multiband", "caipi_shift",
 }  # fmt: skip
 
 
-@with_options(main={"output", "config"}, offers=lambda name: name in _OF_MAPPING)
+@with_options(main={"output", "reverse", "config"}, offers=lambda name: name in _OF_MAPPING)
 def fieldmap(
     source: Annotated[
         Path,
-        typer.Argument(metavar="INPUT", help="Raw echoes, a NIfTI phase image or map, or a folder with one."),
+        typer.Argument(
+            metavar="INPUT",
+            help="Raw echoes, a NIfTI phase image or map, a folder with one or with a reversed pair, or an EPI.",
+        ),
     ],
     output: Output,
     settings: dict[str, Any],
+    reverse: Annotated[
+        Path | None, typer.Option(help="An EPI like INPUT, of opposite phase encoding: NIfTI or raw.")
+    ] = None,
 ) -> None:
-    """Make a field map in Hz: masked, unwrapped, smoothed, and extended past the object."""
+    """Make a field map in Hz: from the phases of echoes, or from a reversed pair of EPI scans."""
     import numpy as np
 
     from rtcorr.fieldmaps.storage import check_map_name, save_map
@@ -34,11 +40,14 @@ def fieldmap(
     from rtcorr.formats.atomic import check_writable
     from rtcorr.pipeline.settings import Settings
     from rtcorr.workflows.inputs import load_map
+    from rtcorr.workflows.pairs import map_from_files
 
     check_writable(output, *nifti.SUFFIXES)
-    check_map_name(output, source)
+    for given in (source, reverse):
+        check_map_name(output, given)
     with held_warnings() as warn:
-        made = load_map(source, validate(Settings, settings), warn)
+        valid = validate(Settings, settings)
+        made = map_from_files(source, reverse, valid, warn) if reverse else load_map(source, valid, warn)
         save_map(made, output)
     low, middle, high = np.percentile(made.values_hz[made.known], [1, 50, 99])
     spread = f"{low:.0f}, {middle:.0f} and {high:.0f} Hz"

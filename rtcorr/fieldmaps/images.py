@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,15 +49,19 @@ def map_from_nifti(path: Path, smoothing: Smoothing, warn: Warn) -> FieldMap:
             fieldmap = _phase_map(file, phase_images.from_phase(file, warn), smoothing, warn)
         case "complex":
             fieldmap = _phase_map(file, phase_images.from_complex(file), smoothing, warn)
-    examination = file.sidecar.values.get(EXAMINATION_KEY)
+    return replace(fieldmap, **scan_facts(file.sidecar, warn))
+
+
+def scan_facts(sidecar: Sidecar, warn: Warn) -> dict[str, Any]:
+    """Return a scan's frequency, examination, shim and table position, by their names in `FieldMap`."""
+    examination = sidecar.values.get(EXAMINATION_KEY)
     examination = {str(k): str(v) for k, v in examination.items()} if isinstance(examination, dict) else {}
-    return replace(
-        fieldmap,
-        frequency_hz=_frequency_hz(file.sidecar, warn),
-        examination=examination,
-        shim=_optional_numbers(file.sidecar, "ShimSetting", warn),
-        table_mm=_optional_numbers(file.sidecar, "TablePosition", warn, count=3),
-    )
+    return {
+        "frequency_hz": _frequency_hz(sidecar, warn),
+        "examination": examination,
+        "shim": _optional_numbers(sidecar, "ShimSetting", warn),
+        "table_mm": _optional_numbers(sidecar, "TablePosition", warn, count=3),
+    }
 
 
 def _frequency_hz(sidecar: Sidecar, warn: Warn) -> float | None:

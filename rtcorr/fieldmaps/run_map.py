@@ -12,7 +12,7 @@ from rtcorr.scan.geometry import Stack, Warn, stack
 from rtcorr.scan.protocol import Protocol
 
 # Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
-_MOST_DRIFT_HZ = 1000.0
+MOST_DRIFT_HZ = 1000.0
 _FURTHEST_MM = 15.0
 # A scanner that shims one volume again lands within this share of the settings' size.
 _SAME_SHIM = 0.01
@@ -35,14 +35,14 @@ class RunMap:
         self._covered: dict[int, bool] = {}
         self.drift_hz = 0.0
         _check_table(fieldmap.table_mm, protocol.table_mm, warn)
-        if _shims_differ(fieldmap.shim, protocol.shim):
+        if shims_differ(fieldmap.shim, protocol.shim):
             warn(
                 "the shim differs between the field map and the run, so the map may not fit, and no "
                 "allowance is made for their centre frequencies; scan the map again with the run's shim"
             )
         elif fieldmap.frequency_hz and protocol.frequency_hz:
             drift_hz = fieldmap.frequency_hz - protocol.frequency_hz
-            if abs(drift_hz) <= _MOST_DRIFT_HZ:
+            if abs(drift_hz) <= MOST_DRIFT_HZ:
                 self.drift_hz = drift_hz
             else:
                 warn(
@@ -133,7 +133,7 @@ class RunMap:
         )
 
 
-def _shims_differ(of_map: tuple[float, ...] | None, of_run: tuple[float, ...] | None) -> bool:
+def shims_differ(of_map: tuple[float, ...] | None, of_run: tuple[float, ...] | None) -> bool:
     """Compare the orders that both give."""
     if not (of_map and of_run):
         return False

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
+from rtcorr.fieldmaps.pair_images import find_pairs
 from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.fields.effects import EFFECTS
 from rtcorr.fields.harmonics import MeasuredEffect
@@ -26,6 +27,7 @@ from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.probes import dynamics_of
 from rtcorr.workflows.mapping import map_from_raw
+from rtcorr.workflows.pairs import map_from_files
 
 _OF_EFFECTS = {option: name for effect in EFFECTS for option, name in effect.FILES.items()}
 FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | _OF_EFFECTS
@@ -40,13 +42,10 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     if not path.exists():
         raise InputError(f"the field map {path} does not exist; check its name")
     if path.is_dir() and not (path / recording.DESCRIPTION).exists():
-        found = find_maps(path)
-        if len(found) != 1:
-            names = printable(", ".join(file.name for file in found), 300)
-            raise InputError(
-                f"{path} holds {len(found)} field maps" + f" ({names})" * bool(found) + "; name the file"
-            )
-        path = found[0]
+        files = _files_of_map(path)
+        if len(files) == 2:
+            return map_from_files(files[0], files[1], settings, warn)
+        path = files[0]
     name = path.name.lower()
     if name.endswith(nifti.SUFFIXES):
         return map_from_nifti(path, settings.fieldmap_smoothing, warn)
@@ -61,6 +60,32 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
         if not settings.trajectory:
             raise
     return map_from_raw(open_raw(path), settings, _read("trajectory", settings.trajectory), warn)
+
+
+def _files_of_map(folder: Path) -> tuple[Path, ...]:
+    """Return the file of a folder's one field map or, if it has none, the two of its one reversed pair."""
+    pairs = find_pairs(folder)
+    # A pair's own names may speak of a field map.
+    maps = [path for path in find_maps(folder) if not any(path in pair for pair in pairs)]
+    if len(maps) == 1:
+        return (maps[0],)
+    if maps:
+        names = printable(", ".join(path.name for path in maps), 300)
+        raise InputError(
+            f"{folder} holds {len(maps)} field maps ({names}); name the file, or if they are a reversed "
+            "pair, give opposite values of PhaseEncodingDirection in their sidecars"
+        )
+    if len(pairs) > 1:
+        names = printable(", ".join(f"{a.name} with {b.name}" for a, b in pairs), 300)
+        raise InputError(
+            f"{folder} holds {len(pairs)} reversed pairs ({names}); choose one with rtcorr fieldmap A --reverse B"
+        )
+    if not pairs:
+        raise InputError(
+            f"{folder} holds 0 field maps, and no two images whose sidecars give one EchoTime and opposite "
+            "values of PhaseEncodingDirection; name the file, or a pair with rtcorr fieldmap A --reverse B"
+        )
+    return pairs[0]
 
 
 def _read(option: str, path: Path) -> Any:
