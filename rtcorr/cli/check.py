@@ -18,9 +18,9 @@ def check(
     ] = None,
 ) -> None:
     """Say how a scan is read and what looks wrong, and test the field map's sign and offset."""
-    from rtcorr.workflows.scans import open_scan
     from rtcorr.workflows.check import findings
     from rtcorr.workflows.inputs import load_setup
+    from rtcorr.workflows.scans import open_scan
 
     doubts: dict[str, None] = {}
     scan = open_scan(raw, doubts.setdefault)

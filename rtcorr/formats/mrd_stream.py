@@ -12,6 +12,8 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span, body_floats
 
+IMAGE_HEAD_BYTES = 198
+
 _BLOCK_BYTES = 4 * limits.MIB
 _CHECK_SOURCE = "check that the source writes MRD's streaming format"
 # Bytes per element, by MRD's data type.
@@ -48,6 +50,7 @@ class StreamReader:
 
     def __init__(self, stream: io.BufferedIOBase, answer: Callable[[int], None] = lambda _: None) -> None:
         self._stream, self._answer = stream, answer
+        self._ahead: Message | None = None
 
     def header(self) -> str | None:
         """Return the XML header, or None if the stream closes first."""
@@ -58,6 +61,31 @@ class StreamReader:
                 raise InputError("an acquisition came before the MRD header; send the header first")
             self._skip(message)
         return None
+
+    def brings_images(self) -> bool:
+        """Wait for the first acquisition or image after the header, and return whether it is an image."""
+        decisive = (Message.ACQUISITION, Message.IMAGE, Message.HEADER, Message.CLOSE)
+        while (message := self._next()) not in decisive:
+            self._skip(message)
+        self._ahead = message
+        return message == Message.IMAGE
+
+    def images(self) -> Iterator[tuple[bytes, str, bytes]]:
+        """Yield each image's header, attributes and pixels."""
+        while (message := self._next()) != Message.CLOSE:
+            if message in (Message.ACQUISITION, Message.HEADER):
+                raise InputError("raw data came within a run of images; send each on a connection of its own")
+            if message == Message.IMAGE:
+                yield self._image()
+            else:
+                self._skip(message)
+
+    def _image(self) -> tuple[bytes, str, bytes]:
+        head = self._read(IMAGE_HEAD_BYTES)
+        kind, *sizes = struct.unpack_from("<2xH12x3H12xH", head)
+        attributes, size = self._text("<Q"), _element_bytes(kind) * math.prod(sizes)
+        limits.check("the size in bytes of an MRD image", size, limits.MESSAGE_BYTES)
+        return head, attributes, self._read(size)
 
     def batches(self) -> Iterator[Batch]:
         """Yield each readout as a batch of one. Texts, waveforms, images and arrays are passed over."""
@@ -76,6 +104,9 @@ class StreamReader:
                 self._skip(message)
 
     def _next(self) -> Message:
+        if ahead := self._ahead:
+            self._ahead = None
+            return ahead
         (number,) = self._unpack("<H")
         try:
             return Message(number)
@@ -99,9 +130,7 @@ class StreamReader:
             samples, channels = self._unpack("<28xHH8x")
             size = 4 * samples * channels
         elif message == Message.IMAGE:
-            kind, x, y, z, channels = self._unpack("<2xH12x3H12xH162x")
-            self._text("<Q")
-            size = _element_bytes(kind) * x * y * z * channels
+            self._image()
         else:
             kind, dimensions = self._unpack("<H2xH")
             limits.check("an array's dimension count", dimensions, 32)

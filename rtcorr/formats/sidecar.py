@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +28,17 @@ class Sidecar:
     """The JSON file beside an image. It is empty if there is none.
 
     With `inherit`, an image in a BIDS dataset also has the keys of the sidecars above it that apply to it.
-    The lowest file's value wins.
+    The lowest file's value wins. With `values`, no file is read.
     """
 
-    def __init__(self, image: Path, *, inherit: bool = False) -> None:
+    def __init__(
+        self, image: Path, *, inherit: bool = False, values: Mapping[str, Any] | None = None
+    ) -> None:
         self.path = self.path_of(image)
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Any] = dict(values or {})
         self._sources: dict[str, Path] = {}
+        if values is not None:
+            return
         inherited = _inherited_sidecars(image) if inherit else []
         for path in [*inherited, self.path] if self.path.exists() else inherited:
             for key, value in _read_object(path).items():

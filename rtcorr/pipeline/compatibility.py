@@ -50,7 +50,11 @@ NO_EFFECT = (
         ("basis", "iterations", "levels", "level_spacing", "precorrection"),
         "its columns are solved directly",
     ),
-    (SPLINE, ("method", "levels", "tolerance", "basis", "iterations"), "EPI images are resampled by a spline"),
+    (
+        SPLINE,
+        ("method", "levels", "tolerance", "basis", "iterations"),
+        "EPI images are resampled by a spline",
+    ),
     ("a solver", ("jacobian",), "the iterative solver needs no intensity correction"),
     (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
     (NOT_EPI, ("ghost_correction", "echo_spacing_ms", "jacobian"), "it is no EPI"),

@@ -32,18 +32,23 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image
 from rtcorr.stages.stage import Samples
 from rtcorr.trajectories.kind import Kind
-from rtcorr.trajectories.of_images import ImageTrajectory
 
 
 def image_chain(frame: Frame, where: SliceInfo, field: SliceField | None, run: RunContext) -> FrameChain:
     """Return the chain of a slice and echo, given its first frame."""
     pixels, trajectory = Pixels(where), where.trajectory
-    first, sampling, (axis, voxels_per_hz) = pixels(frame).data, trajectory.sampling, trajectory.phase_encoding
+    first, sampling, (axis, voxels_per_hz) = (
+        pixels(frame).data,
+        trajectory.sampling,
+        trajectory.phase_encoding,
+    )
 
     def corrected(field_hz: Real) -> Real:
         if trajectory.kind == Kind.EPI:
             return Unwarping(field_hz * voxels_per_hz, axis)(np.abs(first))
-        return np.abs(rough_route(sampling, field_hz).coil_images(_transform(sampling).forward(first), 1, None)[0])
+        return np.abs(
+            rough_route(sampling, field_hz).coil_images(_transform(sampling).forward(first), 1, None)[0]
+        )
 
     field_hz = field.field_hz + masking_change_hz(field, corrected) if field else np.zeros(sampling.matrix)
     # A slice that is blank now need not stay so.
@@ -51,7 +56,9 @@ def image_chain(frame: Frame, where: SliceInfo, field: SliceField | None, run: R
     inside = object_mask(magnitude)
     problem = Problem(sampling, field_hz, widened(inside), None)
     kind = SplinePlan if trajectory.kind == Kind.EPI or not field else TransformedPlan
-    return FrameChain(pixels, lambda samples: [samples], [kind(where, problem, magnitude * inside, run)], frame, run)
+    return FrameChain(
+        pixels, lambda samples: [samples], [kind(where, problem, magnitude * inside, run)], frame, run
+    )
 
 
 class Pixels(SampleChain):
@@ -111,7 +118,9 @@ class SplinePlan(TransformedPlan):
             data = unwarp(np.abs(data)) * np.exp(1j * phase)
         if not np.isfinite(data.sum()):
             raise InputError("an image holds NaN or infinite values")
-        return replace(blank, data=data, method=compatibility.SPLINE if unwarp else "none", corrected_s=now_s())
+        return replace(
+            blank, data=data, method=compatibility.SPLINE if unwarp else "none", corrected_s=now_s()
+        )
 
     def __str__(self) -> str:
         jacobian = ", with the Jacobian" * self.problem.with_jacobian
@@ -124,4 +133,6 @@ class SplinePlan(TransformedPlan):
     @cached_property
     def applied(self) -> AppliedField:
         field_hz, problem = self.problem.fieldmap_hz.astype(np.float32), self.problem
-        return AppliedField(field_hz, field_hz, problem.mask, np.empty(0), 0.0, 0.0, 1.0, problem.with_jacobian)
+        return AppliedField(
+            field_hz, field_hz, problem.mask, np.empty(0), 0.0, 0.0, 1.0, problem.with_jacobian
+        )

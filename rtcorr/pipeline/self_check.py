@@ -127,7 +127,10 @@ def misplacement(views: list[View]) -> str | None:
 def _better_centring(views: list[View], references: Real, present: float) -> str | None:
     """Return a value of ``--fov-shift`` that clearly fits better than the present one."""
     where = views[0].work.plan.where
-    if len(k := where.trajectory.nominal_k) != len(views[0].times_s) or np.abs(offset_fov(where)).max() < _LEAST_SHIFT_FOV:
+    if (
+        len(k := where.trajectory.nominal_k) != len(views[0].times_s)
+        or np.abs(offset_fov(where)).max() < _LEAST_SHIFT_FOV
+    ):
         return None
     matches, missed = {}, missed_k(where.trajectory)
     for read, phase in (("none", "none"), ("none", "applied"), ("applied", "none"), ("applied", "applied")):

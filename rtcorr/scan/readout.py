@@ -146,7 +146,9 @@ def _is_unused(flags: int) -> bool:
     return bool(flags & (_UNUSED if flags & GHOST_NAVIGATOR else _UNUSED | _FEEDBACK))
 
 
-def make_head(flags: int, samples: int, pose: bytes, step: int, counter: int, echo: int, volume: int) -> bytes:
+def make_head(
+    flags: int, samples: int, pose: bytes, step: int, counter: int, echo: int, volume: int
+) -> bytes:
     """Return the header of a readout of one coil with no trajectory. `counter` is its slice."""
     return _OF_ONE_COIL.pack(1, flags, samples, 1, 1, pose, step, counter, echo, volume)
 

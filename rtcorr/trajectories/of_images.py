@@ -59,8 +59,8 @@ def _phase_encoding(evidence: Evidence) -> tuple[int, float]:
     lines = evidence.protocol.recon.matrix[axis := abs(direction) - 1]
     if not options.readout_time_s and given.get("lines", lines) != lines:
         raise InputError(
-            f"the images have {lines} voxels along phase, but their ReconMatrixPE is {given['lines']:g}; give "
-            "them as they were converted, or give the --readout-time-s that suits this grid"
+            f"the images have {lines} voxels along phase, but their ReconMatrixPE is {given['lines']:g}; "
+            "give them as they were converted, or give the --readout-time-s that suits this grid"
         )
     # BIDS's readout time is one echo spacing short of the lines' number.
     readout_s, stated_s = options.readout_time_s or given.get("readoutTime_s", 0), given.get("echoSpacing_s")

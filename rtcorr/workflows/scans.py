@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from heapq import merge
 from itertools import groupby, islice, takewhile
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtcorr.fieldmaps.phase_scaling import phase_scaling
+from rtcorr.fieldmaps.scanner_images import is_magnitude_of
 from rtcorr.formats import nifti, recording
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, StoredSeries
@@ -41,13 +43,20 @@ def only_series(found: list[StoredSeries]) -> StoredSeries:
         listed = ", ".join(f"{one.series.number} ({one.series.name})" for one in choices or found)
         cause = f"holds the series {printable(listed, 400)}" if choices else "holds phases but no magnitudes"
         raise InputError(f"the folder {cause}; give a folder with one series of magnitudes")
-    own = choices[0].series
-    for other in found:
-        alike = all(getattr(other.series, name) == getattr(own, name) for name in ("name", "matrix", "volumes"))
-        if alike and other.series.parts == {"phase"} and own.parts == {"magnitude"}:
-            both = replace(own, parts=own.parts | other.series.parts)
-            return StoredSeries(both, lambda: merge(choices[0].planes(), other.planes(), key=lambda p: p.volume))  # noqa: B023
-    return choices[0]
+    return with_its_phase(choices[0], found)
+
+
+def with_its_phase(one: StoredSeries, found: list[StoredSeries]) -> StoredSeries:
+    """Return a series together with its phase, where the scanner has stored that as the next series."""
+    for phase in found:
+        if phase.series.parts == {"phase"} and is_magnitude_of(one.series, phase.series):
+            both, sources = replace(one.series, parts=one.series.parts | phase.series.parts), (one, phase)
+            return StoredSeries(both, partial(_by_volume, sources))
+    return one
+
+
+def _by_volume(sources: Iterable[StoredSeries]) -> Iterator[Plane]:
+    return merge(*(source.planes() for source in sources), key=lambda plane: plane.volume)
 
 
 class ImageScan:
@@ -65,7 +74,7 @@ class ImageScan:
         self.progress = 0.0
         self._radians: Callable[[Real], Real] = np.asarray
         if self._complex and (phases := [plane.pixels for plane in first if plane.part == "phase"]):
-            facts = Sidecar.of(stored.series.sidecar, Path("the phase"))
+            facts = Sidecar(Path("phase.nii"), values=stored.series.sidecar)
             self._radians = phase_scaling([np.stack(phases, -1)], facts, Path("the phase"), warn).radians
 
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:

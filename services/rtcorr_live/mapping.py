@@ -1,18 +1,37 @@
 """Making the service's map from a scan that has just ended."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
+from rtcorr.fieldmaps.fieldmap import FieldMap
+from rtcorr.fieldmaps.pair import map_from_pair
 from rtcorr.formats import journal
+from rtcorr.formats.recording import Recording
+from rtcorr.pipeline.setup import Setup
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.counters import VolumeCounter
+from rtcorr.scan.geometry import Warn
+from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Batch, Readout
-from rtcorr.scan.roles import Role, could_map, declared_volumes
+from rtcorr.scan.roles import PAIR_VOLUMES, Role, could_map, declared_volumes
+from rtcorr.workflows.map_runs import map_from_run
+from rtcorr.workflows.mapping import map_from_echoes
+from rtcorr.workflows.pairs import pair_scan, shift_direction
 from rtcorr_live.census import Census
+from rtcorr_live.history import past
 from rtcorr_live.maps import MapKeeper
 from rtcorr_live.recorder import Recorder
+from rtcorr_live.store import Store
+
+_OPPOSED = -0.9
+_SAME_ECHO_S = 1e-3
 
 
 def role_by_its_data(role: str, protocol: Protocol, census: Census, maps: MapKeeper) -> str:
     """Return the role of a run that has ended with images, given the one that its header suggested."""
+    if protocol.epi:
+        return role
     if len(census.repetitions) > 1:
         return Role.FUNCTIONAL.value
     unsure = role == Role.FUNCTIONAL and not declared_volumes(protocol) and could_map(protocol)
@@ -23,7 +42,67 @@ def role_by_its_data(role: str, protocol: Protocol, census: Census, maps: MapKee
     return (Role.OTHER if one_echo or scout else Role.MAPPING).value
 
 
-def received(recorder: Recorder) -> Iterator[list[Readout]]:
+def may_end_a_pair(protocol: Protocol) -> bool:
+    """Return whether a header leaves it open that its scan is the second of a reversed pair."""
+    return protocol.epi and declared_volumes(protocol) <= PAIR_VOLUMES
+
+
+def map_from_scan(
+    protocol: Protocol, recorder: Recorder, census: Census, setup: Setup, warn: Warn
+) -> FieldMap:
+    """Return the map of a scan of several echoes, or the finished one that a run of images holds."""
+    if shortfall := census.shortfall:
+        raise InputError(f"{shortfall}; repeat the scan")
+    if protocol.images:
+        return map_from_run(protocol, _received(recorder), warn)
+    return map_from_echoes(protocol, _received(recorder), setup.settings, setup.files.get("trajectory"), warn)
+
+
+def map_with_partner(
+    run: Run, protocol: Protocol, recorder: Recorder, setup: Setup, store: Store, warn: Warn
+) -> FieldMap | None:
+    """Return the map of a short EPI and the one before it, if those are a reversed pair."""
+    settings = setup.settings
+    if not (found := _partner(run, protocol, store)) or not _is_short(recorder):
+        return None
+    stored, other = found
+    try:
+        own = shift_direction(protocol, _received(recorder), settings)
+        if own @ shift_direction(other, stored.blocks(), settings) > _OPPOSED:
+            return None
+    except InputError:  # Their headers do not say.
+        return None
+    # The map lies where the head was last.
+    later = pair_scan(protocol, _received(recorder), settings, warn)
+    return map_from_pair(later, pair_scan(other, stored.blocks(), settings, lambda _: None), warn)
+
+
+def _partner(run: Run, protocol: Protocol, store: Store) -> tuple[Recording, Protocol] | None:
+    """Return the examination's EPI before this one, if it is alike and has not given a map itself."""
+    for stored in store.latest():
+        with suppress(InputError):
+            earlier, _, other, _ = past(stored)
+            if earlier.started_s >= run.started_s or not other.epi:
+                continue
+            echoes_s = zip(other.echo_times_s[:1], protocol.echo_times_s[:1], strict=False)
+            alike = other.recon.matrix == protocol.recon.matrix and all(
+                abs(a - b) < _SAME_ECHO_S for a, b in echoes_s
+            )
+            free = earlier.examination == run.examination and earlier.map_source != earlier.id
+            return (stored, other) if alike and free else None
+    return None
+
+
+def _is_short(recorder: Recorder) -> bool:
+    count_volume, volumes = VolumeCounter(), set[int]()
+    for block in _received(recorder):
+        volumes.update(count_volume(readout).repetition for readout in block if not readout.auxiliary)
+        if len(volumes) > PAIR_VOLUMES:
+            return False
+    return True
+
+
+def _received(recorder: Recorder) -> Iterator[list[Readout]]:
     """Yield all of a run's readouts, whether or not they have reached the disk."""
     at = journal.START
     while at < recorder.received.end:

@@ -30,7 +30,7 @@ from rtcorr_live.logs import log
 _UNCORRECTED = "this run is not corrected, since"
 _FILE = "file"
 _OF_MAPPING = {*TrajectoryOptions.model_fields, *CoilOptions.model_fields} | {
-    "fieldmap_smoothing", "ghost_correction", "scale", "threads", "memory_gb",
+    "fieldmap_smoothing", "ghost_correction", "multiband", "caipi_shift", "scale", "threads", "memory_gb",
 }  # fmt: skip
 
 
@@ -74,8 +74,13 @@ class MapKeeper:
         self._stamp = self._file_stamp()
         self._owner = store.with_name("fieldmap-owner.json")
         self._current = self._load_file() if settings.fieldmap else None
-        scans = [run for run in earlier if run.role == Role.MAPPING or run.map_source == run.id]
-        good = [run.id for run in scans if run.state == "ended" and not run.error]
+        # The first scan of a pair ends well, and neither gives a map nor casts doubt on one.
+        scans = [
+            run
+            for run in earlier
+            if run.role == Role.MAPPING and (run.error or run.state != "ended" or run.map_source)
+        ]
+        good = [run.id for run in scans if run.map_source == run.id]
         if store.exists() and (made_s := store.stat().st_mtime) > self._written_s():
             try:
                 scanned = unpack_map(store)

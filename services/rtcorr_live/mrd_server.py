@@ -10,15 +10,18 @@ import threading
 import time
 import uuid
 from collections import deque
+from itertools import chain
 
 import numpy as np
 
+from rtcorr.formats.images.mrd import MrdImages
+from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_image import image_message
 from rtcorr.formats.mrd_stream import CLOSE_MESSAGE, Message, StreamReader, text_message
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.image import Image
 from rtcorr.scan.limits import MIB
-from rtcorr.scan.readout import Bytes
+from rtcorr.scan.readout import Batch, Bytes
 from rtcorr_live.access import Access, GuardedServer
 from rtcorr_live.logs import log
 from rtcorr_live.metrics import Metrics
@@ -185,6 +188,17 @@ class MrdServer(GuardedServer):
             reader = StreamReader(stream, outbox.answer)
             if (xml := reader.header()) is None:
                 return
+            parse_header(xml)  # A bad one is refused now, and not when the scan starts.
+            batches = reader.batches()
+            if reader.brings_images():
+                images = reader.images()
+                convert = MrdImages(xml, first := next(images))
+                xml, batches = (
+                    convert.xml,
+                    map(Batch.pack, filter(None, map(convert, chain([first], images)))),
+                )
+                # The measurement's ID and the table's position, where a readout's header has them.
+                outbox.source = bytes(10) + first[0][12:16] + bytes(216) + first[0][84:96]
             folder = self._registry.store.folder_for(uuid.uuid4().hex)
             listener = Listener(outbox.changed, outbox.put, resumable=False)
             try:
@@ -194,7 +208,7 @@ class MrdServer(GuardedServer):
                 run = self._registry.open(folder, xml, listener)
             outbox.run = run
             outbox.changed()
-            for batch in reader.batches():
+            for batch in batches:
                 outbox.source = outbox.source or batch.heads
                 run.active_s = time.monotonic()
                 while not run.offer(batch):

@@ -15,10 +15,10 @@ from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.roles import Role, role_of
 from rtcorr_live import opening
 from rtcorr_live.history import Examinations, Past, describe, past
+from rtcorr_live.mapping import may_end_a_pair
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.run import LiveRun
 from rtcorr_live.shared import Listener, Shared
-from rtcorr_live.store import Store
 
 MOST_OPEN_RUNS = 8
 YIELDS_S = 2.0
@@ -40,8 +40,8 @@ class CrowdedError(InputError):
 class Registry:
     """The runs that are open, from any protocol. `earlier` are those from before the service started."""
 
-    def __init__(self, store: Store, shared: Shared, earlier: list[Past]) -> None:
-        self.store, self._shared = store, shared
+    def __init__(self, shared: Shared, earlier: list[Past]) -> None:
+        self.store, self._shared = shared.store, shared
         self._lock = threading.Lock()
         self._runs: list[LiveRun] = []
         self.stopping = False
@@ -143,7 +143,8 @@ class Registry:
 def _awaits(run: Run, protocol: Protocol, before: list[LiveRun]) -> bool:
     """Return whether an earlier scan that this run needs is still arriving, or being worked on."""
     for other in before:
-        maps = other.description.role == Role.MAPPING and run.role == Role.FUNCTIONAL
+        mapping = other.description.role == Role.MAPPING or (may_end_a_pair(other.protocol) and other.ending)
+        maps = mapping and run.role == Role.FUNCTIONAL
         noise = protocol.noise_measurement and other.protocol.measurement == protocol.noise_measurement
         busy = not other.open or time.monotonic() - other.active_s < _ACTIVE_S
         if (maps or noise) and busy and not other.done.is_set():

@@ -28,7 +28,8 @@ def refine(
     settings: Given,
     refine: Given,
     raw: Annotated[
-        list[Path] | None, typer.Argument(metavar="[RAW]...", help="Recorded runs' folders, or MRD files.")
+        list[Path] | None,
+        typer.Argument(metavar="[RAW]...", help="Recorded runs' folders, MRD files, or images."),
     ] = None,
     output: Annotated[
         Path | None,
@@ -110,7 +111,8 @@ def _places(
         elif named:
             raise InputError("with several runs, -o must be a folder")
         else:
-            place = Place.beside(output / f"{raw.name if raw.is_dir() else raw.stem}.nii.gz")
+            name = raw.name if raw.is_dir() else Path(raw.name.removesuffix(".gz")).stem
+            place = Place.beside(output / f"{name}.nii.gz")
         if place in places.values():
             raise InputError(
                 f"two runs would both be written to {place.image}; refine them one at a time, or rename one"

@@ -32,6 +32,12 @@ class Source:
     """Work waits while this file is fresh."""
     one_stage: bool = False
 
+    @property
+    def readouts(self) -> Path:
+        """`raw`, or for images their copy as readouts, of which each worker can read its own slice."""
+        copy = self.folder / "images.mrd"
+        return copy if copy.exists() else self.raw
+
     def give_way(self) -> None:
         """Return when no live run is on."""
         while self.pause and _age_s(self.pause) < _PAUSE_S:

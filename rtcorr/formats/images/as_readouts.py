@@ -1,7 +1,7 @@
 """Images as MRD readouts, so that they are sent, recorded, resumed and refined just as raw data are.
 
-A slice is one readout of one coil whose samples are its pixels in C order, or several if it is large. The header
-has the trajectory description ``rtcorr.images``. docs/wire.md lists its parameters.
+A slice is one readout of one coil whose samples are its pixels in C order, or several if it is large.
+The header has the trajectory description ``rtcorr.images``. docs/wire.md lists its parameters.
 """
 
 import math
@@ -25,7 +25,7 @@ _DIRECTION, _READOUT, _SPACING = "PhaseEncodingDirection", "TotalReadoutTime", "
 
 
 def header_of(series: Series, affine: Real, **parameters: float) -> str:
-    """Return the MRD header of a series, given any slice's affine. It names the subject only for want of UIDs."""
+    """Return the MRD header of a series, given a slice's affine. It names no subject if a UID will do."""
     sidecar, (columns, rows) = series.sidecar, series.matrix
     steps_mm = np.linalg.norm(affine[:3, :3], axis=0)
     kinds = str(sidecar.get("ScanningSequence") or "")
@@ -42,7 +42,10 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
     shim = sidecar.get("ShimSetting")
     tree = {
         "subjectInformation": named,
-        "studyInformation": {"studyDate": ids.get("date") if named else None, "studyInstanceUID": ids.get("study")},
+        "studyInformation": {
+            "studyDate": ids.get("date") if named else None,
+            "studyInstanceUID": ids.get("study"),
+        },
         "measurementInformation": {
             "patientPosition": sidecar.get("PatientPosition"),
             "protocolName": series.name,
@@ -52,15 +55,21 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
             "systemVendor": sidecar.get("Manufacturer"),
             "systemFieldStrength_T": _number(sidecar, "MagneticFieldStrength"),
         },
-        "experimentalConditions": {"H1resonanceFrequency_Hz": round(_number(sidecar, "ImagingFrequency", 1e6) or 0)},
+        "experimentalConditions": {
+            "H1resonanceFrequency_Hz": round(_number(sidecar, "ImagingFrequency", 1e6) or 0)
+        },
         "encoding": {
             "encodedSpace": space,
             "reconSpace": space,
-            "encodingLimits": {name: {"minimum": 0, "maximum": n - 1, "center": 0} for name, n in counts.items() if n},
+            "encodingLimits": {
+                name: {"minimum": 0, "maximum": n - 1, "center": 0} for name, n in counts.items() if n
+            },
             "trajectory": "epi" if epi else "cartesian" if kinds else "other",
             "trajectoryDescription": {
                 "identifier": IMAGES_DESCRIPTION,
-                "userParameterDouble": [{"name": name, "value": float(v)} for name, v in parameters.items() if v],
+                "userParameterDouble": [
+                    {"name": name, "value": float(v)} for name, v in parameters.items() if v
+                ],
             },
         },
         "sequenceParameters": {
@@ -69,7 +78,7 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
             "flipAngle_deg": _number(sidecar, "FlipAngle"),
         },
         "userParameters": {"userParameterString": shim and {"name": "ShimSetting", "value": str(list(shim))}},
-    }  # fmt: skip
+    }
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     _fill(root, tree)
     return tostring(root, "unicode")
@@ -98,7 +107,9 @@ def _phase_encoding(sidecar: Mapping[str, Any], matrix: tuple[int, int]) -> dict
     found = {}
     if text := str(sidecar.get(_DIRECTION) or "").strip().lower().replace("−", "-"):
         if text not in ("i", "j", "i-", "j-"):
-            raise InputError(f"the images' {_DIRECTION} is '{printable(text, 30)}'; it must be i, j, i- or j-")
+            raise InputError(
+                f"the images' {_DIRECTION} is '{printable(text, 30)}'; it must be i, j, i- or j-"
+            )
         found["phaseEncoding"] = (1.0 + (text[0] == "j")) * (-1 if "-" in text else 1)
     for key, name, lines in ((_READOUT, "readoutTime_s", 1), (_SPACING, "echoSpacing_s", min(matrix))):
         if (time_s := _number(sidecar, key)) is not None:
@@ -124,7 +135,9 @@ class Encoder:
         for step, start in enumerate(range(0, floats.size, 2 * _PIXELS_PER_READOUT)):
             piece = floats[start : start + 2 * _PIXELS_PER_READOUT]
             flags = LAST_IN_SLICE * (start + piece.size == floats.size)
-            head = make_head(flags, piece.size // 2, self._poses[key], step, plane.slice, plane.echo, plane.volume)
+            head = make_head(
+                flags, piece.size // 2, self._poses[key], step, plane.slice, plane.echo, plane.volume
+            )
             readouts.append(Readout.from_parts(head, floats[:0], piece))
         return readouts
 

@@ -7,7 +7,7 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -49,6 +49,17 @@ def read_image_file(path: Path) -> tuple[Series, list[Plane]]:
         return series, list(stored.load(planes))
 
 
+def read_files(paths: Iterable[Path], warn: Warn) -> list[StoredSeries]:
+    """Return the series that these PAR and DICOM files make, in the order of their numbers."""
+    found = []
+    for contents in _read_headers(paths, warn):
+        try:
+            found.append(_joined(contents, warn))
+        except InputError as error:
+            warn(f"series {contents[0][0].number} is left out: it {error}")
+    return sorted(found, key=lambda each: each.series.number or 0)
+
+
 def read_series(path: Path, warn: Warn) -> list[StoredSeries]:
     """Return the series in a NIfTI, PAR or DICOM file, or in the PAR and DICOM files under a folder.
 
@@ -64,17 +75,11 @@ def read_series(path: Path, warn: Warn) -> list[StoredSeries]:
             path = parrec.partner(path, ".par") or path
         with _naming(path):
             return [_joined([_read(path)[:2]], warn)]
-    found = []
-    for contents in _read_folder(path, warn):
-        try:
-            found.append(_joined(contents, warn))
-        except InputError as error:
-            warn(f"series {contents[0][0].number} is left out: it {error}")
-    if not found:
+    if not (found := read_files(image_files(path), warn)):
         raise InputError(
             "the folder holds no DICOM or PAR/REC series that can be read; give a NIfTI by its name"
         )
-    return sorted(found, key=lambda each: each.series.number or 0)
+    return found
 
 
 def is_export(path: Path) -> bool:
@@ -95,8 +100,12 @@ def image_files(folder: Path) -> Iterator[Path]:
     for parent, folders, names in os.walk(folder):
         folders[:] = sorted(name for name in folders if not name.startswith("."))
         for name in sorted(names):
-            if not (name.startswith(".") or name.lower().endswith(".rec") or name.upper() == "DICOMDIR"):
+            if is_worth_reading(name):
                 yield Path(parent, name)
+
+
+def is_worth_reading(name: str) -> bool:
+    return not (name.startswith(".") or name.lower().endswith(".rec") or name.upper() == "DICOMDIR")
 
 
 def file_label(path: Path) -> str:
@@ -143,22 +152,22 @@ def _naming(path: Path) -> Iterator[None]:
         raise type(cause)(f"{file_label(path)} {cause}") from None
 
 
-def _read_folder(folder: Path, warn: Warn) -> list[list[_Content]]:
+def _read_headers(paths: Iterable[Path], warn: Warn) -> list[list[_Content]]:
     """Return the contents of each series' files. Only headers are read, and a file's copies only once."""
     by_series: dict[str, dict[str, _Content]] = defaultdict(dict)
     faults: dict[str, list[Path]] = defaultdict(list)
-    for path in image_files(folder):
+    for path in paths:
         try:
             series, planes, digest = _read(path)
         except InputError as error:
             faults[str(error)].append(path)
         else:
             by_series[series.key].setdefault(digest, (series, planes))
-    for cause, paths in faults.items():
-        if len(paths) > _LINES_PER_FAULT:
-            warn(f"{len(paths)} files are left out, such as {file_label(paths[0])}, which {cause}")
+    for cause, failed in faults.items():
+        if len(failed) > _LINES_PER_FAULT:
+            warn(f"{len(failed)} files are left out, such as {file_label(failed[0])}, which {cause}")
         else:
-            for path in paths:
+            for path in failed:
                 warn(f"{file_label(path)} is left out: it {cause}")
     return [list(files.values()) for files in by_series.values()]
 

@@ -1,0 +1,119 @@
+"""A field map from the files of a reversed pair: raw EPI, or NIfTI images."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rtcorr.fieldmaps.fieldmap import FieldMap
+from rtcorr.fieldmaps.pair import VOLUMES, PairScan, map_from_pair, mean_volume
+from rtcorr.fieldmaps.pair_images import scan_from_nifti
+from rtcorr.formats import nifti
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.raw import Scan
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import RunContext, Setup
+from rtcorr.pipeline.work import Result
+from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.errors import InputError
+from rtcorr.scan.counters import VolumeCounter
+from rtcorr.scan.geometry import Warn, slice_affine
+from rtcorr.scan.image import Image
+from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.readout import Readout
+from rtcorr.scan.volumes import VolumeBuilder
+from rtcorr.trajectories.kind import Kind
+from rtcorr.trajectories.options import TrajectoryOptions
+from rtcorr.trajectories.trajectory import Trajectory
+from rtcorr.workflows.correct import correct_blocks
+from rtcorr.workflows.mapping import first_repetition
+from rtcorr.workflows.scans import holds_images, open_scan
+
+# The settings that say how a scan was read. All others correct it.
+_OF_READING = {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "threads"}
+
+
+def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) -> FieldMap:
+    """Return the map from two scans of opposite phase encoding, on the first one's grid."""
+    return map_from_pair(load_scan(first, settings, warn), load_scan(second, settings, warn), warn)
+
+
+def load_scan(path: Path, settings: Settings, warn: Warn) -> PairScan:
+    """Return one scan of a pair, from a NIfTI image or from raw data."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check its name")
+    if path.name.lower().endswith(nifti.SUFFIXES):
+        return scan_from_nifti(path, warn)
+    if settings.trajectory and not holds_images(path):
+        raise InputError(
+            "one --trajectory cannot describe both directions of a pair; leave it out, and attach each "
+            "scan's own to its readouts"
+        )
+    return scan_from_raw(open_scan(path, warn), settings, warn)
+
+
+def scan_from_raw(scan: Scan, settings: Settings, warn: Warn) -> PairScan:
+    """Return `pair_scan` of a stored scan."""
+    return pair_scan(parse_header(scan.xml), scan.blocks(), settings, warn)
+
+
+def shift_direction(protocol: Protocol, blocks: Iterable[list[Readout]], settings: Settings) -> Real:
+    """Return `PairScan.direction` without reconstructing anything."""
+    run, frames = _plain_run(protocol, settings, lambda _: None), first_repetition(blocks, protocol)[0]
+    if not frames:
+        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+    axis, voxels_per_hz = _phase_encoding(run.trajectory(frames[0]))
+    along = slice_affine(frames[0].first, protocol, run.warn)[:3, axis]
+    return np.asarray(np.sign(voxels_per_hz) * along / np.linalg.norm(along))
+
+
+def _plain_run(protocol: Protocol, settings: Settings, warn: Warn) -> RunContext:
+    plain = Settings.model_validate(settings.model_dump(include=_OF_READING))
+    run = Setup(plain).for_run(protocol, warn)
+    return replace(run, evidence=replace(run.evidence, timed=True))
+
+
+def pair_scan(
+    protocol: Protocol, blocks: Iterable[list[Readout]], settings: Settings, warn: Warn
+) -> PairScan:
+    """Return the mean of an EPI's first volumes, uncorrected. Of several echoes it is the first."""
+    run = _plain_run(protocol, settings, warn)
+    builder, volumes, shifts = VolumeBuilder(None, run.warn), list[Image](), dict[int, tuple[int, float]]()
+
+    def keep(result: Result) -> None:
+        if result.work.trajectory and result.image.complete:
+            shifts.setdefault(result.image.echo, _phase_encoding(result.work.trajectory))
+        volumes.extend(builder.add(replace(result.image, data=np.abs(result.image.data))))
+
+    correct_blocks(_first_volumes(blocks), run, keep)
+    whole = [v for v in (*volumes, *builder.finish()) if v.complete and v.echo == min(shifts)]
+    if not whole:
+        raise InputError(f"none of the first {VOLUMES} volumes of a pair's scan is complete; repeat the scan")
+    return PairScan(
+        mean_volume([volume.data for volume in whole]), whole[0].affine, *shifts[min(shifts)],
+        protocol.frequency_hz, protocol.examination, protocol.shim,
+        echo_time_s=next(iter(protocol.echo_times_s), None),
+    )  # fmt: skip
+
+
+def _phase_encoding(trajectory: Trajectory) -> tuple[int, float]:
+    if trajectory.kind != Kind.EPI or not trajectory.phase_encoding[1]:
+        raise InputError(
+            f"a reversed pair must be EPI, and one scan is {trajectory.kind}; give two EPI scans, or a "
+            "mapping scan alone"
+        )
+    return trajectory.phase_encoding
+
+
+def _first_volumes(blocks: Iterable[list[Readout]]) -> Iterator[list[Readout]]:
+    """Yield the readouts up to the first one of a volume that is not needed."""
+    count_volume, seen = VolumeCounter(), set[int]()
+    for block in blocks:
+        for index, readout in enumerate(block):
+            if not readout.auxiliary:
+                seen.add(count_volume(readout).repetition)
+            if len(seen) > VOLUMES:
+                yield block[:index]
+                return
+        yield block

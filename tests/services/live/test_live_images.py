@@ -1,0 +1,150 @@
+"""Images through the live service: from files, from an export folder, and over MRD."""
+
+import io
+import json
+import shutil
+import struct
+from dataclasses import replace
+
+import ismrmrd
+import numpy as np
+
+import rtcorr
+from rtcorr.analysis.quality import image_error
+from rtcorr.formats.recording import Recording
+from scans import EPI, Scan, correct, difference, finish, load, run, save, start
+from service import mrd_exchange, until
+
+
+def offline(source, folder, *options):
+    run("correct", source, "-o", folder / "offline.nii", *options)
+    return load(folder / "offline.nii")
+
+
+def ended_runs(subscriber):
+    """Yield each run's last description, and its volumes as one array."""
+    volumes = {}
+    for event in subscriber.events():
+        if isinstance(event, rtcorr.Image) and event.echo == 0:
+            volumes.setdefault(event.run, []).append(event)
+        elif isinstance(event, rtcorr.Run) and event.state == "ended":
+            own = volumes[event.id]
+            assert [(one.repetition, one.complete) for one in own] == [(n, True) for n in range(len(own))]
+            yield event, np.abs(np.stack([one.data for one in own], -1))
+
+
+def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
+    service, share, session = serve(), tmp_path / "share", measured / "brain-session" / "dicom"
+    exports, folder = measured / "realtime-exports", share / "20260101.Sample_Name"
+    shutil.copytree(exports / "siemens", share / "old")
+    follower = start("send", share, "--follow", "--to", service.ingest)
+    with rtcorr.Subscriber(service.publish, by="volume", timeout_s=100) as subscriber:
+        runs = ended_runs(subscriber)
+        try:
+            follower.stdout.readline()
+            folder.mkdir()
+            (folder / "Sample_Name.txt").write_text("Sample_Name " * 100)
+            for name in ("9_1", "8_2", "8_1"):
+                shutil.copy(session / f"{name}.dcm", folder)
+            mapping = next(runs)[0]
+            assert (mapping.role, mapping.map_source) == ("mapping", mapping.id)
+
+            shutil.copy(session / "7_1.dcm", folder)
+            until(lambda: len(service.runs) == 2 and Recording(service.runs[1]).extent()[0])
+            service.kill()
+            for name in ("7_3", "7_2"):
+                shutil.copy(session / f"{name}.dcm", folder)
+            # Each later series ends the one before.
+            for file in sorted((exports / "ge").iterdir(), reverse=True):
+                shutil.copy(file, share)
+            service.start()
+            bold, live = next(runs)
+            assert (bold.map_source, bold.self_check, bold.warnings) == (mapping.id, "passed", ())
+            assert difference(live, offline(session, tmp_path, "--fieldmap", session)) < 1e-5
+            shutil.copytree(exports / "philips", share / "0001")
+            slices, live = next(runs)
+            assert "another examination" in slices.warnings[0]
+            assert difference(live, offline(exports / "ge", tmp_path)) == 0
+            until(lambda: service.metric("rtcorr_runs_open"))
+        finally:
+            follower.terminate()
+        errors = finish(follower)
+        assert difference(next(runs)[1][..., 0], offline(exports / "philips", tmp_path)[..., 0]) == 0
+    assert errors.count("left out") == 1
+    assert "Sample" not in errors + str(service.log()) + str(list(service.data.rglob("*")))
+    assert len(service.runs) == 4
+
+    recording = service.data / "runs" / bold.id
+    run("refine", recording, "--workers", 1, "-o", tmp_path / "refined.nii")
+    assert difference(load(tmp_path / "refined.nii"), offline(recording, tmp_path)) == 0
+
+
+def mrd_images(xml, volumes, scanner, **attributes):
+    """Return volumes [read, phase, slice, time] as a scanner streams them, each magnitude with its phase."""
+    stream = io.BytesIO()
+    stream.write(struct.pack("<HI", 3, len(xml)) + xml.encode())
+    for repetition, index, kind in np.ndindex(volumes.shape[3], volumes.shape[2], 2):
+        image = ismrmrd.Image.from_array(volumes[:, :, index, repetition].T * (1 - kind), transpose=False)
+        image.field_of_view[:] = [*np.multiply(scanner.fov_m, 1e3), 1e3 * scanner.thickness_m]
+        image.position[:] = (scanner.affine @ (16, 16, index, 1))[:3] * (-1, -1, 1)
+        image.read_dir[:], image.phase_dir[:], image.slice_dir[:] = scanner.directions
+        image.slice, image.repetition, image.image_type, image.measurement_uid = (
+            index,
+            repetition,
+            1 + kind,
+            7,
+        )
+        image.attribute_string = ismrmrd.Meta(attributes).serialize()
+        stream.write(struct.pack("<H", 1022))
+        image.serialize_into(stream.write)
+    return stream.getvalue() + b"\4\0"
+
+
+def test_a_reversed_pair_becomes_the_map_as_raw_data_and_as_images(serve, tmp_path):
+    scanner = replace(
+        EPI, slices=4, repetitions=2, ramp_sampling=False, echo_spacing_us=900, centre_m=(0.01, 0, 0)
+    )
+    scans = [Scan.of(replace(scanner, blips=blips)) for blips in (1, -1)]
+    plain = [correct((scan, tmp_path)) for scan in scans]
+    service = serve("--require-map")
+
+    def error(volumes):
+        return image_error(volumes[..., 0], scanner.truth(), scanner.mask())
+
+    for scan in scans:  # Nothing in their headers says what they are for.
+        texts = mrd_exchange(service.mrd, scan.stream())[0]
+    assert Recording(service.runs[0]).role == "functional"
+    with rtcorr.Subscriber(service.publish, by="volume", timeout_s=100) as subscriber:
+        runs = ended_runs(subscriber)
+        assert mrd_exchange(service.mrd, scans[0].stream())[0] == []
+        raw, live = next(runs)
+        assert Recording(service.data / "runs" / raw.map_source).role == "mapping"
+        assert error(live) < 0.6 * error(plain[0])
+
+        for volumes, direction in zip(plain, ("j", "j-"), strict=True):
+            facts = {
+                "PhaseEncodingDirection": direction,
+                "EffectiveEchoSpacing": 9e-4,
+                "ProtocolName": "fmap",
+            }
+            (tmp_path / "pair.json").write_text(json.dumps(facts))
+            run(
+                "send",
+                save(tmp_path / "pair.nii", volumes, scanner.affine),
+                "--to",
+                service.ingest,
+                "--rate",
+                "max",
+            )
+        first, second = next(runs)[0], next(runs)[0]
+        assert (first.role, first.map_source, second.map_source) == ("mapping", None, second.id)
+
+        payload = mrd_images(scanner.xml, plain[1], scanner, PhaseEncodingDirection="j-")
+        texts, returned = mrd_exchange(service.mrd, payload)
+        images, live = next(runs)
+    assert (images.map_source, len(returned), returned[0].measurement_uid) == (second.id, 8, 7)
+    assert error(live) < 0.6 * error(plain[1])
+    assert difference(returned[5].data[0, 0].T, live[:, :, 1, 1]) == 0
+    np.testing.assert_allclose(returned[5].position, (10, 0, -3), atol=1e-3)
+    texts = mrd_exchange(service.mrd, mrd_images(scanner.xml, plain[1], scanner))[0]
+    assert "give --phase-encoding" in texts[-1]
