@@ -83,7 +83,8 @@ class Service:
 
     @property
     def runs(self):
-        return sorted((self.data / "runs").iterdir())
+        folders = (self.data / "runs").iterdir()
+        return sorted(folders, key=lambda run: json.loads((run / "run.json").read_text())["started_s"])
 
     def get(self, path):
         return get(self.http, path)

@@ -106,7 +106,7 @@ def _write(images: Sequence[Images], main: Series, folder: Path) -> None:
         sidecar = {**series.sidecar, "ImageType": [part.upper()], "EchoTime": series.echo_times_s.get(echo)}
         if kind != "map":
             sidecar.pop("Units", None)
-        identifiers = series.identifiers.items()
+        identifiers = series.examination.items()
         sidecar[EXAMINATION_KEY] = {
             name: hashlib.sha256(text.encode()).hexdigest()[:6] for name, text in identifiers
         }

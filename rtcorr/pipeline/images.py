@@ -46,9 +46,8 @@ def image_chain(frame: Frame, where: SliceInfo, field: SliceField | None, run: R
     def corrected(field_hz: Real) -> Real:
         if trajectory.kind == Kind.EPI:
             return Unwarping(field_hz * voxels_per_hz, axis)(np.abs(first))
-        return np.abs(
-            rough_route(sampling, field_hz).coil_images(_transform(sampling).forward(first), 1, None)[0]
-        )
+        images = rough_route(sampling, field_hz).coil_images(_transform(sampling).forward(first), 1, None)
+        return np.asarray(np.abs(images[0]))
 
     field_hz = field.field_hz + masking_change_hz(field, corrected) if field else np.zeros(sampling.matrix)
     # A slice that is blank now need not stay so.

@@ -19,7 +19,7 @@ from rtcorr.workflows.map_runs import map_from_run
 from rtcorr.workflows.mapping import map_from_echoes
 from rtcorr.workflows.pairs import pair_scan, shift_direction
 from rtcorr_live.census import Census
-from rtcorr_live.history import past
+from rtcorr_live.history import latest_runs
 from rtcorr_live.maps import MapKeeper
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.store import Store
@@ -79,18 +79,14 @@ def map_with_partner(
 
 def _partner(run: Run, protocol: Protocol, store: Store) -> tuple[Recording, Protocol] | None:
     """Return the examination's EPI before this one, if it is alike and has not given a map itself."""
-    for stored in store.latest():
-        with suppress(InputError):
-            earlier, _, other, _ = past(stored)
-            if earlier.started_s >= run.started_s or not other.epi:
-                continue
-            echoes_s = zip(other.echo_times_s[:1], protocol.echo_times_s[:1], strict=False)
-            alike = other.recon.matrix == protocol.recon.matrix and all(
-                abs(a - b) < _SAME_ECHO_S for a, b in echoes_s
-            )
-            free = earlier.examination == run.examination and earlier.map_source != earlier.id
-            return (stored, other) if alike and free else None
-    return None
+    before = [one for one in latest_runs(store) if one.run.started_s < run.started_s and one.protocol.epi]
+    if not before:
+        return None
+    earlier, _, other, _ = before[-1]
+    echoes_s = zip(other.echo_times_s[:1], protocol.echo_times_s[:1], strict=False)
+    alike = other.recon.matrix == protocol.recon.matrix and all(abs(a - b) < _SAME_ECHO_S for a, b in echoes_s)
+    free = earlier.examination == run.examination and earlier.map_source != earlier.id
+    return (Recording(store.runs / earlier.id), other) if alike and free else None
 
 
 def _is_short(recorder: Recorder) -> bool:

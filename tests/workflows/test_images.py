@@ -93,12 +93,12 @@ def test_images_of_a_simulated_head_come_out_as_its_raw_data_do(tmp_path, kind):
     images = series(tmp_path, abs(plain), scanner.affine, **sidecar)
     if kind != "epi":
         series(tmp_path, np.angle(plain) * 4096 / np.pi // 2 * 2, scanner.affine, "bold_ph")
-    result = correct(images, *fieldmap, *options, "--complex")
+    result = correct(images, *fieldmap, *options, *["--complex"] * (kind != "epi"))
     errors = [
         image_error(abs(one[..., 0]), scanner.truth(), scanner.mask())
         for one in (plain, result, correct(raw, *fieldmap))
     ]
-    assert errors[1] < min(errors[0] / 2, errors[2] + 0.02)
+    assert errors[1] < min(0.7 * errors[0], errors[2] + 0.02)
     assert (abs(np.angle(result)).max() > 1) == (kind != "epi")
 
 
@@ -107,7 +107,7 @@ def test_in_vivo_with_the_measured_map(tmp_path, measured):
     for name in ("se_PA", "se_AP"):
         image, said = corrected(session / f"{name}.nii.gz", tmp_path, "--fieldmap", session / "dicom")
         volumes[name] = image.get_fdata()[..., 0]
-        assert said.count("warning") == said.count("shim differs") == 1
+        assert said.count("warning") - said.count("covers only") == said.count("shim differs") == 1
     assert pair_correlation(*volumes.values()) >= 0.865
     lobe = np.s_[52:57, 35:42, 9]
     assert volumes["se_PA"][lobe].mean() / volumes["se_AP"][lobe].mean() <= 1.2

@@ -37,13 +37,12 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
     }
     counts = {"kspace_encoding_step_1": -(-columns * rows // _PIXELS_PER_READOUT), "slice": series.slices}
     counts |= {"repetition": series.volumes}
-    ids, echoes_s = series.identifiers, [time_s for _, time_s in sorted(series.echo_times_s.items())]
-    named = {} if "study" in ids else {"patientName": ids.get("name"), "patientID": ids.get("subject")}
+    ids, echoes_s = series.examination, [time_s for _, time_s in sorted(series.echo_times_s.items())]
     shim = sidecar.get("ShimSetting")
     tree = {
-        "subjectInformation": named,
+        "subjectInformation": {"patientName": ids.get("name"), "patientID": ids.get("subject")},
         "studyInformation": {
-            "studyDate": ids.get("date") if named else None,
+            "studyDate": ids.get("date"),
             "studyInstanceUID": ids.get("study"),
         },
         "measurementInformation": {

@@ -64,6 +64,11 @@ class Series:
     parts: frozenset[Part] = frozenset({"magnitude"})
     """Those that its planes have. Real parts are a field map if the sidecar's ``Units`` are Hz."""
 
+    @property
+    def examination(self) -> Mapping[str, str]:
+        """The identifiers that tell its examination. Siemens' frame of reference changes within one."""
+        return {"study": self.identifiers["study"]} if "study" in self.identifiers else self.identifiers
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class StoredSeries:

@@ -59,7 +59,8 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
                 shutil.copy(file, share)
             service.start()
             bold, live = next(runs)
-            assert (bold.map_source, bold.self_check, bold.warnings) == (mapping.id, "passed", ())
+            assert (bold.map_source, bold.self_check) == (mapping.id, "passed")
+            assert all("covers only" in text for text in bold.warnings)
             assert difference(live, offline(session, tmp_path, "--fieldmap", session)) < 1e-5
             shutil.copytree(exports / "philips", share / "0001")
             slices, live = next(runs)
