@@ -85,8 +85,8 @@ def is_magnitude_of(series: Series, of_map: Series) -> bool:
 def _write(images: Sequence[Images], main: Series, folder: Path) -> None:
     """Write the first volume of each echo and part, with its sidecar."""
     groups: dict[tuple[Part, int], list[tuple[Series, Plane]]] = defaultdict(list)
-    for series, planes in images:
-        for plane in planes:
+    for series, of_series in images:
+        for plane in of_series:
             group = groups[plane.part, plane.echo]
             if group and plane.volume < group[0][1].volume:
                 group.clear()

@@ -21,7 +21,7 @@ LARGEST = 32767
 _FIRST_PEAK = 8192
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0])
 _CSA_TYPE_CODES = {"US": 10, "IS": 6, "FD": 4, "UN": 0}
-# Attributes that an MR image must have, but may leave empty.
+# Attributes that an MR image must have, but may leave empty. RT-Cloud fails on an empty EchoTime.
 _UNKNOWN = (
     "PatientBirthDate", "PatientSex", "ReferringPhysicianName", "StudyID", "AccessionNumber",
     "PatientPosition", "PositionReferenceIndicator", "ScanOptions", "EchoTrainLength",
@@ -123,10 +123,9 @@ class DicomSeries:
         image.AcquisitionTime = image.ContentTime = f"{now:%H%M%S.%f}"
         image.ScanningSequence, image.SequenceVariant, image.MRAcquisitionType = "RM", "NONE", "2D"
         image.RepetitionTime = _decimals([1e3 * period_s]) if period_s else None
-        image.EchoTime = None
         image.PixelSpacing = _decimals(sizes_mm[1::-1])
         image.SliceThickness = image.SpacingBetweenSlices = _decimals(
-            [abs(_normal(steps_mm) @ steps_mm[:, 2])]
+            [abs(float(_normal(steps_mm) @ steps_mm[:, 2]))]
         )
         image.ImageOrientationPatient = _decimals((steps_mm / sizes_mm).T[:2].ravel())
         image.SamplesPerPixel, image.PhotometricInterpretation = 1, "MONOCHROME2"

@@ -37,6 +37,8 @@ def read_dicom(path: Path) -> tuple[Series, list[StoredPlane], str]:
         slices = 1 + max(plane.slice for plane in planes)
     elif "MOSAIC" in tags.words("ImageType") or tags.items(_UIH_TILES):
         planes = (_uih_tiles if tags.vendor == "UIH" else _siemens_tiles)(tags, pictures[0])
+        for tile in tags.items(_UIH_TILES)[:1]:
+            tags = tags.with_groups(tile)
         slices, (rows, columns) = len(planes), (part.stop - part.start for part in planes[0].window)
     else:
         index, slices = _slice_in_stack(tags) or (0, None)
@@ -117,7 +119,7 @@ def _plane(tags: Tags, picture: Picture) -> StoredPlane:
         if not tags.number("RescaleSlope"):
             slope, intercept = tags.number(_PHILIPS_SLOPE) or 1.0, tags.number(_PHILIPS_INTERCEPT) or 0.0
         slope, intercept = 1 / scale, intercept / (slope * scale)
-    window = np.s_[:, :]
+    window: tuple[slice, slice] = np.s_[:, :]
     if ge.is_reversed(tags):
         window = np.s_[:, ::-1] if tags.text("InPlanePhaseEncodingDirection") == "ROW" else np.s_[::-1, :]
     return StoredPlane(

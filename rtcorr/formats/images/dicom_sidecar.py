@@ -71,7 +71,7 @@ def sidecar_of(tags: Tags, matrix: tuple[int, int]) -> dict[str, Any]:
     part, image_type = part_of(tags), tags.words("ImageType")
     is_epi = tags.text("EchoPlanarPulseSequence") == "YES"
     labels = [part.upper()] + ["FIELDMAPHZ"] * is_map(tags)
-    values = {
+    values: dict[str, Any] = {
         "Manufacturer": tags.vendor,
         "MagneticFieldStrength": tags.number("MagneticFieldStrength"),
         "ImagingFrequency": _megahertz(tags),
@@ -111,7 +111,8 @@ def sidecar_of(tags: Tags, matrix: tuple[int, int]) -> dict[str, Any]:
             values |= _philips_keys(tags)
         case "UIH":
             forward = {"0": True, "1": False}.get(tags.text(_UIH_FORWARD))
-            values["TotalReadoutTime"] = _seconds(tags.number("AcquisitionDuration", "d"))
+            if "EP" in values["ScanningSequence"]:  # Its duration is that of one slice's readout.
+                values["TotalReadoutTime"] = _seconds(tags.number("AcquisitionDuration", "d"))
     # As in dcm2niix, the sign that a 3D scan states is not trusted.
     if axis and forward is not None and tags.text("MRAcquisitionType") != "3D":
         # j runs against the stored rows.

@@ -9,8 +9,9 @@ import math
 import os
 import struct
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from pydicom import uid
 from pydicom.datadict import keyword_dict
@@ -102,7 +103,7 @@ class Tags:
             return []
         if isinstance(element, RawDataElement):
             return list(convert_SQ(element.value, element.VR != "SQ", True))
-        return list(element.value)
+        return list(cast(Iterable[Dataset], element.value))
 
     @property
     def vendor(self) -> str:

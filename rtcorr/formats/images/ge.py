@@ -19,7 +19,7 @@ def slice_in_stack(tags: Tags, normal: Real, step_mm: float) -> tuple[int, int] 
     Each file gives its own location and the stack's ends, as the RAS coordinate that changes most.
     """
     count, axis = tags.count(_LOCATIONS, "h"), _AXES.get(tags.text(_FIRST_SIDE))
-    first, last, own = map(tags.number, (_FIRST_LOCATION, _LAST_LOCATION, "SliceLocation"))
+    first, last, own = tags.number(_FIRST_LOCATION), tags.number(_LAST_LOCATION), tags.number("SliceLocation")
     if axis is None or first is None or last is None or own is None or abs(normal[axis]) < 0.5:
         return None
     per_slice_mm = step_mm * normal[axis] * (1 if axis == 2 else -1)

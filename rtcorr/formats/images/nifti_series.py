@@ -96,7 +96,7 @@ def _volumes(path: Path, shape: tuple[int, ...]) -> Iterator[Array]:
     """Yield scaled volumes. The file stays open, so that a compressed one is unpacked only once."""
     stored = cast(ArrayProxy, cast(nibabel.Nifti1Image, nibabel.load(path)).dataobj)
     try:
-        with nibabel.openers.ImageOpener(path) as file:
+        with nibabel.openers.ImageOpener(str(path)) as file:
             spec = (shape, stored.dtype, stored.offset, stored.slope, stored.inter)
             values = ArrayProxy(file.fobj, spec, mmap=False)
             for index in range(shape[3]):

@@ -62,15 +62,13 @@ def read_par(path: Path) -> tuple[Series, list[StoredPlane], str]:
     to_s = 1.0 if dump and images["echo_time"].max() < 0.5 else 1e-3
     steps_mm, centres_mm = _geometry(general, images)
     corners_mm = centres_mm - steps_mm[:, :2] @ (columns - 1, rows - 1) / 2
-    planes = []
-    for image, corner_mm in zip(images, corners_mm, strict=True):
-        slope, intercept = float(image["rescale slope"]), float(image["rescale intercept"])
-        if slope and (scale := float(image["scale slope"])):
-            slope, intercept = 1 / scale, intercept / (slope * scale)
+    # Each file of a real-time run must keep to the same values, and its displayed ones have one scale.
+    divisors, planes = np.ones(len(images)) if dump else _divisors(images), []
+    for image, corner_mm, divisor in zip(images, corners_mm, divisors, strict=True):
         plane = StoredPlane(
             picture=Picture(rec, int(image["index in REC file"]) * size, f"<u{bits // 8}", (rows, columns)),
-            slope=slope,
-            intercept=intercept,
+            slope=float(image["rescale slope"] / divisor),
+            intercept=float(image["rescale intercept"] / divisor),
             affine=plane_affine(steps_mm, corner_mm, rows),
             slice=0,
             volume=int(dump[1]) if dump else max(int(image["dynamic scan number"]) - 1, 0),
@@ -122,6 +120,18 @@ def _parse(text: str) -> tuple[dict[str, Any], Array]:
     ):
         raise InputError("lists no valid images; export it again")
     return general, images
+
+
+def _divisors(images: Array) -> Real:
+    """Return what takes each image's displayed values to Philips' floating-point ones.
+
+    Like dcm2niix, keep the displayed values where slices are scaled singly, but only if they compare.
+    """
+    divisors = images["rescale slope"] * images["scale slope"]
+    kinds = [images["image_type_mr"] == kind for kind in set(images["image_type_mr"])]
+    singly = any(np.ptp(images["rescale slope"][own]) for own in kinds)
+    comparable = all(np.allclose(divisors[own], divisors[own][0], rtol=1e-3, atol=0) for own in kinds)
+    return np.where((singly and comparable) | (divisors == 0), 1.0, divisors)
 
 
 def _geometry(general: dict[str, Any], images: Array) -> tuple[Real, Real]:

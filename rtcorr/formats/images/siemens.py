@@ -44,7 +44,7 @@ def _csa(tags: Tags, element: int) -> bytes:
 def protocol(tags: Tags) -> dict[str, float]:
     """Return the protocol's slices, shims, echo times and repetitions. It leaves out values that are 0."""
     text = _csa(tags, 0x20) or tags.raw(_XA_PROTOCOL)
-    return _parse_protocol(text[max(text.rfind(b"### ASCCONV BEGIN"), 0) :].partition(b"### ASCCONV END")[0])
+    return _parse_protocol(text[max(text.find(b"### ASCCONV BEGIN"), 0) :].partition(b"### ASCCONV END")[0])
 
 
 @lru_cache(maxsize=4)

@@ -76,7 +76,7 @@ def test_enhanced_files_equal_dcm2niixs(measured, tmp_path):
 
 
 def test_philips_real_time_export_equals_dcm2niixs_once_its_header_is_filled_in(measured, tmp_path):
-    """dcm2niix refuses these files' image types, and needs the stack's geometry, which they leave at 0."""
+    """dcm2niix refuses these files' image types and cardiac phase 0, and needs the stack's geometry."""
     folder = measured / "realtime-exports/philips"
     (stored,) = read_series(folder, pytest.fail)
     text = (folder / "Dump-0002.par").read_text()
@@ -85,7 +85,7 @@ def test_philips_real_time_export_equals_dcm2niixs_once_its_header_is_filled_in(
     text = re.sub(r"(mixes +: +)2", r"\g<1>1", text)
     text = re.sub(r"(Angulation mid.*:).*", r"\1 " + " ".join(rows[0][16:19]), text)
     text = re.sub(r"(Off Centre mid.*:).*", r"\1 " + " ".join(map(str, middle)), text)
-    text = re.sub(r"(?m)^(\d+ 1 1 0) (16|17)", lambda m: f"{m[1]} {0 if m[2] == '16' else 3}", text)
+    text = re.sub(r"(?m)^(\d+ 1 1) 0 (16|17)", lambda m: f"{m[1]} 1 {0 if m[2] == '16' else 3}", text)
     (tmp_path / "filled.par").write_text(text)
     shutil.copyfile(folder / "Dump-0002.rec", tmp_path / "filled.rec")
     converted = convert(tmp_path / "filled.par", tmp_path / "out")
