@@ -11,6 +11,7 @@ import struct
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import BinaryIO, cast
 
 from pydicom import uid
@@ -105,7 +106,7 @@ class Tags:
             return list(convert_SQ(element.value, element.VR != "SQ", True))
         return list(cast(Iterable[Dataset], element.value))
 
-    @property
+    @cached_property
     def vendor(self) -> str:
         """The manufacturer, as dcm2niix spells it."""
         name = self.text("Manufacturer")

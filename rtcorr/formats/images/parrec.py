@@ -62,8 +62,7 @@ def read_par(path: Path) -> tuple[Series, list[StoredPlane], str]:
     to_s = 1.0 if dump and images["echo_time"].max() < 0.5 else 1e-3
     steps_mm, centres_mm = _geometry(general, images)
     corners_mm = centres_mm - steps_mm[:, :2] @ (columns - 1, rows - 1) / 2
-    # Each file of a real-time run must keep to the same values, and its displayed ones have one scale.
-    divisors, planes = np.ones(len(images)) if dump else _divisors(images), []
+    divisors, planes = _divisors(images, is_dump=bool(dump)), []
     for image, corner_mm, divisor in zip(images, corners_mm, divisors, strict=True):
         plane = StoredPlane(
             picture=Picture(rec, int(image["index in REC file"]) * size, f"<u{bits // 8}", (rows, columns)),
@@ -122,16 +121,20 @@ def _parse(text: str) -> tuple[dict[str, Any], Array]:
     return general, images
 
 
-def _divisors(images: Array) -> Real:
+def _divisors(images: Array, *, is_dump: bool) -> Real:
     """Return what takes each image's displayed values to Philips' floating-point ones.
 
-    Like dcm2niix, keep the displayed values where slices are scaled singly, but only if they compare.
+    Like dcm2niix, keep the displayed values where slices are scaled singly, provided that they compare.
+    A real-time run's magnitudes always keep them, so that its scale cannot change from file to file.
     """
-    divisors = images["rescale slope"] * images["scale slope"]
-    kinds = [images["image_type_mr"] == kind for kind in set(images["image_type_mr"])]
-    singly = any(np.ptp(images["rescale slope"][own]) for own in kinds)
-    comparable = all(np.allclose(divisors[own], divisors[own][0], rtol=1e-3, atol=0) for own in kinds)
-    return np.where((singly and comparable) | (divisors == 0), 1.0, divisors)
+    divisors: Real = images["rescale slope"] * images["scale slope"]
+    for kind in set(images["image_type_mr"]):
+        own = images["image_type_mr"] == kind
+        singly = np.ptp(images["rescale slope"][own]) > 0
+        comparable = np.allclose(divisors[own], divisors[own][0], rtol=1e-3, atol=0)
+        if _PARTS[kind] == "magnitude" if is_dump else singly and comparable:
+            divisors[own] = 1
+    return np.where(divisors == 0, 1.0, divisors)
 
 
 def _geometry(general: dict[str, Any], images: Array) -> tuple[Real, Real]:

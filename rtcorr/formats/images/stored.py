@@ -122,15 +122,19 @@ def stacked(planes: Sequence[StoredPlane]) -> list[StoredPlane]:
 def in_order(planes: Sequence[StoredPlane]) -> list[StoredPlane]:
     """Return planes by volume, echo, part and slice, and tell apart any whose headers give one place.
 
-    Such planes are other echoes if their echo times differ, and else successive volumes.
+    Such planes are other echoes if their echo times differ, and else successive volumes that have no number.
     """
     if _share_places(planes):
         times_s = sorted({plane.echo_time_s or 0 for plane in planes})
         if len(times_s) > len({plane.echo for plane in planes}):
             planes = [replace(plane, echo=times_s.index(plane.echo_time_s or 0)) for plane in planes]
     if _share_places(planes):
+        if len({plane.volume for plane in planes}) > 1:
+            raise InputError(
+                "has several images of one slice, echo and volume; export one kind of image, once"
+            )
         seen, counted = Counter[object](), []
-        for plane in sorted(planes, key=lambda plane: (plane.volume, plane.instance)):
+        for plane in sorted(planes, key=lambda plane: plane.instance):
             counted.append(replace(plane, volume=seen[plane.place[1:]]))
             seen[plane.place[1:]] += 1
         if len(set(seen.values())) > 1:
