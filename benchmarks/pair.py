@@ -1,6 +1,6 @@
 """A map from a reversed pair, against PyHySCO on the same cores: time, pair r, and the measured map."""
 
-from measure import DATA, draw, race  # isort: skip
+from measure import DATA, draw  # isort: skip
 
 import contextlib
 import io
@@ -26,6 +26,7 @@ from rtcorr.runtime.threads import usable_cores
 
 PAIRS = {"brain-session": ("se_PA", "se_AP"), "brain-pair-ge": ("se_j", "se_j-")}
 MEASURED_MAP = DATA / "brain-session/fieldmap/9_gre_field_mapping_e2_ph.nii.gz"
+ROUNDS = 3
 LEAST_SPEEDUP, MOST_LOSS_OF_R = 2.0, 0.01
 
 
@@ -69,17 +70,18 @@ def compare(name, folder):
     scans = [scan_from_nifti(path, print) for path in paths]
     data = DataObject(*map(str, paths), scans[0].axis + 1, device="cpu", dtype=torch.float32)
     solvers = {"rtcorr": lambda: map_from_pair(*scans, print), "PyHySCO": lambda: pyhysco(data, folder)}
-    seconds, cpu_s, results = race(solvers, rounds=3), {}, {}
-    for solver, solve in solvers.items():
-        start = time.process_time()
-        results[solver] = solve()
-        cpu_s[solver] = time.process_time() - start
+    times, results = {solver: [] for solver in solvers}, {}
+    for _ in range(ROUNDS):  # They take turns, and the best time counts, which leaves out compilation.
+        for solver, solve in solvers.items():
+            start, cpu_start = time.perf_counter(), time.process_time()
+            results[solver] = solve()
+            times[solver].append((time.perf_counter() - start, time.process_time() - cpu_start))
+    seconds, cpu_s = ({solver: min(t[n] for t in own) for solver, own in times.items()} for n in (0, 1))
     field_hz = results["rtcorr"].values_hz
     ours = [Unwarping(scan.voxels_per_hz * field_hz, scan.axis)(scan.magnitude) for scan in scans]
     results = {"rtcorr": (ours, field_hz), "PyHySCO": pyhysco_results(results["PyHySCO"], data, scans[0])}
-    print(
-        f"{name} {list(field_hz.shape)}: pair r {pair_correlation(*(s.magnitude for s in scans)):.3f} as it is"
-    )
+    before = pair_correlation(*(scan.magnitude for scan in scans))
+    print(f"{name} {list(field_hz.shape)}: pair r {before:.3f} uncorrected")
     pair_r = {solver: pair_correlation(*images) for solver, (images, _) in results.items()}
     for solver, (_, own_hz) in results.items():
         line = (

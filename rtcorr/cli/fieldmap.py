@@ -23,7 +23,7 @@ def fieldmap(
         Path,
         typer.Argument(
             metavar="INPUT",
-            help="Raw echoes, a NIfTI phase image or map, a folder with one or with a reversed pair, or an EPI.",
+            help="Raw echoes, a NIfTI phase image or map, an EPI, or a folder with a map or a pair.",
         ),
     ],
     output: Output,

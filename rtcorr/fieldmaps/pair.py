@@ -100,12 +100,11 @@ def map_from_pair(a: PairScan, b: PairScan, warn: Warn) -> FieldMap:
     magnitude = np.maximum((fit.first + fit.inside * fit.second) / (1 + fit.inside), 0)
     known = signal_mask(magnitude) & (fit.inside > 0.5)
     _check_fit(fit, agreement, known, first, warn)
-    field_hz, known, magnitude = (
-        np.moveaxis(v, 0, a.axis) for v in (fit.estimate.field_hz, known, magnitude)
-    )
+    field_hz = np.moveaxis(fit.estimate.field_hz, 0, a.axis).astype(np.float64)
+    magnitude = np.moveaxis(magnitude, 0, a.axis) * _brightness(a.magnitude)
     return FieldMap(
-        field_hz.astype(np.float64), known, a.affine, magnitude * _brightness(a.magnitude), a.frequency_hz,
-        a.examination, shim=a.shim, table_mm=a.table_mm,
+        field_hz, np.moveaxis(known, 0, a.axis), a.affine, magnitude, a.frequency_hz, a.examination,
+        shim=a.shim, table_mm=a.table_mm,
     )  # fmt: skip
 
 

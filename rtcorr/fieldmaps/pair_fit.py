@@ -45,7 +45,7 @@ _DETAILS, _BLUR = 36, 0.7
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Distorted:
-    """One image of a pair, whose signal has moved by ``mm_per_hz · (Δf + offset_hz)`` along its first axis."""
+    """An image whose signal has moved by ``mm_per_hz · (Δf + offset_hz)`` along its first axis."""
 
     values: Real
     """Float32, scaled so that bright tissue is about 1."""
@@ -74,7 +74,7 @@ class Estimate:
     field_hz: Real
     """On the first image's grid. It moves with the head."""
     motion: Real
-    """Shape (4, 4): from where a point of the head is in the first scan to where it is in the second, in mm."""
+    """Shape (4, 4): from a point of the head in the first scan to that point in the second, in mm."""
     pose_mm: Real
     """The sum of the steps in `_Freedom`'s five motions."""
     log_gain: float
@@ -102,8 +102,8 @@ def fit_pair(first: Distorted, second: Distorted) -> tuple[Fit, float]:
     voxel_mm = spacing_mm(first.affine)[0]
     estimate = Estimate(np.zeros((1, 1, 1), np.float32), np.eye(4), np.zeros(5), 0.0)
     for halvings in range(int(np.log2(len(first.values) / _FEWEST_VOXELS)), 0, -1):
-        coarse = (image.coarser(voxel_mm * 2**halvings) for image in (first, second))
-        estimate = _Level(*coarse, _COARSE_STIFFNESS).descend(estimate, _COARSE_STEPS).estimate
+        a, b = (image.coarser(voxel_mm * 2**halvings) for image in (first, second))
+        estimate = _Level(a, b, _COARSE_STIFFNESS).descend(estimate, _COARSE_STEPS).estimate
     finest = _Level(first, second, _STIFFNESS)
     fit = finest.descend(estimate, _FINE_STEPS)
     return fit, finest.agreement(fit.estimate)
@@ -195,7 +195,7 @@ class _Level:
     def _excess(self, steps_hz: Real) -> Real:
         """Return by how much the slopes along phase are too steep."""
         slopes = self._steepest * steps_hz
-        return slopes - np.clip(slopes, -_STEEP, _STEEP)
+        return np.asarray(slopes - np.clip(slopes, -_STEEP, _STEEP))
 
     def _by_motion(self, fit: Fit) -> Real:
         """Return the derivatives of ``first − second`` by the motions and the gain, shape (6, y, x, z)."""
@@ -336,9 +336,10 @@ def _solve(bands: Real, across: Real, coupling: Real, corner: Real, right: Real)
 def _spline(values: Real, axes: int) -> Real:
     """Return padded B-spline coefficients along the first few axes. The phase axis wraps round."""
     for axis in range(axes):
-        spline_mode, pad_mode = ("mirror", "reflect") if axis else ("grid-wrap", "wrap")
+        spline_mode = "mirror" if axis else "grid-wrap"
         values = ndimage.spline_filter1d(values, axis=axis, output=np.float32, mode=spline_mode)
-        values = np.pad(values, [(kernels.PAD * (n == axis),) * 2 for n in range(3)], pad_mode)
+        widths = [(kernels.PAD * (n == axis),) * 2 for n in range(3)]
+        values = np.pad(values, widths, "reflect") if axis else np.pad(values, widths, "wrap")
     return np.ascontiguousarray(values)
 
 

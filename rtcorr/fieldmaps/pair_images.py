@@ -55,7 +55,7 @@ def _voxels_per_hz(sidecar: Sidecar, lines: int, warn: Warn) -> float:
     if (stated := sidecar.number("ReconMatrixPE")) and stated != lines:
         raise InputError(
             f"ReconMatrixPE in {sidecar.source('ReconMatrixPE')} is {stated:g}, but the image has {lines} "
-            "voxels along its phase axis; give the image as it was converted, not cropped, turned or resampled"
+            "voxels along its phase axis; give it as it was converted, not cropped, turned or resampled"
         )
     found = {}
     for key, factor in ((_READOUT, lines / max(lines - 1, 1)), (_SPACING, lines)):

@@ -78,7 +78,8 @@ def _files_of_map(folder: Path) -> tuple[Path, ...]:
     if len(pairs) > 1:
         names = printable(", ".join(f"{a.name} with {b.name}" for a, b in pairs), 300)
         raise InputError(
-            f"{folder} holds {len(pairs)} reversed pairs ({names}); choose one with rtcorr fieldmap A --reverse B"
+            f"{folder} holds {len(pairs)} reversed pairs ({names}); "
+            "choose one with rtcorr fieldmap A --reverse B"
         )
     if not pairs:
         raise InputError(

@@ -52,7 +52,7 @@ def load_scan(path: Path, settings: Settings, warn: Warn) -> PairScan:
 def scan_from_raw(scan: Scan, settings: Settings, warn: Warn) -> PairScan:
     """Return the mean of an EPI's first volumes, uncorrected. Of several echoes it is the first."""
     protocol = parse_header(scan.xml)
-    plain = Settings().model_copy(update={name: getattr(settings, name) for name in _OF_READING})
+    plain = Settings.model_construct(**{name: getattr(settings, name) for name in _OF_READING})
     run = Setup(plain).for_run(protocol, warn)
     run = replace(run, evidence=replace(run.evidence, timed=True))
     builder, volumes, shifts = VolumeBuilder(None, run.warn), list[Image](), dict[int, float]()
