@@ -26,7 +26,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1200)
     count, megabytes = parser.parse_args().runs, []
-    scans = [Scan.of(one) for one in (replace(ECHOES, echo_times_s=(0.005,)), ECHOES, SPIRAL, EPI, SPIRAL, EPI)]
+    scans = [
+        Scan.of(one) for one in (replace(ECHOES, echo_times_s=(0.005,)), ECHOES, SPIRAL, EPI, SPIRAL, EPI)
+    ]
     measure.RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as folder:
         service = Service(Path(folder) / "service").start()

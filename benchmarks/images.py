@@ -67,7 +67,9 @@ def resampling(volume, fieldmap):
         pipeline.add([readout._replace(repetition=repetition) for readout in block])
 
     unwarp = Unwarping(shift, 1)
-    seconds = measure.race({"SciPy": scipy, "chain": chain, "resampling": lambda: unwarp(volume)}, burst_s=0.2)
+    seconds = measure.race(
+        {"SciPy": scipy, "chain": chain, "resampling": lambda: unwarp(volume)}, burst_s=0.2
+    )
     error = image_error(np.stack([slices[k] for k in range(60)], -1), scipy(), SCANNER.mask())
     print(f"SciPy takes {1e3 * seconds['SciPy']:.0f} ms; the two differ by {error:.3%}")
     for name in ("resampling", "chain"):

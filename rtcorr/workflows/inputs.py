@@ -11,7 +11,6 @@ import numpy as np
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
 from rtcorr.fieldmaps.pair_images import find_pairs
-from rtcorr.fieldmaps.scanner_images import map_from_dicom
 from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.fields.effects import EFFECTS
 from rtcorr.fields.harmonics import MeasuredEffect
@@ -29,7 +28,7 @@ from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.probes import dynamics_of
 from rtcorr.workflows.mapping import map_from_raw
-from rtcorr.workflows.pairs import map_from_files
+from rtcorr.workflows.pairs import map_from_export, map_from_files
 
 _OF_EFFECTS = {option: name for effect in EFFECTS for option, name in effect.FILES.items()}
 FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | _OF_EFFECTS
@@ -44,7 +43,7 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     if not path.exists():
         raise InputError(f"the field map {path} does not exist; check its name")
     if not (path.is_dir() and find_maps(path)) and is_export(path):
-        return map_from_dicom(path, settings.fieldmap_smoothing, warn)
+        return map_from_export(path, settings, warn)
     if path.is_dir() and not (path / recording.DESCRIPTION).exists():
         files = _files_of_map(path)
         if len(files) == 2:

@@ -1,15 +1,19 @@
-"""A field map from the files of a reversed pair: raw EPI, or NIfTI images."""
+"""A field map from the files of a reversed pair: raw EPI, or images."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
-from rtcorr.fieldmaps.pair import VOLUMES, PairScan, map_from_pair, mean_volume
+from rtcorr.fieldmaps.pair import VOLUMES, PairScan, map_from_pair, mean_volume, same_echo_time
 from rtcorr.fieldmaps.pair_images import scan_from_nifti
+from rtcorr.fieldmaps.scanner_images import holds_map, map_from_dicom
 from rtcorr.formats import nifti
+from rtcorr.formats.images.planes import Series
+from rtcorr.formats.images.reading import read_series
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.settings import Settings
@@ -22,13 +26,14 @@ from rtcorr.scan.geometry import Warn, slice_affine
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
+from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import correct_blocks
 from rtcorr.workflows.mapping import first_repetition
-from rtcorr.workflows.scans import holds_images, open_scan
+from rtcorr.workflows.scans import ImageScan, holds_images, open_scan
 
 # The settings that say how a scan was read. All others correct it.
 _OF_READING = {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "threads"}
@@ -39,8 +44,30 @@ def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) ->
     return map_from_pair(load_scan(first, settings, warn), load_scan(second, settings, warn), warn)
 
 
+def map_from_export(path: Path, settings: Settings, warn: Warn) -> FieldMap:
+    """Return the map of the mapping scan among DICOM or PAR/REC series, or else of their one reversed pair."""
+    found = read_series(path, warn)
+    pairs = [(a, b) for a, b in combinations(found, 2) if _are_reversed(a.series, b.series)]
+    short = [pair for pair in pairs if all((one.series.volumes or 0) <= PAIR_VOLUMES for one in pair)]
+    if any(holds_map(one.series) for one in found) or not pairs:
+        return map_from_dicom(
+            [(one.series, one.planes()) for one in found], settings.fieldmap_smoothing, warn
+        )
+    if len(pairs := short or pairs) > 1:
+        listed = ", ".join(f"{a.series.number} with {b.series.number}" for a, b in pairs[:10])
+        raise InputError(f"the series make several reversed pairs ({listed}); give a folder with only one")
+    first, second = (scan_from_raw(ImageScan(one, warn), settings, warn) for one in pairs[0])
+    return map_from_pair(first, second, warn)
+
+
+def _are_reversed(a: Series, b: Series) -> bool:
+    directions = {str(series.sidecar.get("PhaseEncodingDirection")) for series in (a, b)}
+    alike = a.matrix == b.matrix and same_echo_time(a.echo_times_s.get(0), b.echo_times_s.get(0))
+    return directions in ({"i", "i-"}, {"j", "j-"}) and alike and "magnitude" in a.parts & b.parts
+
+
 def load_scan(path: Path, settings: Settings, warn: Warn) -> PairScan:
-    """Return one scan of a pair, from a NIfTI image or from raw data."""
+    """Return one scan of a pair, from images or from raw data."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check its name")
     if path.name.lower().endswith(nifti.SUFFIXES):

@@ -1,10 +1,9 @@
 """Making the service's map from a scan that has just ended."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
-from rtcorr.fieldmaps.pair import map_from_pair
+from rtcorr.fieldmaps.pair import map_from_pair, same_echo_time
 from rtcorr.formats import journal
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.setup import Setup
@@ -25,7 +24,6 @@ from rtcorr_live.recorder import Recorder
 from rtcorr_live.store import Store
 
 _OPPOSED = -0.9
-_SAME_ECHO_S = 1e-3
 
 
 def role_by_its_data(role: str, protocol: Protocol, census: Census, maps: MapKeeper) -> str:
@@ -83,8 +81,8 @@ def _partner(run: Run, protocol: Protocol, store: Store) -> tuple[Recording, Pro
     if not before:
         return None
     earlier, _, other, _ = before[-1]
-    echoes_s = zip(other.echo_times_s[:1], protocol.echo_times_s[:1], strict=False)
-    alike = other.recon.matrix == protocol.recon.matrix and all(abs(a - b) < _SAME_ECHO_S for a, b in echoes_s)
+    echoes_s = (next(iter(one.echo_times_s), None) for one in (other, protocol))
+    alike = other.recon.matrix == protocol.recon.matrix and same_echo_time(*echoes_s)
     free = earlier.examination == run.examination and earlier.map_source != earlier.id
     return (Recording(store.runs / earlier.id), other) if alike and free else None
 

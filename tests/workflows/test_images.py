@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 
 from rtcorr import InputError
@@ -118,6 +119,19 @@ def test_in_vivo_with_the_measured_map(tmp_path, measured):
         session / "se_PA.nii.gz", tmp_path, "--fieldmap", session / "fieldmap", "--fieldmap-sign", -1
     )[1]
     assert "reverse --fieldmap-sign" in said
+
+
+def test_a_dicom_folder_with_a_reversed_pair_gives_a_map(tmp_path, measured):
+    # One volume, as it is and with the opposite direction, so the field must be nil.
+    (folder := tmp_path / "pair").mkdir()
+    shutil.copy(measured / "brain-session" / "dicom" / "7_1.dcm", folder)
+    file = pydicom.dcmread(folder / "7_1.dcm")
+    file.SeriesInstanceUID, file.SOPInstanceUID, file.SeriesNumber = "2.25.1", "2.25.2", 8
+    for frame in file.PerFrameFunctionalGroupsSequence:
+        frame[0x0021, 0x11FE][0][0x0021, 0x111C].value = 1 - frame[0x0021, 0x11FE][0][0x0021, 0x111C].value
+    file.save_as(folder / "8_1.dcm")
+    assert "distorted alike" in run("fieldmap", folder, "-o", tmp_path / "map.nii")
+    assert np.abs(load(tmp_path / "map.nii")).max() < 1
 
 
 def test_a_dicom_folder_is_corrected_and_refined_as_its_conversion_is(tmp_path, measured):
