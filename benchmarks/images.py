@@ -107,10 +107,10 @@ def latency(volume, fieldmap, folder, count):
         follower.terminate()
         follower.communicate()
         service.stop()
-    median, p99, most = np.percentile(1e3 * np.array(late_s[1:]), [50, 99, 100])
+    median, p99 = np.percentile(1e3 * np.array(late_s), [50, 99])
     print(
-        f"File to subscriber, {count} volumes: the first in {1e3 * late_s[0]:.0f} ms; the others in a median of "
-        f"{median:.0f} ms, p99 {p99:.0f} ms, at most {most:.0f} ms; p99 of all {1e3 * np.percentile(late_s, 99):.0f} ms; "
+        f"File to subscriber, {count} volumes: median {median:.0f} ms, p99 {p99:.0f} ms; the first "
+        f"{1e3 * late_s[0]:.0f} ms, the slowest other {1e3 * max(late_s[1:]):.0f} ms; "
         f"service {memory[0]:.0f} MB, sender {memory[1]:.0f} MB"
     )
 

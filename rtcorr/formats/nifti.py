@@ -201,7 +201,8 @@ class SeriesWriter:
         assert image.slice is not None
         if self._dtype is np.complex64 and not np.iscomplexobj(image.data):
             raise InputError(
-                "magnitudes have no phase, and nor has a root-sum-of-squares; leave out --complex, or --coil-combination rss"
+                "a magnitude or root-sum-of-squares has no phase; leave out --complex or "
+ "--coil-combination rss"
             )
         key = FrameKey(image.repetition, image.slice, image.echo)
         if not self._recall:

@@ -45,7 +45,7 @@ def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) ->
 
 
 def map_from_export(path: Path, settings: Settings, warn: Warn) -> FieldMap:
-    """Return the map of the mapping scan among DICOM or PAR/REC series, or else of their one reversed pair."""
+    """Return the map of the mapping scan among exported series, or else of their one reversed pair."""
     found = read_series(path, warn)
     pairs = [(a, b) for a, b in combinations(found, 2) if _are_reversed(a.series, b.series)]
     short = [pair for pair in pairs if all((one.series.volumes or 0) <= PAIR_VOLUMES for one in pair)]
