@@ -110,7 +110,7 @@ def browser_pages(service):
                 os.sched_setscheduler(thread.id, os.SCHED_IDLE, os.sched_param(0))
         yield
         for page in pages:
-            page.get_by_text(f"volume {VOLUMES} of").wait_for()
+            page.get_by_text(f"· {VOLUMES} of").wait_for()
 
 
 def main():

@@ -167,9 +167,29 @@ class Subscriber:
 
 
 class DashboardSubscriber(Subscriber):
-    """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link."""
+    """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link.
+
+    It also gets every ended run that the service remembers, so what it gets does not depend on any clock.
+    """
 
     _KINDS = (*Subscriber._KINDS, wire.PREVIEW)
+    _EVER_S = 1e9
+    _idle_s = math.inf
+
+    def _ping(self) -> None:
+        self._born_s, self._after_s = time.monotonic() - self._EVER_S, None
+        super()._ping()
+
+    def _receive(self) -> list[bytes]:
+        idle = not self._link.poll(0)
+        frames = super()._receive()
+        self._idle_s = time.monotonic() if idle else min(self._idle_s, time.monotonic())
+        return frames
+
+    @property
+    def behind_s(self) -> float:
+        """For how long there has always been a further message waiting."""
+        return max(time.monotonic() - self._idle_s, 0)
 
     @property
     def silent_s(self) -> float:

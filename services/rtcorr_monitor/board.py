@@ -1,34 +1,21 @@
 """The state that all open pages show, kept up to date by two subscribers."""
 
-import math
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from rtcorr.cli.common import warn
 from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
 from rtcorr.stream.subscriber import DashboardSubscriber
-from rtcorr_monitor.analysis import Analysis, Measures
+from rtcorr_monitor.events import read_task
+from rtcorr_monitor.history import History, View
 from rtcorr_monitor.options import MonitorOptions
-from rtcorr_monitor.regression import read_task
 
-
-@dataclass(frozen=True, slots=True, eq=False)
-class View:
-    """The newest run."""
-
-    run: Run | None = None
-    measures: Measures | None = None
-    news_s: float = 0.0
-    """The monotonic time of its start or its latest volume."""
-    behind_s: float = 0.0
-    """How much longer that volume took to get here than the run's fastest."""
-    fault: str | None = None
-    """What has gone wrong with the dashboard itself."""
+_KEPT_PREVIEWS = 16
 
 
 class Board:
@@ -36,14 +23,13 @@ class Board:
 
     def __init__(self, options: MonitorOptions) -> None:
         self.options = options
-        self._task = read_task(options.events) if options.events else None
+        self.task = read_task(options.events) if options.events else None
         self._volumes = DashboardSubscriber(options.source, by="volume", key=options.key)
         self._previews = DashboardSubscriber(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
-        self._analysis = Analysis(None, None)
-        self._runs: dict[str, Run] = {}
-        self._transit_s = math.inf
+        self._history = History(self.task)
         self.view = View()
-        self.preview: Image | None = None
+        self.previews: dict[str, Image] = {}
+        """The latest of each recent run."""
 
     def start(self) -> None:
         for job in ((self._volumes, self._take_volume), (self._previews, self._take_preview)):
@@ -73,26 +59,14 @@ class Board:
 
     def _take_preview(self, event: Image | Run) -> None:
         if isinstance(event, Image):
-            self.preview = event
+            pictured = self.view.pictured
+            kept = {*list(self.previews)[-_KEPT_PREVIEWS:], pictured and pictured.id}
+            self.previews = {run: old for run, old in self.previews.items() if run in kept} | {
+                event.run: event
+            }
 
     def _take_volume(self, event: Image | Run) -> None:
-        shown = self.view.run
-        if isinstance(event, Run):
-            new, self._runs[event.id] = event.id not in self._runs, event
-            if new:
-                self._show(event)
-            elif shown and shown.id == event.id:
-                self.view = replace(self.view, run=event)
-            return
-        # An older run takes the screen back if it goes on after the newer one.
-        if shown and shown.id != event.run and shown.state != "running":
-            self._show(shown := self._runs[event.run])
-        if shown and event.run == shown.id and (measures := self._analysis.add(event)):
-            # The two machines' clocks may differ, but by a constant.
-            transit_s = time.time() - event.corrected_s
-            self._transit_s = min(self._transit_s, transit_s)
-            self.view = View(shown, measures, time.monotonic(), transit_s - self._transit_s)
-
-    def _show(self, run: Run) -> None:
-        self._analysis, self._transit_s = Analysis(run.repetition_time_s, self._task), math.inf
-        self.view = View(run, None, time.monotonic())
+        view = self._history.take(event, time.monotonic())
+        # A fault is over once a further volume has been measured, or another scan has begun.
+        fault = self.view.fault if view.news_s == self.view.news_s else None
+        self.view = replace(view, behind_s=self._volumes.behind_s, fault=fault)

@@ -28,6 +28,18 @@ def to_bytes(values: Array, low: float, high: float) -> Array:
 
 
 @dataclass(frozen=True, slots=True)
+class Region:
+    """The 3 × 3 voxels round one voxel of an upright volume, within its slice."""
+
+    kind: str
+    voxel: tuple[int, int, int]
+
+    def mean(self, volume: Real) -> float:
+        i, j, k = self.voxel
+        return float(volume[max(i - 1, 0) : i + 2, max(j - 1, 0) : j + 2, k].mean())
+
+
+@dataclass(frozen=True, slots=True)
 class Sheet:
     """Where a volume's slices lie in its mosaic, whose coordinates are millimetres with y up."""
 

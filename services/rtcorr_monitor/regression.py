@@ -1,43 +1,10 @@
-"""A linear model of every voxel, brought up to date with each volume, and the task's regressor."""
-
-import csv
-from collections.abc import Callable
-from pathlib import Path
+"""A linear model of every voxel, brought up to date with each volume."""
 
 import numpy as np
-from scipy.special import gammainc
 
-from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.arrays import Real
-from rtcorr.runtime.errors import InputError, printable
-
-Task = Callable[[float], float]
-"""The expected response at a time in seconds from the run's start."""
 
 _FEWEST_DEGREES = 3
-
-
-def read_task(path: Path) -> Task:
-    """Return the response to all of a BIDS events file's events, by the canonical double-gamma model."""
-    rows = csv.DictReader(filter(str.strip, read_text(path).splitlines()), delimiter="\t")
-    try:
-        rows.fieldnames = [name.strip() for name in rows.fieldnames or ()]
-        events_s = np.array([(float(r["onset"]), float(r["duration"].replace("n/a", "0"))) for r in rows])
-        if not (len(events_s) and np.isfinite(events_s).all()):
-            raise ValueError("no usable event")
-    except (KeyError, ValueError, TypeError, AttributeError, csv.Error) as error:
-        raise InputError(
-            f"{path} is not a BIDS events file ({printable(error, 80)}); give it tab-separated columns "
-            "onset and duration, in seconds"
-        ) from None
-    # An event with no duration counts as a short one.
-    onsets_s, ends_s = events_s[:, 0], events_s[:, 0] + np.maximum(events_s[:, 1], 0.1)
-
-    def rise(since_s: Real) -> float:
-        since_s = np.maximum(since_s, 0)
-        return float(np.sum(gammainc(6, since_s) - gammainc(16, since_s) / 6) * 6 / 5)
-
-    return lambda time_s: rise(time_s - onsets_s) - rise(time_s - ends_s)
 
 
 class RunningFit:

@@ -1,5 +1,6 @@
 """The dashboard's measures, against cases with known answers."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +10,11 @@ from scipy.spatial.transform import Rotation
 import rtcorr
 from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
+from rtcorr_monitor import examination
 from rtcorr_monitor.analysis import Analysis
-from rtcorr_monitor.board import View
 from rtcorr_monitor.display import Sheet, upright
-from rtcorr_monitor.regression import read_task
+from rtcorr_monitor.events import read_task
+from rtcorr_monitor.history import History, View
 from rtcorr_monitor.status import assess
 
 COS, SIN = np.cos(0.25), np.sin(0.25)
@@ -58,7 +60,7 @@ def test_motion_is_found_to_a_tenth_of_a_millimetre():
     to_mm = np.array([1, 1, 1, *[np.radians(50)] * 3])
     assert np.abs((found - poses) * to_mm).max() < 0.1
     assert measures.series["fd_mm"][1:4] == pytest.approx([0, 0.3, 1.3 + np.radians(50)], abs=0.1)
-    assert "The head moved" in assess(View(RUN, measures, 0), 0, 0, 0.5).warnings[0]
+    assert "The head moved" in assess(View(RUN, measures, 0, RUN), 0, 0, 0.5).warnings[0]
 
 
 def test_signal_measures_equal_their_definitions(tmp_path):
@@ -85,16 +87,99 @@ def test_signal_measures_equal_their_definitions(tmp_path):
     assert np.abs([measures.series["x"], measures.series["y"]]).max() < 0.1  # Activation is not motion.
     assert (task(19), task(39)) == pytest.approx((0, 1), abs=0.06)
 
-    events.write_text("onset,duration\n20,20\n")
-    with pytest.raises(rtcorr.InputError, match="tab-separated"):
-        read_task(events)
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\ufeffOnset\tDURATION\r\n2.5\t20\r\n\r\n60\tn/a\r\n",
+        'trial_type,"onset",duration\n"left, hard",2.5,20\nright,60,0\n,,\n',
+        "Finger tapping\n\nOnset (s);Duration (s)\n2,5;20,000\n60;\n",
+        "onset   duration  trial_type\n 2.5  20  left hand\n60 0 right\nn/a 3 lost\n",
+    ],
+)
+def test_events_are_read_as_users_save_them(tmp_path, text):
+    (path := tmp_path / "events.tsv").write_bytes(text.encode())
+    task = read_task(path)
+    assert (list(task.onsets_s), list(task.durations_s)) == ([2.5, 60], [20, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("20\t20\n", "no line that names onset and duration"),
+        ("onset\tduration\n", "holds no event"),
+        ("onset\tduration\n1,250\t2\n", "line 2 .* has '1,250'"),
+        ("onset,duration\n2,5,20\n", "3 cells for 2 columns"),
+        ("kind onset duration\nblock 1 2.5 20\n", "4 cells for 3 columns"),
+        ("onset\tduration\n1\t-2\n", "duration of -2 s"),
+    ],
+)
+def test_unclear_events_are_refused(tmp_path, text, cause):
+    (path := tmp_path / "events.tsv").write_text(text)
+    with pytest.raises(rtcorr.InputError, match=cause):
+        read_task(path)
+
+
+@pytest.mark.parametrize(
+    ("gains", "first"),
+    [
+        ([], 0),
+        ([1.5, 1.15, 1.04], 3),
+        ([1, 0.5], 0),  # A dark second volume does not make the first unsteady.
+        (1 + 0.5 * 0.6 ** np.arange(30), 10),
+    ],
+)
+def test_measures_start_with_the_steady_state(gains, first):
+    scanner = Scanner(matrix=(32, 32), slices=2)
+    gains = np.array([*gains, *[1] * (30 - len(gains))])
+    noise = 0.004 * np.random.default_rng(0).standard_normal((30, 32, 32, 2))
+    whole, steady = Analysis(2, None), Analysis(2, None)
+    for number, volume in enumerate(np.multiply.outer(gains, scanner.truth()) + noise):
+        found = whole.add(image(volume, number, affine=scanner.affine))
+        if number >= first:
+            expected = steady.add(image(volume, number, affine=scanner.affine))
+    assert found.first_measured == first
+    assert found.median_tsnr == pytest.approx(expected.median_tsnr, rel=1e-3)
+    assert np.isnan(found.series["fd_mm"][:first]).all()
+    assert found.series["fd_mm"][first:] == pytest.approx(expected.series["fd_mm"])
+
+
+@pytest.mark.parametrize("step_s", [-3600, 3600])
+def test_a_step_of_the_wall_clock_changes_nothing(monkeypatch, step_s):
+    history, volume, unix_s = History(None), replace(SLAB, matrix=(32, 32), slices=4).truth(), 1e9
+    first = replace(
+        RUN, id="first", examination="first", started_s=unix_s, map_source="file", map_s=unix_s - 600
+    )
+    monkeypatch.setattr(time, "time", lambda: unix_s)
+    history.take(replace(first, state="ended"), 0)
+    unix_s += 60 + step_s
+    history.take(replace(first, id="run", started_s=unix_s), 60)
+    view = history.take(
+        image(volume, 0, run="run", received_s=unix_s, corrected_s=unix_s + min(step_s, 0)), 61
+    )
+    status = assess(view, 0, 61, 0.5)
+    assert (status.state, status.warnings, view.run.id) == ("live", (), "run")
+    assert "-" not in status.figures[0][1]
+    assert examination.facts(view, None, 61)[0].text == "the service's file, 11 min old"
+
+
+def test_a_run_keeps_the_screen_from_scouts_and_from_late_news():
+    history, volume = History(None), replace(SLAB, matrix=(32, 32), slices=4).truth()
+    history.take(replace(RUN, started_s=100), 0)
+    history.take(image(volume, 7, run="run", missed=7), 1)
+    history.take(replace(RUN, id="scout", role="other", started_s=101), 2)
+    view = history.take(replace(RUN, id="old", state="interrupted", error="gone", started_s=50), 3)
+    status = assess(view, 0, 3, 0.5)
+    # The volumes from before the dashboard joined are not missed ones.
+    assert (status.state, status.detail, status.warnings) == ("live", "task · 8 of 9 volumes", ())
+    assert len(view.scans) == 3
 
 
 def test_the_status_says_what_is_wrong():
     analysis, volume = Analysis(2, None), replace(SLAB, matrix=(32, 32), slices=4).truth()
 
     def status(run, measures, silent_s=0, quiet_s=0):
-        found = assess(View(run, measures, 0), silent_s, quiet_s, 0.5)
+        found = assess(View(run, measures, 0, run), silent_s, quiet_s, 0.5)
         return found.state, " ".join(found.warnings), found.figures[1][1]
 
     assert status(None, None)[0] == status(RUN, None)[0] == "waiting"
@@ -106,7 +191,9 @@ def test_the_status_says_what_is_wrong():
         "late",
         "No volume has come for 6 s. Check the scanner and its link.",
     )
-    assert status(replace(RUN, error="bad data"), good)[:2] == ("late", "The run has failed: bad data.")
+    assert status(replace(RUN, error="bad data"), good)[:2] == ("failed", "The scan has failed: bad data.")
+    assert status(RUN, good, quiet_s=9)[0] == "interrupted"
+    assert status(replace(RUN, repetitions=1), good, quiet_s=9) == ("waiting", "", "0")
     state, text, missed = status(
         RUN, analysis.add(image(volume, 3, missed=2, corrected_s=2.5, method="none"))
     )
@@ -114,7 +201,7 @@ def test_the_status_says_what_is_wrong():
     assert all(words in text for words in ("2.5 s behind", "not corrected", "did not reach this page: 2"))
     holed = analysis.add(image(0 * volume, 4, problem="repetition 4 lacks slice 1"))
     assert status(RUN, holed)[2] == "3"
-    assert "lacks slice 1" in status(RUN, holed)[1]
+    assert "The latest is volume 4" in status(RUN, holed)[1]
     assert len(holed.kept) == 2
 
 
