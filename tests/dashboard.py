@@ -21,6 +21,9 @@ from service import until
 
 expect.set_options(timeout=120_000)
 
+# With fewer slices, noise would pass for motion across them.
+_SLAB = replace(SPIRAL, slices=9)
+
 
 @contextlib.contextmanager
 def open_page(browser):
@@ -80,7 +83,7 @@ class Feed(contextlib.AbstractContextManager):
         self.address = f"tcp://127.0.0.1:{link.bind_to_random_port('tcp://127.0.0.1')}"
         self._publisher, self._numbers = Publisher(link, lambda _: None), itertools.count()
         self._publisher.thread.start()
-        self._truth, self._random = SPIRAL.truth(), np.random.default_rng(0)
+        self._truth = _SLAB.truth()
         self.examination = ""
 
     def __exit__(self, *error):
@@ -96,7 +99,8 @@ class Feed(contextlib.AbstractContextManager):
         return run
 
     def volume(self, run, number, gain=1.0, **fields):
-        data = np.float32(self._truth * gain + 0.004 * self._random.standard_normal(self._truth.shape))
+        noise = 0.004 * np.random.default_rng(number).standard_normal(self._truth.shape)
+        data = np.float32(self._truth * gain + noise)
         self._publisher.publish(self._image(run, data, repetition=number, **fields), number)
 
     def preview(self, run, field_hz):
@@ -106,4 +110,4 @@ class Feed(contextlib.AbstractContextManager):
 
     def _image(self, run, data, **fields):
         fields = {"method": "svd", "received_s": 100.0, "corrected_s": 100.002} | fields
-        return rtcorr.Image(data=data, affine=SPIRAL.affine, slice=None, run=run.id, **fields)
+        return rtcorr.Image(data=data, affine=_SLAB.affine, slice=None, run=run.id, **fields)

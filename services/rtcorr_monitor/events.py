@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,20 +44,19 @@ def read_task(path: Path) -> Task:
     lines = read_text(path).splitlines()
     with as_input_error(f"{path} is not a BIDS events file", _REMEDY, csv.Error):
         start, delimiter, names = _header(lines, path)
-        rows = [_cells(line, delimiter) for line in lines[start + 1 :]]
+        rows = list(_rows(lines[start + 1 :], delimiter, strict=True))
     events_s = []
-    for number, cells in enumerate(rows, start + 2):
-        if not any(cells) or cells[0].startswith("#"):
+    for number, cells in rows:
+        # A spreadsheet's #N/A is no comment.
+        if not any(cells) or re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):
             continue
-        where = f"line {number} of {path}"
+        where = f"line {start + 1 + number} of {path}"
         # Between spaces, an empty cell or one of two words would shift the columns after it.
         shifted = delimiter == " " and len(cells) != len(names) and {*names[:2]} != {"onset", "duration"}
         overlong = delimiter == "," and any(cells[len(names) :])
         if shifted or overlong or len(cells) <= max(map(names.index, ("onset", "duration"))):
             raise InputError(f"{where} has {len(cells)} cells for {len(names)} columns; part them with tabs")
         onset, duration = (cells[names.index(name)] for name in ("onset", "duration"))
-        if onset.lower() == "n/a":  # BIDS allows an event whose time is unknown.
-            continue
         duration_s = 0.0 if duration.lower() in _ABSENT else _seconds(duration, delimiter, where)
         if duration_s < 0:
             raise InputError(f"{where} has a duration of {duration_s:g} s; give 0 or more")
@@ -71,16 +71,19 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
     """Return the index of the line that names the columns, its delimiter, and the names in lower case."""
     for index, line in enumerate(lines):
         for delimiter in "\t;, ":
-            names = [re.sub(r"\s*[(\[]s(ec)?[)\]]$", "", cell.lower()) for cell in _cells(line, delimiter)]
+            [(_, cells)] = _rows([line], delimiter)
+            names = [re.sub(r"\s*[(\[]s(ec)?[)\]]$", "", cell.lower()) for cell in cells]
             if names.count("onset") == names.count("duration") == 1 and not line.startswith("#"):
                 return index, delimiter, names
     raise InputError(f"{path} has no line that names onset and duration, once each; {_REMEDY}")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+def _rows(lines: list[str], delimiter: str, *, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's last line, counted from 1, and its cells. `strict` refuses a quote that is left open."""
+    lines = [" ".join(line.split()) if delimiter == " " else line.rstrip(" ") for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    for cells in reader:
+        yield reader.line_num, [cell.strip() for cell in cells]
 
 
 def _seconds(text: str, delimiter: str, where: str) -> float:

@@ -80,9 +80,12 @@ class History:
         """Return the view after an event that came at a monotonic time."""
         current = max(self._scans.values(), key=lambda scan: scan.turn, default=None)
         next_turn = current.turn + 1 if current else 1
+        scan = self._scans.get(event.id if isinstance(event, Run) else event.run)
+        if scan and scan.run.state == "ended":  # A subscriber forgets old runs, and may be sent them again.
+            return self._view()
         if isinstance(event, Run):
             self._describe(event, now_s, current, next_turn)
-        elif scan := self._scans.get(event.run):
+        elif scan:
             scan.analysis = scan.analysis or Analysis(scan.run.repetition_time_s, self._task)
             if measures := scan.analysis.add(event):
                 scan.measures, scan.news_s = measures, now_s

@@ -55,7 +55,7 @@ def fed(watched, request):
     return feed, page
 
 
-def click_on_a_slice(page, across=0.3, down=0.3):
+def click_on_a_slice(page, across=0.5, down=0.5):
     box = page.locator("#mosaic").bounding_box()
     page.locator("#mosaic").click(position={"x": across * box["width"], "y": down * box["height"]})
     return titled(page, "region", "Clicked region")
@@ -165,7 +165,7 @@ def test_a_second_run_opens_with_nothing_of_the_first(fed):
     feed, page = fed
     first = feed.start("first")
     feed.preview(first, 86)
-    active = np.zeros((32, 32, 3))
+    active = np.zeros((32, 32, 9))
     active[14:18, 14:18] = 0.1
     for number in range(20):
         feed.volume(first, number, 1 + active * (number >= 10), drift_hz=50.0)
@@ -218,7 +218,8 @@ def test_each_way_that_a_run_stops_has_its_own_word(fed):
 def test_a_failed_mapping_scan_and_a_doubted_run_stand_out(fed):
     feed, page = fed
     old_map = {"map_source": "file", "map_s": time.time() - 3.5 * 3600}
-    feed.start("rest", state="ended", self_check="doubted", **old_map)
+    feed.volume(run := feed.start("rest", **old_map), 0)
+    feed.change(run, 1, state="ended", self_check="doubted")
     says(page, ".fact.bad", ["Self-check doubted"])
     feed.start("gre", role="mapping", state="ended", warnings=("it holds only noise",))
     state(page, "failed")

@@ -94,7 +94,7 @@ def test_signal_measures_equal_their_definitions(tmp_path):
         "\ufeffOnset\tDURATION\r\n2.5\t20\r\n\r\n60\tn/a\r\n",
         'trial_type,"onset",duration\n"left, hard",2.5,20\nright,60,0\n,,\n',
         "Finger tapping\n\nOnset (s);Duration (s)\n2,5;20,000\n60;\n",
-        "onset   duration  trial_type\n 2.5  20  left hand\n60 0 right\nn/a 3 lost\n",
+        "onset   duration  trial_type\n 2.5  20  left hand\n60 0 right\n# the end\n",
     ],
 )
 def test_events_are_read_as_users_save_them(tmp_path, text):
@@ -111,6 +111,8 @@ def test_events_are_read_as_users_save_them(tmp_path, text):
         ("onset\tduration\n1,250\t2\n", "line 2 .* has '1,250'"),
         ("onset,duration\n2,5,20\n", "3 cells for 2 columns"),
         ("kind onset duration\nblock 1 2.5 20\n", "4 cells for 3 columns"),
+        ("onset\tduration\n#N/A\t2\n3\t2\n", "has '#N/A'"),
+        ('onset\tduration\tword\n1\t2\t"so\n5\t2\tthen\n', "not a BIDS events file"),
         ("onset\tduration\n1\t-2\n", "duration of -2 s"),
     ],
 )
@@ -126,7 +128,7 @@ def test_unclear_events_are_refused(tmp_path, text, cause):
         ([], 0),
         ([1.5, 1.15, 1.04], 3),
         ([1, 0.5], 0),  # A dark second volume does not make the first unsteady.
-        (1 + 0.5 * 0.6 ** np.arange(30), 10),
+        (1 + 0.5 * 0.6 ** np.arange(30), 9),  # Volume 9 is 0.4% above the next five: under half the noise.
     ],
 )
 def test_measures_start_with_the_steady_state(gains, first):
