@@ -5,7 +5,6 @@ The status, the warnings and each chart reach the page in separate messages, so 
 
 import contextlib
 import itertools
-import time
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -14,6 +13,7 @@ import zmq
 from playwright.sync_api import expect
 
 import rtcorr
+from rtcorr.runtime.clock import now_s
 from rtcorr.stream import wire
 from rtcorr_live.publisher import Publisher
 from scans import SPIRAL, start
@@ -90,7 +90,7 @@ class Feed(contextlib.AbstractContextManager):
         self._publisher.stop()
 
     def start(self, name, **fields):
-        usual = {"repetitions": 40, "repetition_time_s": 600.0, "started_s": time.time()}
+        usual = {"repetitions": 40, "repetition_time_s": 600.0, "started_s": now_s()}
         run = rtcorr.Run(id=f"run-{next(self._numbers)}", name=name, examination=self.examination, **usual)
         return self.change(run, **fields)
 

@@ -175,8 +175,13 @@ class DashboardSubscriber(Subscriber):
     _KINDS = (*Subscriber._KINDS, wire.PREVIEW)
     _EVER_S = 1e9
     _idle_s = math.inf
+    _clock_offset_s: float | None = None
+    stopping = False
+    """Another thread may set it, to have `events` raise `EOFError`."""
 
     def _ping(self) -> None:
+        if self.stopping:
+            raise EOFError
         self._born_s, self._after_s = time.monotonic() - self._EVER_S, None
         super()._ping()
 
@@ -185,6 +190,16 @@ class DashboardSubscriber(Subscriber):
         frames = super()._receive()
         self._idle_s = time.monotonic() if idle else min(self._idle_s, time.monotonic())
         return frames
+
+    def _read(self, header: wire.Header, frames: list[bytes]) -> Image | Run | None:
+        if header["type"] == "alive" and "now_s" in header:
+            self._clock_offset_s = wire.field(header, "now_s", float) - time.monotonic()
+        return super()._read(header, frames)
+
+    @property
+    def service_s(self) -> float | None:
+        """The Unix time by the service's own clock, if it has told it."""
+        return None if self._clock_offset_s is None else time.monotonic() + self._clock_offset_s
 
     @property
     def behind_s(self) -> float:

@@ -137,7 +137,7 @@ class Publisher(SocketLoop):
             self._send(peer, [wire.pack("error", error=str(error))])
             return
         self.subscriptions[peer].heard_s = time.monotonic()
-        self._send(peer, [wire.pack("alive")])
+        self._send(peer, [wire.pack("alive", now_s=now_s())])
 
     def _subscribe(self, header: wire.Header) -> _Subscription:
         by, have = wire.field(header, "by", str, "slice"), wire.field(header, "have", dict, {})

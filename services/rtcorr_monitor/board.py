@@ -5,6 +5,7 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 from rtcorr.cli.common import warn
 from rtcorr.runtime.errors import StreamError
@@ -16,10 +17,11 @@ from rtcorr_monitor.history import History, View
 from rtcorr_monitor.options import MonitorOptions
 
 _KEPT_PREVIEWS = 16
+_STOP_S = 2.0
 
 
 class Board:
-    """Its attributes are replaced whole, so any thread may read them."""
+    """Its attributes are replaced whole, so any thread may read them. It listens while it is entered."""
 
     def __init__(self, options: MonitorOptions) -> None:
         self.options = options
@@ -31,20 +33,36 @@ class Board:
         self.previews: dict[str, Image] = {}
         """The latest of each recent run."""
 
-    def start(self) -> None:
-        for job in ((self._volumes, self._take_volume), (self._previews, self._take_preview)):
-            threading.Thread(target=self._listen, args=job, daemon=True).start()
+    def __enter__(self) -> Self:
+        jobs = ((self._volumes, self._take_volume), (self._previews, self._take_preview))
+        self._threads = [threading.Thread(target=self._listen, args=job, daemon=True) for job in jobs]
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._volumes.stopping = self._previews.stopping = True
+        for thread in self._threads:
+            thread.join(_STOP_S)
 
     @property
     def silent_s(self) -> float:
         """For how long the service has not been heard."""
         return min(self._volumes.silent_s, self._previews.silent_s)
 
+    @property
+    def service_s(self) -> float | None:
+        """The Unix time by the service's clock. This machine's own may differ, or step."""
+        return self._previews.service_s
+
     def _listen(self, subscriber: DashboardSubscriber, take: Callable[[Image | Run], None]) -> None:
         while True:
             try:
                 for event in subscriber.events():
                     take(event)
+            except EOFError:
+                subscriber.close()
+                return
             except StreamError as error:
                 self._fail(str(error))
             except Exception as error:  # The page must say so, rather than freeze.

@@ -32,7 +32,7 @@ _INCOMPLETE = "is flagged as incomplete"
 # The service's warnings are plain text. One that is not known here is shown as it is, as `Harm.OTHER`.
 _HARMS = {
     r"\bdisk\b": Harm.NOT_RECORDED,
-    rf"{_UNCORRECTED}|map's magnitude|its magnitude worse|mapping scan|shim differs|scan a new map": (
+    rf"{_UNCORRECTED}|map's magnitude|its magnitude worse|latest mapping scan|shim differs|scan a new map": (
         Harm.WRONG_IMAGES
     ),
     rf"{_INCOMPLETE}|never came|volumes are (lost|skipped)|carry a doubt": Harm.SPOILT_VOLUMES,

@@ -1,9 +1,8 @@
 """Following an examination's scans, to decide which one the status is about and which one is pictured.
 
-Scans are ordered as they are heard of, and ages run on the monotonic clock, since a wall clock may step.
+Scans are ordered as they are heard of, and delays run on the monotonic clock, since a wall clock may step.
 """
 
-import time
 from dataclasses import dataclass
 
 from rtcorr.scan.image import Image, Run
@@ -34,8 +33,6 @@ class View:
     """The examination's, oldest first."""
     mapped: Run | None = None
     """The latest scan that made or used the field map that is in use."""
-    map_s: float | None = None
-    """When that map was scanned, or its file written."""
     behind_s: float = 0.0
     """For how long volumes have been waiting for the dashboard."""
     fault: str | None = None
@@ -73,8 +70,6 @@ class History:
     def __init__(self, task: Task | None) -> None:
         self._task = task
         self._scans: dict[str, _Scan] = {}
-        self._map_times_s: dict[float, float] = {}
-        """Each map's monotonic time, by its Unix time."""
 
     def take(self, event: Image | Run, now_s: float) -> View:
         """Return the view after an event that came at a monotonic time."""
@@ -102,14 +97,8 @@ class History:
             stale = old and current and (run.state == "interrupted" or current.run.state == "running")
             self._scans[run.id] = _Scan(run, now_s, 0 if aside or stale else next_turn)
         self._scans[run.id].run = run
-        if run.map_s is not None:
-            # The map is at least as old as it was at the run's start, whatever this machine's clock says.
-            age_s = max(time.time(), run.started_s, run.map_s) - run.map_s
-            self._map_times_s.setdefault(run.map_s, now_s - age_s)
         if len(self._scans) > _KEPT_SCANS:
             del self._scans[next(iter(self._scans))]
-            told = {scan.run.map_s for scan in self._scans.values()}
-            self._map_times_s = {key: value for key, value in self._map_times_s.items() if key in told}
 
     def _view(self) -> View:
         latest_first = sorted(self._scans.values(), key=lambda scan: scan.turn)[::-1]
@@ -124,15 +113,13 @@ class History:
             if scan.measures and scan not in needed:
                 scan.measures, scan.analysis = None, Analysis(scan.run.repetition_time_s, self._task)
         runs = tuple(s.run for s in self._scans.values() if s.run.examination == current.run.examination)
-        mapped = _latest_with_map(runs)
         return View(
             run=current.run,
             measures=choices[0].measures if choices else None,
             news_s=current.news_s,
             pictured=choices[0].run if choices else None,
             scans=runs,
-            mapped=mapped,
-            map_s=self._map_times_s.get(mapped.map_s) if mapped and mapped.map_s is not None else None,
+            mapped=_latest_with_map(runs),
         )
 
 

@@ -79,7 +79,8 @@ class Page:
     def _write(self, view: View, now_s: float) -> None:
         board = self._board
         status = assess(view, board.silent_s, now_s, board.options.motion_limit_mm)
-        facts, scans = examination.facts(view, board.task, now_s), examination.scans(view, status.state)
+        facts = examination.facts(view, board.task, board.service_s)
+        scans = examination.scans(view, status.state)
         markup = {
             "status": _MACROS.status_line(status),
             "warnings": _MACROS.warnings(status.warnings),

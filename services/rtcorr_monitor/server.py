@@ -37,10 +37,10 @@ def run_server(options: MonitorOptions) -> None:
         listeners = bind_sockets(endpoint.port, endpoint.host)
     except OSError as error:
         raise cannot_listen("--http", endpoint, error.strerror) from None
-    board.start()
     settings.resources.set_value("server")
     logging.getLogger("tornado.access").disabled = True
-    asyncio.run(_serve(board, listeners, Endpoint(endpoint.host, listeners[0].getsockname()[1])))
+    with board:
+        asyncio.run(_serve(board, listeners, Endpoint(endpoint.host, listeners[0].getsockname()[1])))
 
 
 async def _serve(board: Board, listeners: list[socket.socket], endpoint: Endpoint) -> None:

@@ -8,14 +8,19 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import rtcorr
+from dashboard import Feed
+from rtcorr.runtime.clock import now_s
 from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
 from rtcorr_monitor import examination
 from rtcorr_monitor.analysis import Analysis
+from rtcorr_monitor.board import Board
 from rtcorr_monitor.display import Sheet, upright
 from rtcorr_monitor.events import read_task
 from rtcorr_monitor.history import History, View
+from rtcorr_monitor.options import MonitorOptions
 from rtcorr_monitor.status import assess
+from service import until
 
 COS, SIN = np.cos(0.25), np.sin(0.25)
 SLAB = Scanner(
@@ -146,23 +151,25 @@ def test_measures_start_with_the_steady_state(gains, first):
     assert found.series["fd_mm"][first:] == pytest.approx(expected.series["fd_mm"])
 
 
-@pytest.mark.parametrize("step_s", [-3600, 3600])
+@pytest.mark.parametrize("step_s", [-7200, 7200])
 def test_a_step_of_the_wall_clock_changes_nothing(monkeypatch, step_s):
-    history, volume, unix_s = History(None), replace(SLAB, matrix=(32, 32), slices=4).truth(), 1e9
-    first = replace(
-        RUN, id="first", examination="first", started_s=unix_s, map_source="file", map_s=unix_s - 600
-    )
-    monkeypatch.setattr(time, "time", lambda: unix_s)
-    history.take(replace(first, state="ended"), 0)
-    unix_s += 60 + step_s
-    history.take(replace(first, id="run", started_s=unix_s), 60)
-    view = history.take(
-        image(volume, 0, run="run", received_s=unix_s, corrected_s=unix_s + min(step_s, 0)), 61
-    )
-    status = assess(view, 0, 61, 0.5)
-    assert (status.state, status.warnings, view.run.id) == ("live", (), "run")
-    assert "-" not in status.figures[0][1]
-    assert examination.facts(view, None, 61)[0].text == "the service's file, 11 min old"
+    with Feed() as feed, Board(MonitorOptions(source=feed.address)) as board:
+        feed.examination, start_s = "visit", now_s()
+        feed.volume(first := feed.start("first"), 0)
+        until(lambda: board.view.measures)
+        monkeypatch.setattr(time, "time", lambda wall=time.time: wall() + step_s)
+        feed.change(first, 1, state="ended")
+        second = feed.start("second", map_source="file", map_s=start_s - 3 * 3600)
+        feed.volume(second, 0)
+        # A released service stamps images by the wall clock.
+        feed.volume(second, 1, corrected_s=100.0 + min(step_s, 0))
+        until(lambda: board.view.measures and board.view.measures.number == 1 and board.service_s)
+        status = assess(board.view, 0, time.monotonic(), 0.5)
+        assert (status.state, status.detail, status.warnings) == ("live", "second · 2 of 40 volumes", ())
+        assert "-" not in status.figures[0][1]
+        assert examination.facts(board.view, None, board.service_s)[0].text.startswith(
+            "the service's file, 3 h"
+        )
 
 
 def test_a_run_keeps_the_screen_from_scouts_and_from_late_news():
