@@ -29,6 +29,7 @@ class Board:
         self._volumes = DashboardSubscriber(options.source, by="volume", key=options.key)
         self._previews = DashboardSubscriber(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
         self._history = History(self.task)
+        self._map = (0.0, 0.0)
         self.view = View()
         self.previews: dict[str, Image] = {}
         """The latest of each recent run."""
@@ -49,11 +50,6 @@ class Board:
     def silent_s(self) -> float:
         """For how long the service has not been heard."""
         return min(self._volumes.silent_s, self._previews.silent_s)
-
-    @property
-    def service_s(self) -> float | None:
-        """The Unix time by the service's clock. This machine's own may differ, or step."""
-        return self._previews.service_s
 
     def _listen(self, subscriber: DashboardSubscriber, take: Callable[[Image | Run], None]) -> None:
         while True:
@@ -87,4 +83,13 @@ class Board:
         view = self._history.take(event, time.monotonic())
         # A fault is over once a further volume has been measured, or another scan has begun.
         fault = self.view.fault if view.news_s == self.view.news_s else None
-        self.view = replace(view, behind_s=self._volumes.behind_s, fault=fault)
+        self.view = replace(view, map_s=self._map_time_s(view), behind_s=self._volumes.behind_s, fault=fault)
+
+    def _map_time_s(self, view: View) -> float | None:
+        """Return the map's monotonic time. It is worked out once, so a clock may step afterwards."""
+        unix_s, service_s = view.mapped and view.mapped.map_s, self._volumes.service_s
+        if not (unix_s and service_s):
+            return None
+        if unix_s != self._map[0]:
+            self._map = (unix_s, time.monotonic() - max(service_s - unix_s, 0))
+        return self._map[1]

@@ -79,7 +79,7 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
 
 
 def _rows(lines: list[str], delimiter: str, *, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row's last line, counted from 1, and its cells. `strict` refuses a quote that is left open."""
+    """Yield each row's last line, counted from 1, and its cells. `strict` refuses an unclosed quote."""
     lines = [" ".join(line.split()) if delimiter == " " else line.rstrip(" ") for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     for cells in reader:

@@ -17,12 +17,12 @@ class Line:
     bad: bool = False
 
 
-def facts(view: View, task: Task | None, service_s: float | None) -> list[Line]:
-    """Return the field map in use, the self-check's verdict and the events file, at the service's time."""
+def facts(view: View, task: Task | None, now_s: float) -> list[Line]:
+    """Return the field map in use, the self-check's verdict and the events file, at a monotonic time."""
     if view.run and not view.run.examination:
         told = [Line("Field map and self-check", "not told by this older service")]
     else:
-        told = [_field_map(view, service_s), _self_check(view)]
+        told = [_field_map(view, now_s), _self_check(view)]
     return [*told, _events(task, view.pictured)]
 
 
@@ -50,15 +50,15 @@ def outcome(run: Run) -> str:
     return "doubted" if run.state == "ended" and run.self_check == "doubted" else run.state
 
 
-def _field_map(view: View, service_s: float | None) -> Line:
+def _field_map(view: View, now_s: float) -> Line:
     mapping = [run for run in view.scans if run.role == Role.MAPPING]
     text, bad = "none yet", False
     if view.mapped:
         source = view.mapped.map_source
         names = {"file": "the service's file"} | {run.id: run.name or run.id for run in view.scans}
         text = names.get(source or "", "an earlier mapping scan")
-        if service_s is not None and view.mapped.map_s is not None:
-            text += f", {_age(max(service_s - view.mapped.map_s, 0))} old"
+        if view.map_s is not None:
+            text += f", {_age(now_s - view.map_s)} old"
     elif any(run.role == Role.FUNCTIONAL and (run.warnings or run.error) for run in view.scans):
         text, bad = "none", True
     # A file that was put in place after a failed mapping scan supersedes it.

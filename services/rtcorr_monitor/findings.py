@@ -20,9 +20,10 @@ class Harm(IntEnum):
     NOT_RECORDED = 1
     WRONG_IMAGES = 2
     UNCORRECTED_SLICES = 3
-    SPOILT_VOLUMES = 4
-    OTHER = 5
-    ROUGH_SLICES = 6
+    DOUBTFUL_MAP = 4
+    SPOILT_VOLUMES = 5
+    OTHER = 6
+    ROUGH_SLICES = 7
 
 
 Finding = tuple[Harm, str]
@@ -32,9 +33,8 @@ _INCOMPLETE = "is flagged as incomplete"
 # The service's warnings are plain text. One that is not known here is shown as it is, as `Harm.OTHER`.
 _HARMS = {
     r"\bdisk\b": Harm.NOT_RECORDED,
-    rf"{_UNCORRECTED}|map's magnitude|its magnitude worse|latest mapping scan|shim differs|scan a new map": (
-        Harm.WRONG_IMAGES
-    ),
+    rf"{_UNCORRECTED}|map's magnitude|its magnitude worse": Harm.WRONG_IMAGES,
+    r"latest mapping scan|shim differs|scan a new map": Harm.DOUBTFUL_MAP,
     rf"{_INCOMPLETE}|never came|volumes are (lost|skipped)|carry a doubt": Harm.SPOILT_VOLUMES,
 }
 # For each warning about a single slice: its harm, and what is said of one such slice or of several.

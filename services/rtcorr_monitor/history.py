@@ -33,6 +33,8 @@ class View:
     """The examination's, oldest first."""
     mapped: Run | None = None
     """The latest scan that made or used the field map that is in use."""
+    map_s: float | None = None
+    """When that map was scanned, or its file written."""
     behind_s: float = 0.0
     """For how long volumes have been waiting for the dashboard."""
     fault: str | None = None

@@ -79,7 +79,7 @@ class Page:
     def _write(self, view: View, now_s: float) -> None:
         board = self._board
         status = assess(view, board.silent_s, now_s, board.options.motion_limit_mm)
-        facts = examination.facts(view, board.task, board.service_s)
+        facts = examination.facts(view, board.task, now_s)
         scans = examination.scans(view, status.state)
         markup = {
             "status": _MACROS.status_line(status),

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import rtcorr
 from dashboard import Feed
-from rtcorr.runtime.clock import now_s
+from rtcorr.runtime import clock
 from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
 from rtcorr_monitor import examination
@@ -154,22 +154,20 @@ def test_measures_start_with_the_steady_state(gains, first):
 @pytest.mark.parametrize("step_s", [-7200, 7200])
 def test_a_step_of_the_wall_clock_changes_nothing(monkeypatch, step_s):
     with Feed() as feed, Board(MonitorOptions(source=feed.address)) as board:
-        feed.examination, start_s = "visit", now_s()
-        feed.volume(first := feed.start("first"), 0)
+        feed.examination, old_map = "visit", {"map_source": "file", "map_s": clock.now_s() - 3.5 * 3600}
+        feed.volume(first := feed.start("first", **old_map), 0)
         until(lambda: board.view.measures)
+        monkeypatch.setattr(clock, "_last", clock._last)  # So that the step ends with the test.
         monkeypatch.setattr(time, "time", lambda wall=time.time: wall() + step_s)
         feed.change(first, 1, state="ended")
-        second = feed.start("second", map_source="file", map_s=start_s - 3 * 3600)
-        feed.volume(second, 0)
+        feed.volume(second := feed.start("second", **old_map), 0)
         # A released service stamps images by the wall clock.
         feed.volume(second, 1, corrected_s=100.0 + min(step_s, 0))
-        until(lambda: board.view.measures and board.view.measures.number == 1 and board.service_s)
-        status = assess(board.view, 0, time.monotonic(), 0.5)
-        assert (status.state, status.detail, status.warnings) == ("live", "second · 2 of 40 volumes", ())
-        assert "-" not in status.figures[0][1]
-        assert examination.facts(board.view, None, board.service_s)[0].text.startswith(
-            "the service's file, 3 h"
-        )
+        until(lambda: board.view.measures and board.view.measures.number == 1)
+    status = assess(board.view, 0, time.monotonic(), 0.5)
+    assert (status.state, status.detail, status.warnings) == ("live", "second · 2 of 40 volumes", ())
+    assert "-" not in status.figures[0][1]
+    assert examination.facts(board.view, None, time.monotonic())[0].text.startswith("the service's file, 3 h")
 
 
 def test_a_run_keeps_the_screen_from_scouts_and_from_late_news():
