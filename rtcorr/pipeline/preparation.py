@@ -14,6 +14,7 @@ from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline import calibration, compatibility
 from rtcorr.pipeline.calibration import Calibration, from_whitened
 from rtcorr.pipeline.chain import FrameChain, SampleChain, sample_stages, separator
+from rtcorr.pipeline.images import image_chain
 from rtcorr.pipeline.multiband import Group
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.single_band import SingleBand, SingleBandScan, reference_blips
@@ -114,6 +115,8 @@ class SingleSlices(Preparation):
     ) -> Lazy[FrameChain]:
         run, counter, field = self._run, frame.key.slice, fields[0]
         where = Lazy(lambda: run.slice_info(frame.first, trajectory, field))
+        if run.protocol.images:
+            return Lazy(lambda: self._of_image(frame, where.get(), field))
         known = self._from_references.get(counter) or self._calibrations.get((counter, attempt))
         if known is None:
             white = self._whitening(frame)
@@ -143,6 +146,12 @@ class SingleSlices(Preparation):
             self._check(plans[-1], field)
         return FrameChain(samples, separate, plans, frame, run)
 
+    def _of_image(self, frame: Frame, where: SliceInfo, field: SliceField | None) -> FrameChain:
+        chain = image_chain(frame, where, field, self._run)
+        if field:
+            self._check(chain.plans[0], field)
+        return chain
+
     def _for_unfolding(
         self, frame: Frame, trajectory: Trajectory, field: SliceField | None, white: Mixing
     ) -> Lazy[Calibration] | None:
@@ -159,10 +168,10 @@ class SingleSlices(Preparation):
             return None
         hint = "" if trajectory.units == FROM_HEADER else f" (the trajectory was read as {trajectory.units})"
         raise InputError(
-            f"k-space has gaps of {sampling.gap:.1f} times the Nyquist spacing{hint}, and slice {counter} "
-            "has no calibration for parallel imaging; send one with flag 20 or 21, or give a raw mapping "
-            "scan with the same coils as --fieldmap. If the scan is not accelerated, shots are missing, or "
-            "--trajectory-units is wrong"
+            f"k-space has gaps of {sampling.gap:.1f} times the Nyquist spacing{hint}, and slice counter "
+            f"{counter} has no calibration for parallel imaging; send one with flag 20 or 21, or give a raw "
+            "mapping scan with the same coils as --fieldmap. If the scan is not accelerated, shots are "
+            "missing, or --trajectory-units is wrong"
         )
 
 
