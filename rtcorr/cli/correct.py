@@ -47,7 +47,6 @@ def correct(
     from rtcorr.formats.atomic import check_writable
     from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
-    from rtcorr.formats.raw import open_raw
     from rtcorr.formats.table import frames_table
     from rtcorr.pipeline.volume_chain import VolumeChain
     from rtcorr.pipeline.work import Result
@@ -55,6 +54,7 @@ def correct(
     from rtcorr.scan.readout import Readout
     from rtcorr.workflows.correct import LatestPlans, correct_blocks
     from rtcorr.workflows.inputs import FILES, load_setup
+    from rtcorr.workflows.scans import open_scan
 
     extras = ((report, REPORT_SUFFIXES), (save_fieldmap, SUFFIXES), (save_gain, SUFFIXES), (table, ()))
     for path, suffixes in extras:
@@ -63,15 +63,15 @@ def correct(
     _refuse_overwriting([output, *(path for path, _ in extras)], [raw, *map(settings.get, FILES)])
     if save_fieldmap:
         check_map_name(save_fieldmap, settings.get("fieldmap"))
-    scan = open_raw(raw)
-    protocol, frames = parse_header(scan.xml), 0
+    frames = 0
     broken: Image | None = None
     with (
         held_warnings() as warn,
         closing(SeriesWriter(output, keep_phase=keep_phase)) as series,
         frames_table(table, series.order) if table else nullcontext(lambda _: None) as add_row,
     ):
-        run = load_setup(settings, scan, warn).for_run(protocol, warn)
+        scan = open_scan(raw, warn)
+        run = load_setup(settings, scan, warn).for_run(protocol := parse_header(scan.xml), warn)
 
         def deliver(result: Result) -> None:
             nonlocal frames, broken
@@ -104,7 +104,6 @@ def correct(
             write_volume(save_gain, gain.data, gain.affine)
     how = "no field map"
     if run.setup.fieldmap or run.setup.corrects:
-        plans = (one.plan for one in latest.plans.values())
-        how = str(max(plans, key=lambda plan: plan.expected_error, default="blank"))
+        how = str(max(latest.plans.values(), key=lambda plan: plan.recipe.error, default="blank"))
     count = "1 frame" if frames == 1 else f"{frames} frames"
     print(printable(f"Wrote {', '.join(map(str, paths))}: {count}; {how}", 2000))

@@ -1,7 +1,9 @@
 """``rtcorr send``."""
 
 import math
-import time
+import signal
+import sys
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -13,15 +15,18 @@ from rtcorr.runtime.errors import InputError, printable
 def send(
     raw: Raw,
     to: Annotated[str, typer.Option(help="The service's --ingest.")] = INGEST,
+    follow: Annotated[
+        bool,
+        typer.Option("--follow", help="RAW is a scanner's export folder: send each new series as it comes."),
+    ] = False,
     rate: Annotated[str, typer.Option(help="A multiple of the scanner's pace, or max.")] = "1",
     retry: Annotated[float, typer.Option(min=0.1, help="Seconds for which the service may be silent.")] = 60,
     key: Key = None,
 ) -> None:
     """Replay a scan to the live service. It exits with 0 only when all of it is acknowledged."""
-    from rtcorr.formats.mrd_header import parse_header
-    from rtcorr.formats.raw import open_raw
-    from rtcorr.stream.pacing import paced
     from rtcorr.stream.sender import Sender
+    from rtcorr.workflows.following import Follower
+    from rtcorr.workflows.sending import Sending
 
     try:
         speed = math.inf if rate.lower() == "max" else float(rate)
@@ -29,13 +34,20 @@ def send(
         speed = math.nan
     if not speed > 0:
         raise InputError(f"--rate is '{printable(rate, 40)}', but must be a positive number, or max")
-    scan, count = open_raw(raw), 0
-    protocol = parse_header(scan.xml)
-    with Sender(to, key=key, retry_s=retry, warn=warn) as sender, progress("Sending") as show:
-        run, start_s = sender.start(scan.xml), time.monotonic()
-        for due_s, readouts in paced(scan.blocks(), protocol):
-            sender.wait(start_s + due_s / speed - time.monotonic())
-            sender.send(readouts)
-            count += len(readouts)
-            show(scan.progress)
-    print(f"Sent {count} readouts, all acknowledged, as run {printable(run)}")
+    connect, tell = partial(Sender, to, key=key, retry_s=retry, warn=warn), partial(print, flush=True)
+    if follow:
+        follower = Follower(raw, Sending(connect, warn), tell, _report)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        tell("Following the folder. What it holds already is left alone.")
+        follower.run()
+    with progress("Sending") as show:
+        lines = list(Sending(connect, warn, speed, show).path(raw))
+    if not lines:
+        raise InputError(
+            "the folder holds no EPI, time series or field map; give one series to send it anyway"
+        )
+    tell("\n".join(lines))
+
+
+def _report(error: str) -> None:
+    sys.stderr.write(f"rtcorr: error: {printable(error, 1000)}\n")

@@ -85,8 +85,8 @@ def is_magnitude_of(series: Series, of_map: Series) -> bool:
 def _write(images: Sequence[Images], main: Series, folder: Path) -> None:
     """Write the first volume of each echo and part, with its sidecar."""
     groups: dict[tuple[Part, int], list[tuple[Series, Plane]]] = defaultdict(list)
-    for series, planes in images:
-        for plane in planes:
+    for series, of_series in images:
+        for plane in of_series:
             group = groups[plane.part, plane.echo]
             if group and plane.volume < group[0][1].volume:
                 group.clear()
@@ -106,7 +106,7 @@ def _write(images: Sequence[Images], main: Series, folder: Path) -> None:
         sidecar = {**series.sidecar, "ImageType": [part.upper()], "EchoTime": series.echo_times_s.get(echo)}
         if kind != "map":
             sidecar.pop("Units", None)
-        identifiers = series.identifiers.items()
+        identifiers = series.examination.items()
         sidecar[EXAMINATION_KEY] = {
             name: hashlib.sha256(text.encode()).hexdigest()[:6] for name, text in identifiers
         }

@@ -217,10 +217,19 @@ def _shim(root: Element) -> tuple[float, ...] | None:
     return None
 
 
+def identifiers(xml: str) -> dict[str, str]:
+    """Return the texts that name a header's subject and study. They are personal."""
+    return _identifiers(header_tree(xml))
+
+
+def _identifiers(root: Element) -> dict[str, str]:
+    return {name: text for name, path in _IDENTIFIERS.items() if (text := _text(root, path))}
+
+
 def _examination(root: Element) -> dict[str, str]:
-    found = {name: _text(root, path) for name, path in _IDENTIFIERS.items()}
+    found = _identifiers(root)
     # Siemens' converter writes device_patient_study_measurement.
     if match := re.fullmatch(r"(\d+_\d+_\d+)_\d+", _text(root, "measurementInformation/measurementID")):
         found["visit"] = match[1]
     # Six digits tell examinations apart, but are too few to single out a person.
-    return {name: hashlib.sha256(text.encode()).hexdigest()[:6] for name, text in found.items() if text}
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:6] for name, text in found.items()}

@@ -103,7 +103,10 @@ class ChainCache:
     def zeros(self, blank: Image, frame: Frame) -> Image:
         """Return an image with all pixels zero."""
         summed = frame.first.coils > 1 and self._run.settings.coil_combination == "rss"
-        data = np.zeros(self._run.protocol.recon.matrix, np.float32 if summed or self._run.protocol.magnitudes else np.complex64)
+        data = np.zeros(
+            self._run.protocol.recon.matrix,
+            np.float32 if summed or self._run.protocol.magnitudes else np.complex64,
+        )
         problem = frame.problem or (None if frame.finite else f"{frame.key} {BAD_SAMPLES}")
         doubt = None if problem else "the frame is all zeros"
         return replace(blank, data=data, problem=problem, doubt=doubt, corrected_s=now_s())

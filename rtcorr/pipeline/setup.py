@@ -15,7 +15,6 @@ from rtcorr.fields.effect import Effect, SliceInfo
 from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.fields.terms import total
 from rtcorr.pipeline import compatibility
-from rtcorr.trajectories.of_images import ImageTrajectory
 from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.lazy import cached
 from rtcorr.runtime.threads import usable_cores
@@ -23,6 +22,7 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, centre_mm, directions, slice_affine
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
+from rtcorr.trajectories.of_images import ImageTrajectory
 from rtcorr.trajectories.probes import Dynamics
 from rtcorr.trajectories.source import Evidence
 from rtcorr.trajectories.trajectory import Trajectory, arrange, signature
@@ -64,7 +64,9 @@ class Setup:
         if protocol.images and (unused := compatibility.of_raw_data(self.settings)):
             for name in unused.keys() - _SET_FOR_ALL_SCANS:
                 warn(f"--{name.replace('_', '-')} has no effect on this scan, since it needs raw data")
-            return replace(self, settings=self.settings.model_copy(update=unused), dynamics=None).for_run(protocol, warn)
+            return replace(self, settings=self.settings.model_copy(update=unused), dynamics=None).for_run(
+                protocol, warn
+            )
         settings, warn, maps = self.settings, once(warn), None
         if protocol.epi and protocol.multiband == 1:
             protocol = replace(protocol, multiband=settings.multiband or 1)

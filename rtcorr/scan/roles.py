@@ -64,4 +64,6 @@ def is_passed_over(protocol: Protocol) -> bool:
 def could_map(protocol: Protocol) -> bool:
     """Return whether one repetition of this protocol's echoes would make a field map."""
     times_s = protocol.echo_times_s
-    return not (protocol.epi or protocol.images) and (len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S)
+    return not (protocol.epi or protocol.images) and (
+        len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S
+    )

@@ -21,12 +21,11 @@ from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Batch
 from rtcorr.scan.roles import Role, is_passed_over
-from rtcorr.workflows.mapping import map_from_echoes
 from rtcorr_live.catch_up import CatchUp
 from rtcorr_live.census import Census
 from rtcorr_live.history import STORED
 from rtcorr_live.logs import log, log_fault
-from rtcorr_live.mapping import received, role_by_its_data
+from rtcorr_live.mapping import map_from_scan, map_with_partner, may_end_a_pair, role_by_its_data
 from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
 from rtcorr_live.recorder import Recorder
@@ -305,8 +304,8 @@ class LiveRun:
             role = role_by_its_data(role, self.protocol, self._census, maps)
         if (self.description.role, role) == (Role.MAPPING, Role.FUNCTIONAL):
             self.warn("this run is not corrected, since its header declares a mapping scan of one repetition")
-        if role == Role.MAPPING and self.ending and not error:
-            error = self._learn_map()
+        if self.ending and not self._sender_error:
+            role, error = self._learn_map(role, error)
         maps.settle(self.id, failed=role == Role.MAPPING and bool(error or not self.ending))
         if role == Role.OTHER:
             error = None
@@ -316,17 +315,26 @@ class LiveRun:
         counts = {"slices": self._publishing.slices, "volumes": self._publishing.volumes}
         self.recorder.close(ending | counts if self.ending else None)
 
-    def _learn_map(self) -> str | None:
-        """Make this scan's map that of the runs after it, or return why there is none."""
-        maps = self._shared.maps
+    def _learn_map(self, role: str, error: str | None) -> tuple[str, str | None]:
+        """Make any map that this scan gives that of later runs. Return its role and error after that."""
+        shared, protocol, scanned = self._shared, self.protocol, None
+        setup = shared.maps.for_mapping(protocol)
         try:
-            if shortfall := self._census.shortfall:
-                raise InputError(f"{shortfall}; repeat the scan")
-            setup = maps.for_mapping(self.protocol)
-            settings, trajectory = setup.settings, setup.files.get("trajectory")
-            scanned = map_from_echoes(self.protocol, received(self.recorder), settings, trajectory, self.warn)
-        except (InputError, OSError) as error:
-            return f"no field map could be made of it: {printable(error)}"
-        self._update(map_source=self.id, map_s=maps.adopt(self.id, scanned, self.warn))
+            if may_end_a_pair(protocol):
+                scanned = map_with_partner(
+                    self.description, protocol, self.recorder, setup, shared.store, self.warn
+                )
+            elif role == Role.MAPPING and not error:
+                scanned = map_from_scan(protocol, self.recorder, self._census, setup, self.warn)
+        except (InputError, OSError) as fault:
+            if role == Role.MAPPING:
+                return role, f"no field map could be made of it: {printable(fault)}"
+            if not error:
+                self.warn(f"this scan and the reversed one before it give no field map: {fault}")
+        if scanned is None:
+            if role == Role.MAPPING and not error:
+                self.warn("this scan gives a field map together with the next, if that is its reverse")
+            return role, error
+        self._update(map_source=self.id, map_s=shared.maps.adopt(self.id, scanned, self.warn))
         log("field map scanned", run=self.id)
-        return None
+        return Role.MAPPING.value, None

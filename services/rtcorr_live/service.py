@@ -48,7 +48,7 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         link = access.bind(context, "publish", most_bytes=1 << 16)
         publisher = Publisher(link, partial(recall, store))
         stack.callback(publisher.stop)
-        registry = Registry(store, Shared(options, pool, publisher, maps, metrics), earlier)
+        registry = Registry(Shared(options, pool, publisher, maps, metrics, store), earlier)
         ingest = Ingest(access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES), registry, metrics)
         stack.callback(ingest.stop)
         mrd = enter(MrdServer(access, registry, options, metrics))

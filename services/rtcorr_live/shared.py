@@ -9,6 +9,7 @@ from rtcorr_live.maps import MapKeeper
 from rtcorr_live.metrics import Metrics
 from rtcorr_live.options import ServeOptions
 from rtcorr_live.publisher import Publisher
+from rtcorr_live.store import Store
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -20,6 +21,7 @@ class Shared:
     publisher: Publisher
     maps: MapKeeper
     metrics: Metrics
+    store: Store
 
 
 @dataclass(frozen=True, slots=True, eq=False)

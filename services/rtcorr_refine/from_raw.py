@@ -29,7 +29,7 @@ def opening_results(
     source: Source, identity: str, opening: Span, setup: Setup, warn: Warn, only_slice: int | None = None
 ) -> list[Result]:
     """Return the slices of a run's opening with no pixels: their work has not been done."""
-    protocol, blocks = _opening(source.raw, identity, opening)
+    protocol, blocks = _opening(source.readouts, identity, opening)
     results, run = list[Result](), replace(setup.for_run(protocol, warn), note=lambda _: None)
     sinks = [results.append]
     pipeline = Pipeline(run, Inline(), sinks, substitute=lambda blank, _: blank, only_slice=only_slice)
@@ -60,7 +60,7 @@ def correct(
     source: Source, part: Part, setup: Setup, skip: int, deliver: Callable[[Image], None], warn: Warn
 ) -> None:
     """Deliver a slice's images, but for the first `skip`."""
-    protocol, opening = _opening(source.raw, part.identity, part.opening)
+    protocol, opening = _opening(source.readouts, part.identity, part.opening)
     threads = setup.settings.threads or 1
     settings = setup.settings.model_copy(update={"threads": threads})
     run = replace(setup, settings=settings).for_run(protocol, warn)
@@ -81,6 +81,6 @@ def correct(
         pipeline = Pipeline(run, pool, [sink], substitute=skipping, only_slice=part.slice)
         for block in opening:
             pipeline.add(block)
-        for block in open_raw(source.raw).blocks(map(tuple, part.spans.tolist())):
+        for block in open_raw(source.readouts).blocks(map(tuple, part.spans.tolist())):
             pipeline.add([readout for readout in block if readout.slice == part.slice])
         pipeline.finish()

@@ -49,7 +49,8 @@ class Grader:
         usable = [sample for sample in self.samples(stage) if sample]
         misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.applied)]
         error = None
-        if not self._source.from_images:
+        # A spline has no direct sum to be held to.
+        if not self._source.from_images and not any(sample.method == "spline" for sample in usable):
             pairs = zip(self.samples(stage), self._samples[wanted[-1]], strict=True)
             if magnitudes := [(a.magnitude, b.magnitude) for a, b in pairs if a and b]:
                 error = difference(*(np.stack(side, -1) for side in zip(*magnitudes, strict=True)))

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import rtcorr
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
+from rtcorr.formats.mrd_stream import write_stream
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
 from rtcorr.pipeline.config import Given
@@ -22,6 +22,7 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
+from rtcorr.workflows.scans import holds_images, open_scan
 from rtcorr_refine import from_images, from_raw
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
@@ -34,8 +35,16 @@ _MAP_SETTINGS = {"fieldmap", "fieldmap_sign", "fieldmap_offset", "fieldmap_smoot
 
 def survey(source: Source, ladder: list[Given]) -> Survey:
     """Return what the coordinator must know of a run. Input that cannot be used is refused here."""
-    scan, warnings = open_raw(source.raw), list[str]()
-    protocol, (fingerprint, identity) = parse_header(scan.xml), _identify(source.raw, scan)
+    warnings, copy = list[str](), source.folder / "images.mrd"
+    copy.unlink(missing_ok=True)
+    if holds_images(source.raw):
+        pictures = open_scan(source.raw, warnings.append)
+        with replacing(copy) as draft:
+            write_stream(draft, pictures.xml, pictures.blocks())
+    scan = open_raw(source.readouts)
+    protocol, (fingerprint, identity) = parse_header(scan.xml), _identify(source, scan)
+    if protocol.images and source.from_images:
+        raise InputError("this run is of images, so they are refined as they came; leave out --from-images")
     loaded: dict[str, Setup] = {}
     setups = []
     for options in ladder:
@@ -116,13 +125,16 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()
 
 
-def _identify(raw: Path, scan: Scan) -> tuple[str, str]:
+def _identify(source: Source, scan: Scan) -> tuple[str, str]:
     """Return a digest of which scan it is, and one that changes with its data, without reading all that."""
     if isinstance(scan, Recording):
         fingerprint = _digest(scan.xml, scan.description["started_s"])[:24]
         return fingerprint, _digest(fingerprint, scan.extent())
     fingerprint = _digest(scan.xml, *(readout.data for readout in next(iter(scan.blocks()), [])[:1]))[:24]
-    return fingerprint, _digest(fingerprint, raw.stat().st_size, raw.stat().st_mtime_ns)
+    if source.readouts != source.raw:  # The copy is new at each start.
+        with source.readouts.open("rb") as file:
+            return fingerprint, hashlib.file_digest(file, "sha256").hexdigest()
+    return fingerprint, _digest(fingerprint, source.raw.stat().st_size, source.raw.stat().st_mtime_ns)
 
 
 def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -> RefinementStage:

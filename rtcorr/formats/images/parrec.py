@@ -62,15 +62,12 @@ def read_par(path: Path) -> tuple[Series, list[StoredPlane], str]:
     to_s = 1.0 if dump and images["echo_time"].max() < 0.5 else 1e-3
     steps_mm, centres_mm = _geometry(general, images)
     corners_mm = centres_mm - steps_mm[:, :2] @ (columns - 1, rows - 1) / 2
-    planes = []
-    for image, corner_mm in zip(images, corners_mm, strict=True):
-        slope, intercept = float(image["rescale slope"]), float(image["rescale intercept"])
-        if slope and (scale := float(image["scale slope"])):
-            slope, intercept = 1 / scale, intercept / (slope * scale)
+    divisors, planes = _divisors(images, is_dump=bool(dump)), []
+    for image, corner_mm, divisor in zip(images, corners_mm, divisors, strict=True):
         plane = StoredPlane(
             picture=Picture(rec, int(image["index in REC file"]) * size, f"<u{bits // 8}", (rows, columns)),
-            slope=slope,
-            intercept=intercept,
+            slope=float(image["rescale slope"] / divisor),
+            intercept=float(image["rescale intercept"] / divisor),
             affine=plane_affine(steps_mm, corner_mm, rows),
             slice=0,
             volume=int(dump[1]) if dump else max(int(image["dynamic scan number"]) - 1, 0),
@@ -122,6 +119,22 @@ def _parse(text: str) -> tuple[dict[str, Any], Array]:
     ):
         raise InputError("lists no valid images; export it again")
     return general, images
+
+
+def _divisors(images: Array, *, is_dump: bool) -> Real:
+    """Return what takes each image's displayed values to Philips' floating-point ones.
+
+    Like dcm2niix, keep the displayed values where slices are scaled singly, provided that they compare.
+    A real-time run's magnitudes always keep them, so that its scale cannot change from file to file.
+    """
+    divisors: Real = images["rescale slope"] * images["scale slope"]
+    for kind in set(images["image_type_mr"]):
+        own = images["image_type_mr"] == kind
+        singly = np.ptp(images["rescale slope"][own]) > 0
+        comparable = np.allclose(divisors[own], divisors[own][0], rtol=1e-3, atol=0)
+        if _PARTS[kind] == "magnitude" if is_dump else singly and comparable:
+            divisors[own] = 1
+    return np.where(divisors == 0, 1.0, divisors)
 
 
 def _geometry(general: dict[str, Any], images: Array) -> tuple[Real, Real]:
