@@ -167,9 +167,44 @@ class Subscriber:
 
 
 class DashboardSubscriber(Subscriber):
-    """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link."""
+    """The dashboard's subscriber. It may ask for previews, and other threads may ask it about the link.
+
+    It also gets every ended run that the service remembers, so what it gets does not depend on any clock.
+    """
 
     _KINDS = (*Subscriber._KINDS, wire.PREVIEW)
+    _EVER_S = 1e9
+    _idle_s = math.inf
+    _clock_offset_s: float | None = None
+    stopping = False
+    """Another thread may set it, to have `events` raise `EOFError`."""
+
+    def _ping(self) -> None:
+        if self.stopping:
+            raise EOFError
+        self._born_s, self._after_s = time.monotonic() - self._EVER_S, None
+        super()._ping()
+
+    def _receive(self) -> list[bytes]:
+        idle = not self._link.poll(0)
+        frames = super()._receive()
+        self._idle_s = time.monotonic() if idle else min(self._idle_s, time.monotonic())
+        return frames
+
+    def _read(self, header: wire.Header, frames: list[bytes]) -> Image | Run | None:
+        if header["type"] == "alive" and "now_s" in header:
+            self._clock_offset_s = wire.field(header, "now_s", float) - time.monotonic()
+        return super()._read(header, frames)
+
+    @property
+    def service_s(self) -> float | None:
+        """The Unix time by the service's own clock, if it has told it."""
+        return None if self._clock_offset_s is None else time.monotonic() + self._clock_offset_s
+
+    @property
+    def behind_s(self) -> float:
+        """For how long there has always been a further message waiting."""
+        return max(time.monotonic() - self._idle_s, 0)
 
     @property
     def silent_s(self) -> float:

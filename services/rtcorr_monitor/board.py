@@ -1,53 +1,50 @@
 """The state that all open pages show, kept up to date by two subscribers."""
 
-import math
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Self
 
 from rtcorr.cli.common import warn
 from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.image import Image, Run
 from rtcorr.stream import wire
 from rtcorr.stream.subscriber import DashboardSubscriber
-from rtcorr_monitor.analysis import Analysis, Measures
+from rtcorr_monitor.events import read_task
+from rtcorr_monitor.history import History, View
 from rtcorr_monitor.options import MonitorOptions
-from rtcorr_monitor.regression import read_task
 
-
-@dataclass(frozen=True, slots=True, eq=False)
-class View:
-    """The newest run."""
-
-    run: Run | None = None
-    measures: Measures | None = None
-    news_s: float = 0.0
-    """The monotonic time of its start or its latest volume."""
-    behind_s: float = 0.0
-    """How much longer that volume took to get here than the run's fastest."""
-    fault: str | None = None
-    """What has gone wrong with the dashboard itself."""
+_KEPT_PREVIEWS = 16
+_STOP_S = 2.0
 
 
 class Board:
-    """Its attributes are replaced whole, so any thread may read them."""
+    """Its attributes are replaced whole, so any thread may read them. It listens while it is entered."""
 
     def __init__(self, options: MonitorOptions) -> None:
         self.options = options
-        self._task = read_task(options.events) if options.events else None
+        self.task = read_task(options.events) if options.events else None
         self._volumes = DashboardSubscriber(options.source, by="volume", key=options.key)
         self._previews = DashboardSubscriber(options.source, by=wire.PREVIEW, key=options.key)  # type: ignore[arg-type]
-        self._analysis = Analysis(None, None)
-        self._runs: dict[str, Run] = {}
-        self._transit_s = math.inf
+        self._history = History(self.task)
+        self._map = (0.0, 0.0)
         self.view = View()
-        self.preview: Image | None = None
+        self.previews: dict[str, Image] = {}
+        """The latest of each recent run."""
 
-    def start(self) -> None:
-        for job in ((self._volumes, self._take_volume), (self._previews, self._take_preview)):
-            threading.Thread(target=self._listen, args=job, daemon=True).start()
+    def __enter__(self) -> Self:
+        jobs = ((self._volumes, self._take_volume), (self._previews, self._take_preview))
+        self._threads = [threading.Thread(target=self._listen, args=job, daemon=True) for job in jobs]
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._volumes.stopping = self._previews.stopping = True
+        for thread in self._threads:
+            thread.join(_STOP_S)
 
     @property
     def silent_s(self) -> float:
@@ -59,6 +56,9 @@ class Board:
             try:
                 for event in subscriber.events():
                     take(event)
+            except EOFError:
+                subscriber.close()
+                return
             except StreamError as error:
                 self._fail(str(error))
             except Exception as error:  # The page must say so, rather than freeze.
@@ -73,26 +73,23 @@ class Board:
 
     def _take_preview(self, event: Image | Run) -> None:
         if isinstance(event, Image):
-            self.preview = event
+            pictured = self.view.pictured
+            kept = {*list(self.previews)[-_KEPT_PREVIEWS:], pictured and pictured.id}
+            self.previews = {run: old for run, old in self.previews.items() if run in kept} | {
+                event.run: event
+            }
 
     def _take_volume(self, event: Image | Run) -> None:
-        shown = self.view.run
-        if isinstance(event, Run):
-            new, self._runs[event.id] = event.id not in self._runs, event
-            if new:
-                self._show(event)
-            elif shown and shown.id == event.id:
-                self.view = replace(self.view, run=event)
-            return
-        # An older run takes the screen back if it goes on after the newer one.
-        if shown and shown.id != event.run and shown.state != "running":
-            self._show(shown := self._runs[event.run])
-        if shown and event.run == shown.id and (measures := self._analysis.add(event)):
-            # The two machines' clocks may differ, but by a constant.
-            transit_s = time.time() - event.corrected_s
-            self._transit_s = min(self._transit_s, transit_s)
-            self.view = View(shown, measures, time.monotonic(), transit_s - self._transit_s)
+        view = self._history.take(event, time.monotonic())
+        # A fault is over once a further volume has been measured, or another scan has begun.
+        fault = self.view.fault if view.news_s == self.view.news_s else None
+        self.view = replace(view, map_s=self._map_time_s(view), behind_s=self._volumes.behind_s, fault=fault)
 
-    def _show(self, run: Run) -> None:
-        self._analysis, self._transit_s = Analysis(run.repetition_time_s, self._task), math.inf
-        self.view = View(run, None, time.monotonic())
+    def _map_time_s(self, view: View) -> float | None:
+        """Return the map's monotonic time. It is worked out once, so a clock may step afterwards."""
+        unix_s, service_s = view.mapped and view.mapped.map_s, self._volumes.service_s
+        if not (unix_s and service_s):
+            return None
+        if unix_s != self._map[0]:
+            self._map = (unix_s, time.monotonic() - max(service_s - unix_s, 0))
+        return self._map[1]
