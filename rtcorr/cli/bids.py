@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+import rtcorr
 from rtcorr.cli.common import KeepIncomplete, OutputFolder, warn
 from rtcorr.cli.runs import DATA, Data, RefinedFolder
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable
@@ -65,7 +66,7 @@ def bids(
     stems = {run: folder / "_".join([*entities, name]) for run, name in names.items()}
     for run, stem in stems.items():
         check_free(run, stem)
-    describe_raw_dataset(output)
+    describe_raw_dataset(output, rtcorr.__version__)
 
     failed = 0
     for run, stem in stems.items():

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-import rtcorr
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.arrays import Real
@@ -82,8 +81,8 @@ def _joined(named: dict[str, str]) -> str:
     return "_".join(f"{entity}-{named[entity]}" for entity in _ENTITIES if entity in named)
 
 
-def describe_raw_dataset(root: Path) -> None:
-    """Make `root` a raw data set, unless it is one. What the user has edited is left alone."""
+def describe_raw_dataset(root: Path, version: str) -> None:
+    """Make `root` a raw data set by this rtcorr, unless it is one. What the user has edited is left alone."""
     root.mkdir(mode=0o750, parents=True, exist_ok=True)
     if (path := root / "dataset_description.json").exists():
         try:
@@ -96,7 +95,7 @@ def describe_raw_dataset(root: Path) -> None:
         "Name": "Field-corrected fMRI",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "raw",
-        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
+        "GeneratedBy": [{"Name": "rtcorr", "Version": version}],
     }
     for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _README)):
         if not any(root.glob(f"{name}*")):  # BIDS allows one README, whatever its suffix.

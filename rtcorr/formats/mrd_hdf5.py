@@ -1,5 +1,6 @@
 """MRD's HDF5 files, read and written in blocks."""
 
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,9 @@ HEAD = acquisition_header_dtype
 
 _BLOCK_BYTES = 8 * MIB
 _BLOCK_ROWS = 128
+# HDF5 shares an open table between a file's readers, and crashes in the second once the first has closed
+# the file. So a table is open for one block at a time.
+_READING = threading.Lock()
 
 
 class Hdf5Scan:
@@ -82,10 +86,11 @@ class Hdf5Scan:
         if spans is None and self.noise:
             yield self.noise
         with self._open() as file:
-            table, rows, largest = file[self._group]["data"], 4, 1
+            rows, largest = 4, 1
             for start, stop in [(0, self._rows)] if spans is None else spans:
                 while start < stop:
-                    block = table[start : min(start + rows, stop)]
+                    with _READING:
+                        block = file[f"{self._group}/data"][start : min(start + rows, stop)]
                     heads = memoryview(np.ascontiguousarray(block["head"], HEAD).tobytes())
                     readouts = []
                     for row, arrays in enumerate(zip(block["traj"], block["data"], strict=True)):

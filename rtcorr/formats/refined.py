@@ -21,8 +21,10 @@ class Refined:
 
     files: dict[int, Path]
     """By echo."""
-    method: str
+    mapped: bool
+    """Whether a field map was applied."""
     period_s: float | None
+    warnings: list[str]
 
 
 def checkpoint_folder(image: Path) -> Path:
@@ -48,5 +50,6 @@ def find_refined(folder: Path, run: str) -> Refined | None:
             return None
         files = dict(zip(facts["Echoes"], echo_paths(image, facts["Echoes"]), strict=True))
         if not checkpoint_folder(image).exists() and [*map(file_digest, files.values())] == facts["FileXXH3"]:
-            return Refined(files, facts["Method"], sidecar.number("RepetitionTime"))
+            mapped = bool(facts["FieldMapSHA256"]) and facts["Method"] != "none"
+            return Refined(files, mapped, sidecar.number("RepetitionTime"), facts["Warnings"])
     return None

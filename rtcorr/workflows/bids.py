@@ -89,13 +89,12 @@ def _unfit(run: Recording, *, keep_incomplete: bool) -> str | None:
 def _stopped_early(run: Recording) -> str | None:
     """A scanner that is stopped by hand may end its stream as usual, short of the header's last volume."""
     protocol = parse_header(run.xml)
-    name = max(("repetition", "set", "phase"), key=lambda name: protocol.declared(name) or 0)
-    if (declared := protocol.counters.get(name)) is None:
-        return None
+    names = ("repetition", "set", "phase")  # Any one of them may count the volumes.
+    declared, first = max(protocol.declared(name) or 0 for name in names), sum(map(protocol.first, names))
     for block in run.blocks(reversed([span for span, _ in run.heads()])):
-        if counters := [getattr(readout, name) for readout in block if not readout.auxiliary]:
-            reached = max(counters) - declared.minimum + 1
-            return f"after {reached} of {declared.count} volumes" if reached < declared.count else None
+        if volumes := [one.repetition + one.set + one.phase for one in block if not one.auxiliary]:
+            reached = max(volumes) - first + 1
+            return f"after {reached} of {declared} volumes" if reached < declared else None
     return None
 
 
@@ -128,11 +127,13 @@ def write_run(recording: Recording, stem: Path, options: Options, warn: Warn) ->
             )
         if refined and _serves(refined, period_s):
             files, origin, corrected = refined.files, "refined", True
+            warnings = refined.warnings
         else:
             files = _correct(recording, run, Path(scratch) / "bold.nii.gz", period_s, options)
-            corrected = run.setup.mapped
+            corrected = run.setup.mapped or (run.setup.corrects and bool(run.settings.semi_auto))
             origin = "corrected as it was live" if corrected else "not corrected for the static field"
-        for text in recording.description["warnings"]:  # Only the service could know whose map it had.
+            warnings = recording.description["warnings"]  # Only the service could know whose map it had.
+        for text in warnings:
             warn(text)
         values = _sidecar(recording, run, period_s, corrected=corrected)
         values["TaskName"] = stem.name.partition("_task-")[2].partition("_")[0]
@@ -156,7 +157,7 @@ def write_run(recording: Recording, stem: Path, options: Options, warn: Warn) ->
 def _serves(refined: Refined, period_s: float) -> bool:
     """Return whether a result is corrected magnitudes, with this time per volume in its header."""
     image = nibabel.Nifti1Image.from_filename(next(iter(refined.files.values())))
-    return refined.period_s == period_s and refined.method != "none" and image.get_data_dtype().kind == "f"
+    return refined.period_s == period_s and refined.mapped and image.get_data_dtype().kind == "f"
 
 
 def _correct(

@@ -66,3 +66,12 @@ def test_a_full_disk_is_one_line_and_leaves_nothing(tmp_path, room, flags):
     assert f"cannot write {output}" in line
     assert "make room" in line
     assert (sorted(tmp_path.iterdir()), output.read_text()) == ([output, raw], "an earlier export")
+
+
+def test_a_reader_outlives_an_earlier_one_of_the_same_file(tmp_path):
+    raw = (scan := Scan.of(EPI)).write(tmp_path / "raw.h5")
+    earlier, later = open_raw(raw).blocks(), open_raw(raw).blocks()
+    next(earlier)
+    count = len(next(later))
+    earlier.close()
+    assert count + sum(map(len, later)) == len(scan.acquisitions)

@@ -48,7 +48,7 @@ def day(tmp_path_factory):
         "rest 2": bold(),
         "up": named(SHIFTED, "up"),
         "down": named(replace(SHIFTED, blips=-1), "down"),
-        "siemens": named(SiemensScanner(**vars(replace(SHIFTED))), "siemens"),
+        "siemens": named(SiemensScanner(**vars(replace(SHIFTED)), volumes_in="set"), "siemens"),
     }
     service, ids = Service(tmp_path_factory.mktemp("day") / "service").start(), {}
     try:
