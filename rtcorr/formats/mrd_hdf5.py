@@ -25,9 +25,9 @@ HEAD = acquisition_header_dtype
 
 _BLOCK_BYTES = 8 * MIB
 _BLOCK_ROWS = 128
-# HDF5 shares an open table between a file's readers, and crashes in the second once the first has closed
-# the file. So a table is open for one block at a time.
-_READING = threading.Lock()
+# By device and inode, a file's handle once for each of its readers. The collector may end one at any time.
+_HANDLES: dict[tuple[int, int], list[h5py.File]] = {}
+_HANDLES_LOCK = threading.RLock()
 
 
 class Hdf5Scan:
@@ -86,11 +86,10 @@ class Hdf5Scan:
         if spans is None and self.noise:
             yield self.noise
         with self._open() as file:
-            rows, largest = 4, 1
+            table, rows, largest = file[self._group]["data"], 4, 1
             for start, stop in [(0, self._rows)] if spans is None else spans:
                 while start < stop:
-                    with _READING:
-                        block = file[f"{self._group}/data"][start : min(start + rows, stop)]
+                    block = table[start : min(start + rows, stop)]
                     heads = memoryview(np.ascontiguousarray(block["head"], HEAD).tobytes())
                     readouts = []
                     for row, arrays in enumerate(zip(block["traj"], block["data"], strict=True)):
@@ -126,13 +125,33 @@ class Hdf5Scan:
         cause, remedy = f"{self._path} is truncated or damaged", "copy or convert it again"
         with (
             as_input_error(cause, remedy, *damage, limit=160),
-            h5py.File(self._path, "r", locking=False) as file,
+            _shared_handle(self._path) as file,
         ):
             # The metadata cache holds the samples too, and would otherwise grow with the file.
             config = file.id.get_mdc_config()
             config.max_size = 4 * MIB
             file.id.set_mdc_config(config)
             yield file
+
+
+@contextmanager
+def _shared_handle(path: Path) -> Iterator[h5py.File]:
+    """Open a file for reading. With a handle each, HDF5 crashes in one reader once another has closed."""
+    status = path.stat()
+    key = (status.st_dev, status.st_ino)
+    with _HANDLES_LOCK:
+        if key in _HANDLES:
+            _HANDLES[key].append(file := _HANDLES[key][0])
+        else:
+            _HANDLES[key] = [file := h5py.File(path, "r", locking=False)]
+    try:
+        yield file
+    finally:
+        with _HANDLES_LOCK:
+            _HANDLES[key].pop()
+            if not _HANDLES[key]:
+                del _HANDLES[key]
+                file.close()
 
 
 def _stored_layout(table: h5py.Dataset) -> np.dtype[np.void] | None:
