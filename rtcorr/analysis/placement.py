@@ -1,6 +1,6 @@
 """Whether slices lie as an undistorted image of the same object does, or are turned, shifted or scaled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -28,8 +28,8 @@ class Placement:
     match_unshifted: float
 
 
-def placements(images: Real, references: Real) -> list[Placement]:
-    """Return each way of laying images[slice, x, y] on their references. The first is as they are."""
+def placements(images: Real, references: Real) -> Iterator[Placement]:
+    """Yield each way of laying images[slice, x, y] on their references. The first is as they are."""
     ways: dict[str, Callable[[Real], Real]] = {
         AS_IS: lambda v: v,
         TURNED: turned,
@@ -41,13 +41,11 @@ def placements(images: Real, references: Real) -> list[Placement]:
             ways[f"swapped in read and phase, and then {name}"] = lambda v, way=way: way(v.swapaxes(1, 2))  # type: ignore[misc]
     scaled = {f"about {scale:g} times the size": partial(_magnified, scale=1 / scale) for scale in _SCALES}
     images, spectrum = _edges(images), fft.rfft2(_unit(_edges(references))).conj()
-    found = []
     for how, undo in (ways | scaled).items():
         matches = fft.irfft2(np.sum(fft.rfft2(_unit(undo(images))) * spectrum, axis=0), images.shape[1:])
         x, y = (np.divide(np.unravel_index(matches.argmax(), matches.shape), matches.shape) + 0.5) % 1 - 0.5
         if how not in scaled or matches.max() > _LEAST_SCALED_MATCH:
-            found.append(Placement(how, (float(x), float(y)), float(matches.max()), float(matches[0, 0])))
-    return found
+            yield Placement(how, (float(x), float(y)), float(matches.max()), float(matches[0, 0]))
 
 
 def _edges(images: Real) -> Real:

@@ -1,5 +1,7 @@
 """The ``rtcorr`` command. Its modules import what is slow only when they run."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -71,6 +73,7 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     # Unwinding removes unfinished files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    atexit.register(gc.freeze)  # Spares the last collections a walk over every loaded module.
     status = 1
     try:
         sys.exit(build(sys.argv[1:])(sys.argv[1:] or ["--help"], prog_name="rtcorr", standalone_mode=False))

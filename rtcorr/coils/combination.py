@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcorr.analysis.masks import extend, integrate
 from rtcorr.runtime import simd
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.arrays import Complex, Real, largest_part
 from rtcorr.runtime.jit import inline, kernel
 
 # Sensitivities weaker than this, against the strongest, count as masked out.
@@ -56,7 +56,7 @@ def project(weights: Complex, images: Complex, roll: int = 0) -> Complex:
     """Return ``Σ_c conj(weights[c, x, y − roll]) images[c, x, y]``, with y taken round the FOV."""
     out = np.zeros(images.shape[1:], np.complex64)
     weights, images = (np.ascontiguousarray(values, np.complex64) for values in (weights, images))
-    _project(weights, images, roll % out.shape[1], out)
+    _project(weights, images, roll % images.shape[-1], out)
     return out
 
 
@@ -84,8 +84,8 @@ def _add_products(a: Complex, i: int, b: Complex, j: int, out: Complex, k: int, 
 
 def principal(signal: Complex) -> tuple[Real, Complex]:
     """Return the energies and the principal components [mode, coil] of signal[coil, ...], strongest first."""
-    signal = signal.reshape(len(signal), -1)
-    signal = signal / (np.abs(signal).max() or 1)
+    signal = np.ascontiguousarray(signal).reshape(len(signal), -1)
+    signal = signal * (1 / largest_part(signal))
     energies, modes = np.linalg.eigh((signal @ signal.conj().T).astype(np.complex128))
     return energies[::-1], np.asarray(modes.T[::-1].conj(), np.complex64)
 

@@ -23,7 +23,6 @@ class Index:
     """All readouts up to the first of the third repetition. They show how many readouts make a frame."""
     slices: dict[int, Int]
     """By counter, the spans [n, 2] after the opening that hold any of the slice's readouts."""
-    repetitions: int
 
 
 class SpanList:
@@ -58,4 +57,4 @@ def index_scan(scan: Scan) -> Index:
                 own = slices[counter]
                 if not early:
                     own.add(span)
-    return Index(opening or (0, 0), {n: own.array() for n, own in sorted(slices.items())}, len(repetitions))
+    return Index(opening or (0, 0), {n: own.array() for n, own in sorted(slices.items())})

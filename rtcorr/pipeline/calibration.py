@@ -23,7 +23,7 @@ from rtcorr.pipeline.setup import RunContext
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import rough_route
 from rtcorr.recon.semi_auto import refine_map
-from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.arrays import Bool, Complex, Real, largest_part
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
@@ -80,12 +80,13 @@ def masked_images(
     images_with: Callable[[Real | None], Complex], field: SliceField | None
 ) -> tuple[Complex, Real | float]:
     """Return images[coil, x, y] corrected with a map once it is masked, and what the masking adds to it."""
-    change_hz = masking_change_hz(field, lambda field_hz: _magnitude(images_with(field_hz)))
+    change_hz = masking_change_hz(field, lambda field_hz: scaled_magnitude(images_with(field_hz)))
     return images_with(field.field_hz + change_hz if field else None), change_hz
 
 
-def _magnitude(images: Complex) -> Real:
-    return root_sum_of_squares(images / (np.abs(images).max() or 1))
+def scaled_magnitude(images: Complex) -> Real:
+    """Return the root-sum-of-squares of images[coil, x, y], scaled so that it cannot overflow."""
+    return root_sum_of_squares(images * (1 / largest_part(images)))
 
 
 def from_images(

@@ -27,7 +27,6 @@ from rtcorr.scan.image import Image
 from rtcorr.stages.images.blends import Blend, by_signal, by_t2_star
 from rtcorr.stages.images.partial_fourier import PartialFourier, is_partial
 from rtcorr.stages.samples.centring import Centring
-from rtcorr.stages.samples.coils import coil_mixing
 from rtcorr.stages.samples.drift import DriftRemoval
 from rtcorr.stages.samples.ghost import Ghost, GhostCorrection
 from rtcorr.stages.samples.line_phase import LinePhaseRemoval
@@ -64,7 +63,7 @@ def sample_stages(
         yield GhostCorrection(settings.ghost_correction == "auto", hidden, ghost)
     if settings.track_drift:
         yield DriftRemoval()
-    yield coil_mixing(mixing)
+    yield Fixed(partial(Samples.mixed, mixing=mixing))
     if settings.line_phase:
         yield LinePhaseRemoval()
 

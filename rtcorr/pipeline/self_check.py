@@ -42,6 +42,7 @@ class View:
         samples = work.samples()
         self._data, self._ghost = samples.values().copy(), samples.ghost
         self.times_s, self._routes = work.plan.problem.sampling.times_s, dict[int, Callable[..., Complex]]()
+        self._images: dict[int, Real] = {}
         inside, field_hz = object_mask(reference) & covered, work.plan.where.field_hz
         assert field_hz is not None
         self.field_hz = field_hz
@@ -51,8 +52,14 @@ class View:
         reach = max(len(reference) // 16, 2)
         self._region = ndimage.binary_dilation(matters & inside, iterations=reach) & covered
 
-    def image(self, sign: int = 1, offset_hz: float = 0.0, factors: Complex | float = 1.0) -> Real:
-        """Return the magnitude for ``sign · (the run's map) + offset``, with samples times `factors`."""
+    def image(self, sign: int) -> Real:
+        """Return the magnitude for ``sign · (the run's map)``."""
+        if sign not in self._images:
+            self._images[sign] = self.image_with(sign, 1.0)
+        return self._images[sign]
+
+    def image_with(self, sign: int, factors: Complex | float) -> Real:
+        """Return that with the samples multiplied by `factors`."""
         if sign not in self._routes:
             plan, field_hz = self.work.plan, sign * self.field_hz
             if plan.where.trajectory.aliased and plan.recipe.iterative:
@@ -61,8 +68,7 @@ class View:
                 self._routes[sign] = rough_route(
                     plan.problem.sampling, field_hz, plan.problem.terms
                 ).coil_images
-        # A uniform field is undone by demodulating the samples, so one route serves every offset.
-        images = self._routes[sign](self._data * (phasor(offset_hz * self.times_s) * factors), 1, self._ghost)
+        images = self._routes[sign](self._data * factors, 1, self._ghost)
         return root_sum_of_squares(images.reshape(-1, *self.reference.shape))
 
     def conjugated(self) -> Real:
@@ -72,7 +78,9 @@ class View:
 
     def edge_r(self, sign: int, offset_hz: float = 0.0) -> float:
         """Return how well that restores the reference's edges, where the field matters."""
-        return edge_correlation(self.image(sign, offset_hz), self.reference, self._region)
+        # A uniform field is undone by demodulating the samples, so one route serves every offset.
+        image = self.image_with(sign, phasor(offset_hz * self.times_s)) if offset_hz else self.image(sign)
+        return edge_correlation(image, self.reference, self._region)
 
 
 def views(works: list[Work], reference: Real, affine: Real) -> list[View]:
@@ -94,12 +102,12 @@ def misplacement(views: list[View]) -> str | None:
         return None
     references = np.array([view.reference for view in views])
     # A wrong map must not pass for a wrong place, nor must the distortion that a right one removes.
-    tries = [placements(np.array([view.image(sign) for view in views]), references) for sign in (1, 0)]
+    tries = [list(placements(np.array([view.image(sign) for view in views]), references)) for sign in (1, 0)]
     present = max(found[0].match_unshifted for found in tries)
     unturned = max((found[0] for found in tries), key=lambda one: one.match)
     best = max((one for found in tries for one in found), key=lambda one: one.match)
 
-    conjugated = placements(np.array([view.conjugated() for view in views]), references)[0]
+    conjugated = next(placements(np.array([view.conjugated() for view in views]), references))
     best = max(best, replace(conjugated, how=TURNED), key=lambda one: one.match)
 
     start = "against the field map's magnitude, the images are"
@@ -133,9 +141,9 @@ def _better_centring(views: list[View], references: Real, present: float) -> str
     matches = {}
     for read, phase in (("none", "none"), ("none", "applied"), ("applied", "none"), ("applied", "applied")):
         change = k * [read == "none", phase == "none"] - missed
-        images = [view.image(factors=phasor(change @ offset_fov(view.work.plan.where))) for view in views]
+        images = [view.image_with(1, phasor(change @ offset_fov(view.work.plan.where))) for view in views]
         value = read if read == phase else f"{read},{phase}"
-        matches[value] = placements(np.array(images), references)[0].match_unshifted
+        matches[value] = next(placements(np.array(images), references)).match_unshifted
     value = max(matches, key=matches.__getitem__)
     return value if _beats(matches[value], present) else None
 

@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
-from rtcorr.coils.combination import project, root_sum_of_squares
+from rtcorr.coils.combination import project
 from rtcorr.coils.grappa import fill_lines
 from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.coils.sensitivities import estimate_sensitivities
@@ -23,7 +23,7 @@ from rtcorr.pipeline.chain import SampleChain
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.slice_plan import SlicePlan
 from rtcorr.recon.recipe import rough_route
-from rtcorr.runtime.arrays import Complex, Int, Real, largest_part, phasor
+from rtcorr.runtime.arrays import Complex, Int, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
@@ -153,7 +153,7 @@ class SingleBand:
     ) -> None:
         self.scan, self.field, self._run, self.lattice = scan, field, run, Lattice(scan.sampling)
         self.ghost, images = scan.unpack(blips_rad)
-        inside = object_mask(root_sum_of_squares(images * (1 / largest_part(images))))
+        inside = object_mask(calibration.scaled_magnitude(images))
         self.sensitivities = estimate_sensitivities(images, inside, calibration.UNFOLDING_DETAIL)
         self.lines = scan.lines if blips_rad is None and scan.stride == 1 else central_lines(images)
         self.shading = scan.white.shading(self.sensitivities)

@@ -24,9 +24,9 @@ def phasor(turns: Array) -> Complex:
 
 
 def largest_part(values: Complex) -> float:
-    """Return a scale that is cheap to find: the largest real or imaginary part's size, or 1 for zeros."""
+    """Return a scale that is cheap to find: the largest real or imaginary part's size, but never 0."""
     parts = np.ascontiguousarray(values).view(values.real.dtype)
-    return float(max(parts.max(), -parts.min())) or 1.0
+    return float(max(parts.max(), -parts.min(), 1e-30))
 
 
 def pixel_offsets(pixels: int) -> Real:

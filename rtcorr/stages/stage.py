@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from rtcorr.coils.mixing import Mixing
 from rtcorr.coils.signal import Signal
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.recon.routes import Route
@@ -38,6 +39,11 @@ class Samples:
         """Have each sample multiplied by its factor, and return these samples."""
         if factors is not None:
             self.factors = factors if self.factors is None else self.factors * factors
+        return self
+
+    def mixed(self, mixing: Mixing) -> "Samples":
+        """Return these samples in virtual coils. The factors that are yet to be applied suit any coil."""
+        self.data = mixing(self.data)
         return self
 
     def values(self) -> Complex:

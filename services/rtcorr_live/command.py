@@ -1,5 +1,6 @@
 """``rtcorr serve``."""
 
+import gc
 import signal
 import threading
 from typing import Any
@@ -21,6 +22,9 @@ def serve(serve: dict[str, Any], settings: dict[str, Any]) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
 
+    gc.disable()  # Loading makes no garbage, and collections would take a tenth of its time.
     from rtcorr_live.service import run_service
 
+    gc.freeze()
+    gc.enable()
     run_service(options, checked, stop)

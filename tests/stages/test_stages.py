@@ -20,7 +20,6 @@ from rtcorr.simulate.scanner import Scanner
 from rtcorr.stages.images.blends import Blend, by_signal, by_t2_star
 from rtcorr.stages.images.partial_fourier import PartialFourier
 from rtcorr.stages.samples.centring import Centring
-from rtcorr.stages.samples.coils import coil_mixing
 from rtcorr.stages.samples.drift import DriftRemoval, DriftTracker
 from rtcorr.stages.samples.ghost import GhostCorrection
 from rtcorr.stages.samples.line_phase import LinePhaseRemoval
@@ -105,7 +104,7 @@ def test_drift_is_found_and_removed():
 
 def test_coils_are_whitened_and_then_compressed():
     mixing = Mixing(white=np.diag([2, 1j]), modes=np.array([[1, 1]]))
-    assert through(coil_mixing(mixing), Samples(np.array([[1], [3]])), None).data == [[2 + 3j]]
+    assert Samples(np.array([[1], [3]])).mixed(mixing).data == [[2 + 3j]]
 
 
 def test_line_phases_are_removed():

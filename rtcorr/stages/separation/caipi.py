@@ -76,7 +76,7 @@ def fit_blips(mixed: Complex, singles: list[Complex], ky: Real, stride: int, per
 
     def fit(cycle: Fraction) -> Blips:
         ramp = np.exp(-2j * np.pi * float(cycle) / stride * np.outer(ky, np.arange(len(singles))))
-        model = ramp * np.exp(1j * np.angle(np.linalg.svd(free * ramp.conj())[2][0]))
+        model = ramp * np.exp(1j * np.angle(np.linalg.svd(free * ramp.conj(), full_matrices=False)[2][0]))
         overlap = np.einsum("ns,ns->n", model.conj(), sides) * weights
         norm = np.einsum("ns,nst,nt->n", model.conj(), gram, model).real * weights
         places = np.rint((ky - ky[0]) / stride).astype(int) % cycle.denominator
