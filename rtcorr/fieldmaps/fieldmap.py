@@ -12,6 +12,7 @@ from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real
 
 # The spline needs room beyond the edge, where the map is continued along its slope.
 _PAD = 4
+_BLURS_MM = (0, 4, 8, 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,14 @@ class FieldMap:
         return self.magnitude is not None and bool(np.ptp(self.magnitude) > 0)
 
     def on_slice(self, affine: Real, matrix: Matrix) -> "SliceField":
-        """Return the map on a slice, by cubic interpolation. Beyond its edge the map is held constant."""
+        """Return the map on a slice, by cubic interpolation. Beyond its edge the nearest values serve."""
         assert self.affine is not None
         at = voxel_positions(self.affine, affine, matrix)
         held = np.clip(at, -0.5, np.reshape(self.known.shape, (3, 1, 1)) - 0.5)
         beyond_mm = np.linalg.norm(np.tensordot(self.affine[:3, :3], at - held, 1), axis=0)
         field_hz = self._interpolate(held + _PAD)
+        if (above_mm := np.abs(at - held)[2] * spacing_mm(self.affine)[2]).any():
+            field_hz = _seen_from(field_hz, above_mm, spacing_mm(affine)[:2])
         known = ndimage.map_coordinates(self.known, held, order=0, mode="nearest")
         return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm, self.masked)
 
@@ -108,6 +111,16 @@ class SliceField:
     """Each pixel's distance from the map's volume; 0 inside it."""
     masked: bool = True
     """As in `FieldMap`."""
+
+
+def _seen_from(field_hz: Real, distance_mm: Real, pixel_mm: Real) -> Real:
+    """Return a map's last slice as it is at a distance, where its details that are finer than that are gone.
+
+    Copied unchanged, they would print streaks on tissue that does not have them.
+    """
+    level = np.interp(distance_mm, _BLURS_MM, range(len(_BLURS_MM)))
+    blurred = (ndimage.gaussian_filter(field_hz, blur_mm / pixel_mm, mode="nearest") for blur_mm in _BLURS_MM)
+    return np.asarray(sum(np.clip(1 - abs(level - n), 0, 1) * one for n, one in enumerate(blurred)))
 
 
 def voxel_positions(volume_affine: Real, slice_affine: Real, matrix: Matrix) -> Real:

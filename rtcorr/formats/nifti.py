@@ -202,7 +202,7 @@ class SeriesWriter:
         if self._dtype is np.complex64 and not np.iscomplexobj(image.data):
             raise InputError(
                 "a magnitude or root-sum-of-squares has no phase; leave out --complex or "
- "--coil-combination rss"
+                "--coil-combination rss"
             )
         key = FrameKey(image.repetition, image.slice, image.echo)
         if not self._recall:

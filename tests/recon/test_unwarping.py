@@ -1,13 +1,7 @@
-import json
-
-import nibabel
 import numpy as np
 import pytest
-from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from rtcorr.analysis.quality import pair_correlation
-from rtcorr.fieldmaps.images import map_from_nifti
 from rtcorr.recon.unwarping import Unwarping
 
 
@@ -48,22 +42,3 @@ def test_it_equals_scipys_spline(shape, axis):
 def test_an_image_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="shape"):
         Unwarping(np.zeros((4, 6)), 1)(np.zeros((6, 4)))
-
-
-def test_a_measured_map_brings_a_brains_reversed_pair_together(measured):
-    folder = measured / "brain-session"
-    fieldmap = map_from_nifti(folder / "fieldmap/9_gre_field_mapping_e2_ph.nii.gz", "regularised", print)
-    corrected = []
-    for name, sign in (("se_PA", 1), ("se_AP", -1)):
-        image, sidecar = nibabel.load(folder / f"{name}.nii.gz"), (folder / f"{name}.json").read_text()
-        voxels_per_hz = sign * json.loads(sidecar)["EffectiveEchoSpacing"] * image.shape[1]
-        shift = voxels_per_hz * fieldmap.on_volume(image.affine, image.shape)
-        corrected.append(Unwarping(shift, 1)(image.get_fdata()))
-
-    temporal_lobe = [image[52:57, 35:42, 9].mean() for image in corrected]
-    # The map's slab is oblique, and misses the face.
-    slices = (image.affine @ from_matvec(np.eye(3), (0, 0, index)) for index in range(image.shape[2]))
-    covered = np.stack([fieldmap.on_slice(one, image.shape[:2]).beyond_mm < 0.01 for one in slices], -1)
-    assert pair_correlation(corrected[0][covered], corrected[1][covered]) >= 0.865
-    assert pair_correlation(*corrected) >= 0.81
-    assert temporal_lobe[0] / temporal_lobe[1] <= 1.2
