@@ -74,9 +74,9 @@ def demo(
             threading.Thread(target=service.fail_with, args=(sender,), daemon=True).start()
             for image in subscriber.next_run():
                 late_ms = 1e3 * (time.time() - image.received_s)
-                if image.repetition < 3 or image.repetition % 20 == 19:
+                if image.repetition < 3 or image.repetition % 20 == 0:
                     when = f"{late_ms:.1f} ms after its last readout"
-                    print(f"Volume {image.repetition + 1}: {image.method}, {when}", flush=True)
+                    print(f"Volume {image.repetition}: {image.method}, {when}", flush=True)
                 first = first or image
             sender.wait(30)
         assert first

@@ -98,7 +98,7 @@ def test_the_measured_scans_come_back_right_through_the_mrd_port(measured, serve
         texts, (image,) = mrd_exchange(
             service.mrd, read(measured / "siemens-product" / f"{name}.h5").stream()
         )
-        assert texts == []
+        assert ["there is no field map" in text for text in texts] == [True] * (name == "epi")
         assert air_pocket_is_anterior(image.data[0, 0].T, -np.array(image.phase_dir))
         assert int(image.meta["WindowWidth"]) >= max(int(image.meta["WindowCenter"]), 1)
 
@@ -372,7 +372,7 @@ def test_noise_in_another_group_whitens_only_the_scan_that_names_it(tmp_path, wh
 
 
 def test_a_noise_measurement_whitens_later_runs_beyond_a_restart(serve, tmp_path, whitened):
-    service = serve()
+    service = serve("--method", "none")
     assert "not whitened" in mrd_exchange(service.mrd, Scan.of(NOISY).stream())[0][0]
     with rtcorr.Subscriber(service.publish, timeout_s=60) as subscriber:
         watch = start("watch", "--from", service.publish, "-o", tmp_path / "live.nii", "--complex")
