@@ -78,7 +78,7 @@ class MapKeeper:
         scans = [
             run
             for run in earlier
-            if run.role == Role.MAPPING and (run.error or run.state != "ended" or run.map_source)
+            if run.map_source == run.id or (run.role == Role.MAPPING and (run.error or run.state != "ended"))
         ]
         good = [run.id for run in scans if run.map_source == run.id]
         if store.exists() and (made_s := store.stat().st_mtime) > self._written_s():

@@ -305,7 +305,7 @@ class LiveRun:
         if (self.description.role, role) == (Role.MAPPING, Role.FUNCTIONAL):
             self.warn("this run is not corrected, since its header declares a mapping scan of one repetition")
         if self.ending and not self._sender_error:
-            role, error = self._learn_map(role, error)
+            error = self._learn_map(role, error)
         maps.settle(self.id, failed=role == Role.MAPPING and bool(error or not self.ending))
         if role == Role.OTHER:
             error = None
@@ -315,8 +315,8 @@ class LiveRun:
         counts = {"slices": self._publishing.slices, "volumes": self._publishing.volumes}
         self.recorder.close(ending | counts if self.ending else None)
 
-    def _learn_map(self, role: str, error: str | None) -> tuple[str, str | None]:
-        """Make any map that this scan gives that of later runs. Return its role and error after that."""
+    def _learn_map(self, role: str, error: str | None) -> str | None:
+        """Make any map that this scan gives that of later runs. Return its error after that."""
         shared, protocol, scanned = self._shared, self.protocol, None
         setup = shared.maps.for_mapping(protocol)
         try:
@@ -328,13 +328,13 @@ class LiveRun:
                 scanned = map_from_scan(protocol, self.recorder, self._census, setup, self.warn)
         except (InputError, OSError) as fault:
             if role == Role.MAPPING:
-                return role, f"no field map could be made of it: {printable(fault)}"
+                return f"no field map could be made of it: {printable(fault)}"
             if not error:
                 self.warn(f"this scan and the reversed one before it give no field map: {fault}")
         if scanned is None:
             if role == Role.MAPPING and not error:
                 self.warn("this scan gives a field map together with the next, if that is its reverse")
-            return role, error
+            return error
         self._update(map_source=self.id, map_s=shared.maps.adopt(self.id, scanned, self.warn))
         log("field map scanned", run=self.id)
-        return Role.MAPPING.value, None
+        return None if role == Role.MAPPING else error

@@ -47,7 +47,8 @@ def day(tmp_path_factory):
         "echoes": named(replace(EPI, echo_times_s=(0.02, 0.05)), "two echoes"),
         "rest 2": bold(),
         "up": named(SHIFTED, "up"),
-        "down": named(replace(SHIFTED, blips=-1), "down"),
+        # Its echo time keeps it from making a reversed pair.
+        "down": named(replace(SHIFTED, blips=-1, echo_times_s=(0.045,)), "down"),
         "siemens": named(SiemensScanner(**vars(replace(SHIFTED)), volumes_in="set"), "siemens"),
     }
     service, ids = Service(tmp_path_factory.mktemp("day") / "service").start(), {}

@@ -30,7 +30,7 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
     steps_mm = np.linalg.norm(affine[:3, :3], axis=0)
     kinds = str(sidecar.get("ScanningSequence") or "")
     parameters |= _phase_encoding(sidecar, series.matrix) | {"spinEcho": "SE" in kinds}
-    epi = "EP" in kinds or "readoutTime_s" in parameters
+    epi = "EP" in kinds if kinds else bool(parameters.keys() & {"readoutTime_s", "echoSpacing_s"})
     space = {
         "matrixSize": {"x": columns, "y": rows, "z": 1},
         "fieldOfView_mm": {"x": columns * steps_mm[0], "y": rows * steps_mm[1], "z": steps_mm[2]},

@@ -66,11 +66,14 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
             slices, live = next(runs)
             assert "another examination" in slices.warnings[0]
             assert difference(live, offline(exports / "ge", tmp_path)) == 0
-            until(lambda: service.metric("rtcorr_runs_open"))
+            dumps = offline(exports / "philips", tmp_path)
+            until(
+                lambda: len(service.runs) == 4 and Recording(service.runs[3]).extent()[0] == dumps[0, 0].size
+            )
         finally:
             follower.terminate()
         errors = finish(follower)
-        assert difference(next(runs)[1][..., 0], offline(exports / "philips", tmp_path)[..., 0]) == 0
+        assert difference(next(runs)[1], dumps) == 0
     assert errors.count("left out") == 1
     assert "Sample" not in errors + str(service.log()) + str(list(service.data.rglob("*")))
     assert len(service.runs) == 4
@@ -113,13 +116,13 @@ def test_a_reversed_pair_becomes_the_map_as_raw_data_and_as_images(serve, tmp_pa
         return image_error(volumes[..., 0], scanner.truth(), scanner.mask())
 
     for scan in scans:  # Nothing in their headers says what they are for.
-        texts = mrd_exchange(service.mrd, scan.stream())[0]
-    assert Recording(service.runs[0]).role == "functional"
+        assert "--require-map" in mrd_exchange(service.mrd, scan.stream())[0][-1]
+    assert [Recording(folder).role for folder in service.runs] == ["functional"] * 2
     with rtcorr.Subscriber(service.publish, by="volume", timeout_s=100) as subscriber:
         runs = ended_runs(subscriber)
         assert mrd_exchange(service.mrd, scans[0].stream())[0] == []
         raw, live = next(runs)
-        assert Recording(service.data / "runs" / raw.map_source).role == "mapping"
+        assert raw.map_source == service.runs[1].name
         assert error(live) < 0.6 * error(plain[0])
 
         for volumes, direction in zip(plain, ("j", "j-"), strict=True):
