@@ -137,6 +137,8 @@ class Follower:
 
     def _take(self, arrival: Arrival) -> None:
         series, key = arrival.series, arrival.series.key
+        if series.number is None and arrival.planes[0].volume == 0:  # Philips' folder is used again.
+            self._over.pop(key, None)
         if key in self._over:
             if text := self._over[key]:
                 self._sending.warn(text)

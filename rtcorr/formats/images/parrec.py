@@ -88,6 +88,7 @@ def read_par(path: Path) -> tuple[Series, list[StoredPlane], str]:
     scan = [general.get(key) for key in ("patient_name", "exam_date", "protocol_name", "acq_nr", "recon_nr")]
     if dump:  # Its acquisition number counts volumes, and the rest is blank. Each run has a folder.
         scan, general["acq_nr"] = [str(path.absolute().parent), slices], None
+        general["tech"] = general.get("tech") or "FEEPI"  # The export is that of functional runs.
     series = Series(
         key=series_key(scan, rows, columns),
         number=general.get("acq_nr"),

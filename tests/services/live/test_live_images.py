@@ -42,19 +42,25 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
         runs = ended_runs(subscriber)
         try:
             follower.stdout.readline()
+            shutil.copytree(exports / "philips", share / "0001")
+            dumps = offline(exports / "philips", tmp_path)
+            until(lambda: service.metric("rtcorr_frames_published_total") == dumps[0, 0].size)
+            assert service.metric("rtcorr_runs_open") == 1
+
+            # Each later series ends the one before.
             folder.mkdir()
             (folder / "Sample_Name.txt").write_text("Sample_Name " * 100)
             for name in ("9_1", "8_2", "8_1"):
                 shutil.copy(session / f"{name}.dcm", folder)
+            assert difference(next(runs)[1], dumps) < 1e-6
             mapping = next(runs)[0]
             assert (mapping.role, mapping.map_source) == ("mapping", mapping.id)
 
             shutil.copy(session / "7_1.dcm", folder)
-            until(lambda: len(service.runs) == 2 and Recording(service.runs[1]).extent()[0])
+            until(lambda: len(service.runs) == 3 and Recording(service.runs[2]).extent()[0])
             service.kill()
             for name in ("7_3", "7_2"):
                 shutil.copy(session / f"{name}.dcm", folder)
-            # Each later series ends the one before.
             for file in sorted((exports / "ge").iterdir(), reverse=True):
                 shutil.copy(file, share)
             service.start()
@@ -62,18 +68,13 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
             assert (bold.map_source, bold.self_check) == (mapping.id, "passed")
             assert all("covers only" in text for text in bold.warnings)
             assert difference(live, offline(session, tmp_path, "--fieldmap", session)) < 1e-5
-            shutil.copytree(exports / "philips", share / "0001")
-            slices, live = next(runs)
-            assert "another examination" in slices.warnings[0]
-            assert difference(live, offline(exports / "ge", tmp_path)) == 0
-            dumps = offline(exports / "philips", tmp_path)
-            until(
-                lambda: len(service.runs) == 4 and Recording(service.runs[3]).extent()[0] == dumps[0, 0].size
-            )
+            ge = offline(exports / "ge", tmp_path)
+            until(lambda: len(service.runs) == 4 and Recording(service.runs[3]).extent()[0] == ge[0, 0].size)
         finally:
             follower.terminate()
         errors = finish(follower)
-        assert difference(next(runs)[1], dumps) == 0
+        last, live = next(runs)
+        assert ("another examination" in last.warnings[0], difference(live, ge)) == (True, 0)
     assert errors.count("left out") == 1
     assert "Sample" not in errors + str(service.log()) + str(list(service.data.rglob("*")))
     assert len(service.runs) == 4
