@@ -86,8 +86,14 @@ class _Stream:
 
     @property
     def over(self) -> bool:
-        planned = (self.series.volumes or 0) * len(self._due)
-        return 0 < planned <= self._whole or time.monotonic() - self.heard_s > self._over_s
+        silent_s = time.monotonic() - self.heard_s
+        # Headers may be wrong about the number, so even the last volume gets time for a successor.
+        return silent_s > (2 * self.late_s if self.complete else self._over_s)
+
+    @property
+    def complete(self) -> bool:
+        """Whether just the planned volumes have come."""
+        return self._whole == (self.series.volumes or 0) * len(self._due) > 0
 
     def finish(self) -> str:
         with self._exit:
@@ -162,7 +168,7 @@ class Follower:
             if stream and (stream.started or not self._gathered_s):
                 stream.send()
                 followed = len(self._streams) > 1 or self._gathered_s
-                if stream.over or (followed and now_s - stream.heard_s > stream.late_s):
+                if stream.over or (followed and (stream.complete or now_s - stream.heard_s > stream.late_s)):
                     self._tell(stream.finish())
                     self._close(stream, "came after its run had ended; correct the folder offline to have it")
             elif self._gathered_s and now_s - self._gathered_s > _LATE_S:
