@@ -48,7 +48,7 @@ class SingleBandSorter:
         self.multiband = protocol.multiband
         """The factor. If nothing declares it, it is counted before the first image is let through."""
         undeclared = protocol.siemens and protocol.epi and (protocol.declared("slice") or 0) > 1
-        self._sorting = self.multiband > 1 or undeclared
+        self._sorting = self.multiband > 1 or (undeclared and not protocol.images)
         self._held: list[tuple[Readout, float]] = []
         self._bytes = 0
         self._lines: set[tuple[int, ...]] = set()

@@ -57,6 +57,9 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
             assert (mapping.role, mapping.map_source) == ("mapping", mapping.id)
 
             shutil.copy(session / "7_1.dcm", folder)
+            # The first volume does not wait for the second. The map has 99 images.
+            until(lambda: service.metric("rtcorr_frames_published_total") == dumps[0, 0].size + 99 + 33)
+            assert service.metric("rtcorr_runs_open") == 1
             until(lambda: len(service.runs) == 3 and Recording(service.runs[2]).extent()[0])
             service.kill()
             for name in ("7_3", "7_2"):
