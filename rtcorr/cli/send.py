@@ -24,6 +24,7 @@ def send(
     key: Key = None,
 ) -> None:
     """Replay a scan to the live service. It exits with 0 only when all of it is acknowledged."""
+    from rtcorr.runtime.memory import keep_freed_memory
     from rtcorr.stream.sender import Sender
     from rtcorr.workflows.following import Follower
     from rtcorr.workflows.sending import Sending
@@ -37,6 +38,7 @@ def send(
     connect, tell = partial(Sender, to, key=key, retry_s=retry, warn=warn), partial(print, flush=True)
     if follow:
         follower = Follower(raw, Sending(connect, warn), tell, _report)
+        keep_freed_memory()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         tell("Following the folder. What it holds already is left alone.")
         follower.run()

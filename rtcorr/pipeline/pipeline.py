@@ -60,6 +60,8 @@ class Pipeline:
     ) -> None:
         self.run, self.intake = run, Intake(run.protocol)
         self._cache, self._blender = ChainCache(run, self.intake, name), Blender(*chain.blends(run))
+        if run.protocol.images and run.evidence.side_file is None:
+            pool = Inline()  # A spline takes less time than handing it to another thread.
         self._scheduler = Scheduler(pool, run.setup.threads, self._deliver)
         self._pool, self._sinks, self._substitute, self._only_slice = pool, sinks, substitute, only_slice
         self._echo_line, self._self_check = EchoLineCheck(run.evidence), SelfCheck(run, verdict)

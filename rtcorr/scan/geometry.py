@@ -82,22 +82,22 @@ class Stack:
 
 def stack(affines: Mapping[int, Real], warn: Warn) -> Stack:
     """Return the volume that slices make, given each one's affine by its counter."""
-    normal = next(iter(affines.values()))[:3, 2]
-    heights = {counter: own[:3, 3] @ normal / np.linalg.norm(normal) for counter, own in affines.items()}
-    order = sorted(affines, key=lambda counter: (np.rint(heights[counter] / _SAME_PLACE_MM), counter))
-    affine = affines[order[0]].copy()
-    if heights[order[-1]] - heights[order[0]] > _SAME_PLACE_MM:
-        affine[:3, 2] = (affines[order[-1]][:3, 3] - affine[:3, 3]) / (len(order) - 1)
+    counters, each = np.array(list(affines)), np.array(list(affines.values()))
+    thickness_mm = np.linalg.norm(normal := each[0, :3, 2])
+    heights_mm = each[:, :3, 3] @ normal / thickness_mm
+    order = np.lexsort((counters, np.rint(heights_mm / _SAME_PLACE_MM)))
+    each, layout = each[order], Stack(counters[order].tolist(), each[order[0]].copy())
+    affine = layout.affine
+    if np.ptp(heights_mm) > _SAME_PLACE_MM:
+        affine[:3, 2] = (each[-1, :3, 3] - affine[:3, 3]) / (len(order) - 1)
     elif len(order) > 1:
         warn("all slices have one position, so they are stacked by number and share one slice of any map")
-        return Stack(order, affine)
-    for index, counter in enumerate(order):
-        own = affines[counter]
-        misplaced_mm = np.linalg.norm(own[:3, 3] - (affine @ (0, 0, index, 1))[:3])
-        if misplaced_mm > 0.05 * np.linalg.norm(normal) or np.abs(own - affine)[:3, :2].max() > 1e-3:
-            warn(
-                "the slices are not parallel and evenly spaced, so the volume's affine holds only for the "
-                "first of them; check the readouts' positions, and whether a slice is missing"
-            )
-            break
-    return Stack(order, affine)
+        return layout
+    misplaced_mm = each[:, :3, 3] - affine[:3, 3] - np.outer(range(len(order)), affine[:3, 2])
+    tilted = np.abs(each - affine)[:, :3, :2].max() > 1e-3
+    if tilted or np.linalg.norm(misplaced_mm, axis=1).max() > 0.05 * thickness_mm:
+        warn(
+            "the slices are not parallel and evenly spaced, so the volume's affine holds only for the "
+            "first of them; check the readouts' positions, and whether a slice is missing"
+        )
+    return layout

@@ -17,7 +17,7 @@ from rtcorr.stream.sender import Sender
 from rtcorr.workflows.scans import finite
 from rtcorr.workflows.sending import Sending, is_epi
 
-_LOOK_S = 0.003
+_LOOK_S = 0.002
 _SLICES_AT_ONCE = 16
 # A file is waited for this long, or for a TR if that is longer, once later ones have come.
 _LATE_S = 2.0

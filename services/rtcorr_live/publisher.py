@@ -99,7 +99,9 @@ class Publisher(SocketLoop):
                 self.bytes -= self._images.pop(self._first).size
                 self._first += 1
             self._behind = True
-        self.wake()
+        # A thread that wakes for nothing takes the interpreter from the next slice.
+        if any(subscription.by == entry.by for subscription in list(self.subscriptions.values())):
+            self.wake()
 
     def announce(self, run: Run, counts: Counts, *, earlier: bool = False) -> None:
         """Queue a run's description, in place of its last one. An `earlier` one is from before a restart."""
