@@ -11,6 +11,8 @@ from rtcorr.runtime.errors import InputError, printable
 if TYPE_CHECKING:
     from rtcorr.simulate.scanner import Scanner
 
+_MM_PER_DEGREE = 0.64
+
 
 def simulate(
     output: OutputFolder = Path("rtcorr-scan"),
@@ -46,10 +48,29 @@ def simulate(
         Literal["repetition", "set", "phase"], typer.Option(help="Siemens: the counter of volumes.")
     ] = "repetition",
     correction_flag: Annotated[bool, typer.Option(help="Siemens: set flag 29 on all lines.")] = False,
+    head: Annotated[
+        Literal["simple", "realistic"],
+        typer.Option(help="realistic: with its own field, dephasing, T2* and the coils' shading."),
+    ] = "simple",
+    motion: Annotated[
+        Literal["none", "restless", "task"],
+        typer.Option(help="Realistic head: a creep with sudden nods, or a nod during each task block."),
+    ] = "none",
+    motion_deg: Annotated[
+        float, typer.Option(min=0, max=15, help="The largest turn. The head shifts by 0.64 mm a degree.")
+    ] = 2.2,
+    breathing_hz: Annotated[
+        float, typer.Option(min=0, max=20, help="Realistic head: the amplitude of the lungs' field.")
+    ] = 0,
+    dummy_scans: Annotated[
+        int | None,
+        typer.Option(min=0, help="Realistic head: volumes before the first. By default, a steady state."),
+    ] = None,
 ) -> None:
     """Simulate a head scan with a block-design task, a field-mapping scan, and the truth of both."""
     from rtcorr.simulate.scanner import Scanner
     from rtcorr.simulate.siemens import SiemensScanner
+    from rtcorr.simulate.subject_scanner import SiemensSubjectScanner, SubjectScanner
 
     halves = 2 if trajectory == "spiral-in-out" else 1
     if 1.22 * halves * matrix**2 / shots > 65000 or 2 * shots > matrix:
@@ -70,7 +91,12 @@ def simulate(
     }  # fmt: skip
     if vendor != "siemens" and SiemensScanner(**forms) != SiemensScanner():
         raise InputError("these forms are Siemens' own; add --vendor siemens")
+    if head == "simple" and (motion != "none" or breathing_hz or dummy_scans is not None):
+        raise InputError("the simple head lies still in a steady state; add --head realistic")
     kind, forms = (SiemensScanner, forms | {"noise_scan": True}) if vendor == "siemens" else (Scanner, {})
+    if head == "realistic":
+        kind = SiemensSubjectScanner if vendor == "siemens" else SubjectScanner
+        forms |= {"breathing_hz": breathing_hz, "dummy_scans": dummy_scans, "within_volumes": True}
     scanner = kind(
         trajectory, (matrix, matrix), slices, repetitions, coils, shots,
         acceleration=acceleration, multiband=multiband, helmet=multiband > 1, drift_hz=drift_hz,
@@ -79,6 +105,8 @@ def simulate(
         partial_fourier=partial_fourier, ramp_sampling=ramp_sampling,
         calibration="first-frame" if reference == "first-frame" else "separate", **forms,
     )  # fmt: skip
+    if isinstance(scanner, SubjectScanner) and motion != "none":
+        scanner = scanner.moving(motion, _MM_PER_DEGREE * motion_deg, motion_deg)
     write_scan(output, scanner, mapping_scan=True)
     inputs = f"{output}/raw.h5 --fieldmap {output}/fieldmap.nii.gz"
     if multiband > 1 and vendor != "siemens":
@@ -89,7 +117,8 @@ def simulate(
 def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     """Write raw.h5, the true fieldmap, truth and activation, events.tsv, and perhaps echoes.h5.
 
-    A Siemens scan's noise measurement is a further group of each file, and is noise.h5 too.
+    A Siemens scan's noise measurement is a further group of each file, and is noise.h5 too. The realistic
+    head adds its poses as motion.tsv, and its image as the map's magnitude.
     """
     from dataclasses import replace
 
@@ -99,6 +128,7 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     from rtcorr.formats.mrd_hdf5 import write_hdf5
     from rtcorr.formats.nifti import write_volume
     from rtcorr.simulate.siemens import SiemensScanner
+    from rtcorr.simulate.subject_scanner import SubjectScanner
 
     folder.mkdir(parents=True, exist_ok=True)
     scans = {"raw.h5": scanner}
@@ -107,6 +137,8 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
             scanner, trajectory="cartesian", repetitions=1, echo_times_s=(4.92e-3, 7.38e-3),
             acceleration=1, multiband=1, calibration="separate",
         )  # fmt: skip
+        if isinstance(mapping := scans["echoes.h5"], SubjectScanner):
+            scans["echoes.h5"] = replace(mapping.at(mapping.pose(0)), dummy_scans=None)
     noise = scanner.noise_measurement() if isinstance(scanner, SiemensScanner) else None
     if noise:
         with replacing(folder / "noise.h5") as draft:
@@ -117,6 +149,11 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
             if noise:
                 write_hdf5(draft, *noise, group="noise")
     volumes = {"fieldmap": scanner.fieldmap_hz(), "truth": scanner.truth(), "activation": scanner.active()}
+    if isinstance(scanner, SubjectScanner):
+        volumes["fieldmap_magnitude"] = volumes["truth"]
+        poses = [scanner.pose(volume) for volume in range(scanner.repetitions)]
+        columns = "\t".join(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz")
+        np.savetxt(folder / "motion.tsv", poses, "%.6f", "\t", header=columns, comments="")
     for name, values in volumes.items():
         write_volume(folder / f"{name}.nii.gz", values, scanner.affine)
     block_s = scanner.block_s

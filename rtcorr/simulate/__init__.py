@@ -1,1 +1,1 @@
-"""A simulated scanner, by direct sums that share no code with the corrector."""
+"""A simulated scanner, which shares no code with the corrector."""

@@ -86,7 +86,13 @@ def sensitivities(points_m: Real, coils: int) -> Complex:
 
 
 def helmet(points_m: Real, coils: int) -> Complex:
-    """Return the same for a close-fitting array from neck to crown: Bx − i By of softened dipoles."""
+    """Return the same for a close-fitting array from neck to crown."""
+    fields = helmet_loops(points_m, coils)
+    return np.asarray(fields / np.linalg.norm(fields, axis=0), np.complex64)
+
+
+def helmet_loops(points_m: Real, coils: int) -> Complex:
+    """Return that array's fields as they are, not normalised: Bx − i By of softened dipoles."""
     fields = []
     for coil in range(coils):
         height = 0.92 - 1.6 * (coil + 0.5) / coils
@@ -97,4 +103,4 @@ def helmet(points_m: Real, coils: int) -> Complex:
         squared = np.sum(offset**2, axis=-1, keepdims=True) + 0.03**2
         field = (3 * (offset @ normal)[..., None] * offset / squared - normal) * squared**-1.5
         fields.append((field[..., 0] - 1j * field[..., 1]) * np.exp(1.7j * coil))
-    return np.asarray(fields / np.linalg.norm(fields, axis=0), np.complex64)
+    return np.array(fields)

@@ -19,7 +19,8 @@ from rtcorr.simulate.signal import Terms, signal
 Reference = tuple[Complex, list[Event | None], int]
 """A scan's samples, each of its events or None for one that is not read, and its slice."""
 
-_FINE = 2
+FINE = 2
+"""Points of the object to a pixel, along each axis of a slice."""
 _BOLD = 0.04
 _CALIBRATION_LINES = 24
 
@@ -96,15 +97,17 @@ class Scanner(Parameters):
 
     def truth(self) -> Real:
         """Return the resting image that a scan of this resolution would give in a perfect field."""
+        fine = (head.density(self.points_m(index, FINE)) for index in range(self.slices))
+        return np.stack([self._resolved(one) for one in fine], axis=-1)
+
+    def _resolved(self, fine: Real) -> Real:
+        """Return a slice's fine grid as the part of k-space that is read shows it."""
         kx, ky = (np.fft.fftfreq(n, 1 / n) for n in self.matrix)
         disc = np.hypot(kx[:, None] / self.matrix[0], ky / self.matrix[1]) <= 0.5
         covered = disc if self.trajectory in sequences.SPIRALS else 1
-        images = []
-        for index in range(self.slices):
-            spectrum = np.fft.fft2(np.fft.ifftshift(head.density(self.points_m(index, _FINE)))) / _FINE**2
-            kept = spectrum[np.ix_(np.rint(kx).astype(int), np.rint(ky).astype(int))]
-            images.append(np.fft.fftshift(np.fft.ifft2(kept * covered)))
-        return np.asarray(np.abs(np.stack(images, axis=-1)))
+        spectrum = np.fft.fft2(np.fft.ifftshift(fine)) / FINE**2
+        kept = spectrum[np.ix_(np.rint(kx).astype(int), np.rint(ky).astype(int))]
+        return np.asarray(np.abs(np.fft.fftshift(np.fft.ifft2(kept * covered))))
 
     def response(self) -> Real:
         """Return each repetition's BOLD response, from 0 to 1: the task's blocks, delayed and smoothed."""
@@ -148,14 +151,18 @@ class Scanner(Parameters):
         phases = -2 * np.pi * turns[:, self._lines].reshape(len(positions_m), self.shots, -1)
         return times_s - times_s[0], phases.swapaxes(0, 1)
 
+    def _off_centre(self, index: int) -> Complex:
+        """Return the phase that the receiver leaves on the ramps of a slice that is shifted along read."""
+        missed = np.hstack([np.zeros(len(e.k)) if e.missed_kx is None else e.missed_kx for e in self._events])
+        offset_m = self._position_m(index) @ self.directions[0]
+        return np.asarray(np.exp(-2j * np.pi * missed * offset_m / self.fov_m[0]))
+
     def _signals(self, index: int) -> tuple[Complex, Complex]:
         """Return a slice's samples at rest, and what full activation adds."""
-        points, k = self.points_m(index, _FINE).reshape(-1, 3), self._joined("k")
-        values = self.sensitivities(points) * head.density(points) / (_FINE**2 * self.sub_slices)
-        missed = np.hstack([np.zeros(len(e.k)) if e.missed_kx is None else e.missed_kx for e in self._events])
-        factor = np.exp(-2j * np.pi * missed * (self._position_m(index) @ self.directions[0]) / self.fov_m[0])
-        factor *= np.exp(-self._joined("times_s") / (self.t2_star_s or np.inf))
-        totals, offsets = np.zeros((2, self.coils, len(k)), np.complex64), self._offsets(_FINE).reshape(-1, 2)
+        points, k = self.points_m(index, FINE).reshape(-1, 3), self._joined("k")
+        values = self.sensitivities(points) * head.density(points) / (FINE**2 * self.sub_slices)
+        factor = self._off_centre(index) * np.exp(-self._joined("times_s") / (self.t2_star_s or np.inf))
+        totals, offsets = np.zeros((2, self.coils, len(k)), np.complex64), self._offsets(FINE).reshape(-1, 2)
         for depth in (np.arange(self.sub_slices) + 0.5) / self.sub_slices - 0.5:
             moved = points + depth * self.thickness_m * np.array(self.directions[2])
             field_hz = self.field_scale * head.field_hz(moved)
@@ -178,6 +185,16 @@ class Scanner(Parameters):
         if self.multiband > 1 or (self.acceleration > 1 and self.calibration == "separate"):
             flagged = [None if e.echo else replace(e, flags=e.flags | mrd.CALIBRATION) for e in self._events]
             yield from ((signals[index], flagged, index) for index in order)
+
+    def _frames(self, signals: list[tuple[Complex, Complex]], order: list[int]) -> Iterator[Complex]:
+        """Yield the samples of each excitation of the run, given each slice's `_signals`."""
+        groups = self.slices // self.multiband
+        bands = [
+            np.sum([np.array(signals[i]) * self._blips(i) for i in range(index, self.slices, groups)], axis=0)
+            for index in order[:groups]
+        ]
+        for response in self.response().astype(np.float32):
+            yield from (rest + response * task for rest, task in bands)
 
     def blocks(self) -> Iterator[list[Readout]]:
         """Yield any noise and calibration scans, then each frame of each repetition.
@@ -216,16 +233,13 @@ class Scanner(Parameters):
         first = imaging = list(map(self._imaging, events))
         if self.calibration == "first-frame":
             first = [replace(event, flags=mrd.CALIBRATION_AND_IMAGING) for event in events]
-        bands = [
-            np.sum([np.array(signals[i]) * self._blips(i) for i in range(index, self.slices, groups)], axis=0)
-            for index in order[:groups]
-        ]
-        for repetition, response in enumerate(self.response().astype(np.float32)):
+        frames = self._frames(signals, order)
+        for repetition in range(self.repetitions):
             drift_hz = self.drift_hz * repetition / max(self.repetitions - 1, 1)
             drift = np.exp(-2j * np.pi * drift_hz * self._times_s).astype(np.complex64)
-            for counter, (rest, task) in enumerate(bands):
+            for counter in range(groups):
                 time_s = start_s + (repetition * groups + counter) * step_s
-                data, chosen = (rest + response * task) * drift, imaging if repetition else first
+                data, chosen = next(frames) * drift, imaging if repetition else first
                 yield block(data, chosen, time_s, repetition, counter, order[counter])
 
     def _heads(
