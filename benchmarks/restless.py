@@ -3,8 +3,8 @@
     python benchmarks/restless.py                                 the baselines of every run
     python benchmarks/restless.py restless spiral -- --realign    these runs, with these options as well
 
-The brain is nilearn's ICBM152. Each run is simulated once, into benchmarks/results/restless or the folder that
-RTCORR_RESTLESS names: raw.h5, the true map of the first volume, and truth.npz. Delete it to simulate it again.
+The brain is nilearn's ICBM152. Each run is simulated once, into benchmarks/results/restless or the folder
+that RTCORR_RESTLESS names: raw.h5, the first volume's true map, and truth.npz. Delete it to simulate again.
 
 The fluctuation is each voxel's temporal deviation in percent of the brain's mean, after smoothing by
 σ = 0.7 voxel, two voxels inside the brain's rim and the slab's faces. Steep is where the field is over 20 Hz
@@ -198,7 +198,7 @@ def field_figures():
     change_hz = replace(nod, directions=tuple(map(tuple, turn.apply(np.eye(3))))).fieldmap_hz() - field_hz
     print(
         f"The field in the brain: deviation {field_hz[brain].std():.1f} Hz, peak "
-        f"{np.abs(field_hz[brain]).max():.0f} Hz; a nod of 2° changes it by {_rms(change_hz[brain]):.1f} Hz RMS"
+        f"{np.abs(field_hz[brain]).max():.0f} Hz; a nod of 2° adds {_rms(change_hz[brain]):.1f} Hz RMS"
     )
 
 

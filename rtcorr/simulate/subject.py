@@ -17,10 +17,12 @@ T2_STAR_S = np.array([0.06, 0.046, 0.3, 0.025])
 
 _TISSUE_AGAINST_AIR = -9.4e-6
 _LARMOR_HZ = 123.25e6
-_LOW_M, _HIGH_M = (-0.096, -0.114, -0.22), (0.096, 0.114, 0.096)
+_LOW_M, _HIGH_M = (-0.098, -0.116, -0.22), (0.098, 0.116, 0.098)
 _SKULL_M, _SCALP_M = 0.007, 0.013
 """How far from the brain each ends."""
 _THINNEST_BONE_M = 0.003
+_SKIN_M = 0.004
+"""A layer with no signal, which holds the field's step at the surface as the grid blurs it."""
 
 # Ellipsoids, by centre and semi-axes.
 _FACE_AND_NECK = (
@@ -68,9 +70,9 @@ class Subject:
         outline = np.max([_SCALP_M - from_brain_m, *(depth_m(points_m, *one) for one in _FACE_AND_NECK)], 0)
         cavities = np.max([depth_m(points_m, *one) for one in _CAVITIES], axis=0)
         air = np.minimum(cavities, from_brain_m - _THINNEST_BONE_M)
-        body = fraction(np.minimum(outline, -air), 2 * step_m)
+        body = fraction(np.minimum(outline + _SKIN_M, -air), 2 * step_m)
         # Bone lines the cavities, and gives no signal.
-        soft = fraction(np.min([outline, from_brain_m - _SKULL_M, -air - _SKULL_M], axis=0), 2 * step_m)
+        soft = fraction(np.min([outline, from_brain_m - _SKULL_M, -air - _SKULL_M], axis=0), step_m)
         fields_hz = dipole_fields(body * (_TISSUE_AGAINST_AIR * _LARMOR_HZ))
         to_index = np.column_stack([np.eye(3), np.negative(_LOW_M)]) / step_m
         return Grid(np.concatenate([fields_hz, self.scalp * soft[..., None]], -1, dtype=np.float32), to_index)

@@ -60,7 +60,7 @@ class SubjectScanner(Scanner):
         return replace(self, poses=(tuple(map(float, pose)),))
 
     def moving(self, kind: Literal["restless", "task"], shift_mm: float, turn_deg: float) -> Self:
-        """Return this scan with a head that is restless, or that nods for as long as each task block lasts."""
+        """Return this scan with a head that is restless, or that nods during each block of the task."""
         if kind == "restless":
             return replace(self, poses=movement.restless(self.repetitions, shift_mm, turn_deg, self.seed))
         task = np.arange(self.repetitions) * self.repetition_time_s // self.block_s % 2
