@@ -12,7 +12,7 @@ from rtcorr.recon.plans import applied_field_of
 
 LEVELS = (4, 8, 16, 32, 64, 128)
 
-frame = protocols.kadah()
+frame = protocols.kadah(protocols.BrainFrame)
 cases = {"simulated head, Kadah's protocol": (frame.plan, frame.kspace)}
 if measure.DATA.is_dir():
     cases = {"measured phantom": protocols.measured_phantom()} | cases

@@ -22,7 +22,7 @@ TILTED = Rotation.from_euler("xy", (30, 15), degrees=True).as_matrix().T[:2]
 CHEN = {"fov_m": 0.24, "field_strength_t": 1.5, "position_m": (0.026, 0.048, 0.084), "directions": TILTED}
 
 
-class Tagged(protocols.Frame):
+class Tagged(protocols.BrainFrame):
     def density(self, points_m):
         return super().density(points_m) * (1 - 0.7 * np.any(points_m[..., :2] % 0.016 < 0.002, axis=-1))
 
@@ -80,7 +80,7 @@ def figure_one():
 def low_field():
     k, times_s = trajectories.spiral_out(96, 5, 2500), 0.002 + np.arange(2500) * 4e-6
     place = CHEN | {"field_strength_t": 0.55, "fov_m": 0.2}
-    frame = protocols.Frame("", k, times_s, 96, 1, 40, **place)
+    frame = protocols.BrainFrame("", k, times_s, 96, 1, 40, **place)
     print("0.55 T, 96², 10 ms, 10 cm off centre, against the truth")
     for name, made in {"B0 alone": frame.plan(fields=[]), "both": frame.plan()}.items():
         print(f"  {name}: {image_error(made(frame.kspace), frame.truth, frame.mask):.1%}; {made}")
@@ -92,7 +92,7 @@ def semi_automatic():
         samples = 5000 // shots
         times_s = echo_s + np.arange(samples) * readout_s / samples
         frame, errors = (
-            protocols.Frame("", trajectories.spiral_out(64, shots, samples), times_s, 64, 8, 70),
+            protocols.BrainFrame("", trajectories.spiral_out(64, shots, samples), times_s, 64, 8, 70),
             [],
         )
         for field_hz in (gaussian_filter(frame.fieldmap_hz, 3) + 20, frame.fieldmap_hz):

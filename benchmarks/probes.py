@@ -11,15 +11,16 @@ import numpy as np
 from scipy.ndimage import affine_transform
 from scipy.optimize import least_squares
 
+from restless import icbm152, true_map
 from rtcorr.analysis.quality import image_error
-from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from scans import Scan, changed, correct, probe_file, sphere, true_map
+from scans import Scan, changed, correct, probe_file, sphere
 
-B0 = Scanner(
+B0 = SubjectScanner(
     "epi", (76, 76), 1, 1, 8, fov_m=(0.23, 0.23), centre_m=(0, 0, 0.02), echo_times_s=(0.08,),
-    echo_spacing_us=603, spin_echo=True, field_scale=0.5, noise=0.002,
+    echo_spacing_us=603, spin_echo=True, noise=0.002, subject=icbm152(), bold_per_s=0,
 )  # fmt: skip
 VOLUMES = [B0, *(replace(B0, eddy_hz=15, seed=direction) for direction in (1, 2, 3))]
 PROBE_NOISE_RAD = 0.003

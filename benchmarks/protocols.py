@@ -8,17 +8,20 @@ import numpy as np
 
 import measure
 import rtcorr
-from rtcorr.analysis.masks import object_mask
+from restless import icbm152
+from rtcorr.analysis.masks import extend, object_mask
 from rtcorr.analysis.quality import image_error
 from rtcorr.formats.raw import open_raw
 from rtcorr.runtime.arrays import pixel_grid
 from rtcorr.simulate import dynamics, head, trajectories
 from rtcorr.simulate.signal import signal
+from rtcorr.simulate.subject import PROTON_DENSITY, T2_STAR_S
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
 
 @dataclass
 class Frame:
-    """One slice of the simulated head, with its field scaled to `range_hz` inside the head.
+    """One slice of the simple head, with its field scaled to `range_hz` inside the head.
 
     The head moves with the slice: `position_m` and `directions` place both in the magnet.
     """
@@ -40,10 +43,10 @@ class Frame:
     def __post_init__(self):
         points = self.points_m(self.pixels)
         self.matrix = (self.pixels, self.pixels)
-        self.mask = head.inside(points)
-        self.gain = self.range_hz / np.ptp(head.field_hz(points)[self.mask])
+        self.mask = self.inside(points)
+        self.gain = self.range_hz / np.ptp(self.unscaled_hz(points)[self.mask])
         self.fieldmap_hz = self.field_hz(points)
-        self.sensitivities = head.sensitivities(points, self.coils) if self.coils > 1 else None
+        self.sensitivities = self.coil_fields(points) if self.coils > 1 else None
         self.fields = []
         if self.field_strength_t:
             place = {"fov_m": self.fov_m, "position_m": self.position_m, "directions": self.directions}
@@ -56,12 +59,21 @@ class Frame:
     def density(self, points_m):
         return head.density(points_m)
 
+    def inside(self, points_m):
+        return head.inside(points_m)
+
+    def coil_fields(self, points_m):
+        return head.sensitivities(points_m, self.coils)
+
+    def unscaled_hz(self, points_m):
+        return head.field_hz(points_m)
+
     def field_hz(self, points_m):
-        return self.gain * head.field_hz(points_m)
+        return self.gain * self.unscaled_hz(points_m)
 
     def acquire(self, trajectory, times_s, *, fields=True, depths_m=(0,)):
         fine = self.points_m(round(self.fine * self.pixels)).reshape(-1, 3)
-        values = head.sensitivities(fine, self.coils) * self.density(fine) / (self.fine**2 * len(depths_m))
+        values = self.coil_fields(fine) * self.density(fine) / (self.fine**2 * len(depths_m))
         further, directions = [], np.array(self.directions, float)
         if fields and self.field_strength_t:
             moments = dynamics.spiral_moments(trajectory, times_s[1] - times_s[0]).reshape(-1, 2, 2)
@@ -99,9 +111,39 @@ class Frame:
         return image_error(image, self.reference, self.mask)
 
 
-def kadah():
+@dataclass
+class BrainFrame(Frame):
+    """A slice of restless.py's brain: its contrast at TE 30 ms, the shape of its field, and its coils."""
+
+    z_m: float = -0.014
+
+    def __post_init__(self):
+        self._scanner = SubjectScanner(coils=self.coils, subject=icbm152(scalp=False))
+        super().__post_init__()
+        self.fieldmap_hz = extend(self.fieldmap_hz, self.density(self.points_m(self.pixels)) > 0.05)
+
+    def _tissues(self, points_m):
+        return self._scanner.subject.tissues(points_m)
+
+    def density(self, points_m):
+        shading = np.linalg.norm(self._scanner.sensitivities(points_m), axis=0)
+        return shading * (self._tissues(points_m) @ (PROTON_DENSITY * np.exp(-0.03 / T2_STAR_S))[:3])
+
+    def inside(self, points_m):
+        return self._tissues(points_m).sum(axis=-1) > 0.5
+
+    def coil_fields(self, points_m):
+        fields = self._scanner.sensitivities(points_m)
+        return fields / np.linalg.norm(fields, axis=0)
+
+    def unscaled_hz(self, points_m):
+        subject = self._scanner.subject
+        return subject.sample(points_m, np.array([0, 0, 1.0]))[1] + subject.shim_hz(points_m)
+
+
+def kadah(kind=Frame):
     trajectory = trajectories.spiral_out(128, 16, 1024)
-    return Frame("Kadah's spiral, 128², 1 coil", trajectory, 0.005 + np.arange(1024) * 10e-6, 128, 1, 220)
+    return kind("Kadah's spiral, 128², 1 coil", trajectory, 0.005 + np.arange(1024) * 10e-6, 128, 1, 220)
 
 
 def single_shot(range_hz=120, z_m=-0.02):

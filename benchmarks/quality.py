@@ -1,23 +1,41 @@
-"""Whole scans through `rtcorr correct`: the measured ones, and simulated ones against their truth."""
+"""Whole scans through `rtcorr correct`: the measured ones, and simulated ones against their truth.
+
+The simulated head is that of restless.py, with its scalp. Its truth lacks what dephases across each slice.
+"""
 
 import measure  # isort: skip
 
 import shutil
 import sys
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import binary_dilation
 
+from restless import icbm152, true_map
 from rtcorr.analysis.quality import edge_correlation, image_error
-from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
-sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/pipeline")]
-from test_accelerated import CARTESIAN, HEAD, MULTIBAND, OneSliceChanges
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from scans import Scan, correct, load
 
-from scans import Scan, correct, load, true_map
+HEAD = SubjectScanner(
+    "epi", slices=1, repetitions=1, coils=16, centre_m=(0.004, -0.006, 0), subject=icbm152()
+)
+HEIGHTS_M = {"middle": 0.005, "above the sinus": -0.022}
+
+
+@dataclass(frozen=True)
+class OneSliceChanges(SubjectScanner):
+    """The task doubles the signal of one slice, and changes no other."""
+
+    changed: int = 0
+
+    def _signals(self, index):
+        rest = super()._signals(index)[0]
+        return rest, rest * (index == self.changed) / float(self.response()[-1])
 
 
 def measured(folder):
@@ -52,30 +70,40 @@ def corrected(scanner, folder, *options):
 
 def simulated(folder):
     spiral = replace(HEAD, trajectory="spiral", shots=2)
-    ramp = Scanner("epi", slices=1, repetitions=1, coils=4, centre_m=(0.012, -0.005, -0.008), noise=0)
+    cartesian = replace(
+        HEAD, trajectory="cartesian", matrix=(64, 72), fov_m=(0.2, 0.225), echo_times_s=(0.005,),
+        acceleration=3, calibration="embedded", noise_scan=True,
+    )  # fmt: skip
     for name, scanner, *options in (
-        ("ramp-sampled EPI, uncorrected", ramp, "--method", "none"),
-        ("ramp-sampled EPI", ramp),
+        ("spiral, uncorrected", spiral, "--method", "none"),
         ("spiral", spiral),
         ("spiral, R = 2", replace(spiral, acceleration=2)),
+        ("EPI, uncorrected", HEAD, "--method", "none"),
         ("EPI", HEAD),
         ("EPI, R = 2", replace(HEAD, acceleration=2)),
         ("EPI, R = 3", replace(HEAD, acceleration=3)),
-        ("Cartesian, R = 3", CARTESIAN),
+        ("Cartesian, R = 3", cartesian),
         ("EPI, 6/8, zero-filled", replace(HEAD, partial_fourier=0.75), "--partial-fourier", "zero"),
         ("EPI, 6/8", replace(HEAD, partial_fourier=0.75)),
     ):
-        image, mask = corrected(scanner, folder, *options)[..., 0], scanner.mask()
-        outside = image[~binary_dilation(mask, iterations=3)].mean() / image[mask].mean()
-        print(f"{name}: error {image_error(image, scanner.truth(), mask):.1%}, background {outside:.1%}")
+        found = []
+        for place, height_m in HEIGHTS_M.items():
+            there = replace(scanner, centre_m=(*scanner.centre_m[:2], height_m))
+            image, mask = corrected(there, folder, *options)[..., 0], there.mask()
+            error = image_error(image, there.truth(dephased=True), mask)
+            outside = image[~binary_dilation(there.truth() > 0.1, iterations=3)].mean() / image[mask].mean()
+            found.append(f"{place}: error {error:.1%}, background {outside:.1%}")
+        print(f"{name:<24}", "; ".join(found), flush=True)
 
 
 def leakage(folder):
     shares = []
     for index in range(6):
+        # One excitation's slices are 24 mm apart and thin, so each is summed at its middle only.
         scanner = OneSliceChanges(
-            **asdict(MULTIBAND) | {"matrix": (90, 90), "thickness_m": 0.024, "noise": 0}, changed=index
-        )
+            "epi", (90, 90), 6, 2, 32, thickness_m=0.024, sub_slices=1, centre_m=(0.003, 0, 0.002), noise=0,
+            multiband=6, block_s=0.1, repetition_time_s=8, subject=HEAD.subject, changed=index,
+        )  # fmt: skip
         images = corrected(scanner, folder, "--multiband", 6, "--complex")
         change = np.linalg.norm(images[..., 1] - images[..., 0], axis=(0, 1))
         shares.append(np.linalg.norm(np.delete(change, index)) / change[index])
@@ -84,7 +112,7 @@ def leakage(folder):
 
 def drift(folder):
     for trajectory in ("epi", "spiral"):
-        scanner = Scanner(trajectory, slices=1, repetitions=100, block_s=20)
+        scanner = replace(HEAD, trajectory=trajectory, repetitions=100, coils=8)
         mask, design = scanner.mask(), np.column_stack([np.ones(100), scanner.response()])
         drifting, found = replace(scanner, repetitions=20, drift_hz=25, noise=0.0005, block_s=100), []
         for flag in ("--no-track-drift", "--track-drift"):

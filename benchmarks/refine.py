@@ -21,10 +21,12 @@ import nibabel
 import numpy as np
 import psutil
 
+from restless import icbm152
 from rtcorr.analysis.quality import image_error
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from rtcorr.formats.nifti import write_volume
 from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from service import Service
@@ -80,11 +82,14 @@ def scaling(folder, count):
 def from_images(folder):
     """Print the errors against the direct sum with the true map, for each way to refine a live run."""
     for trajectory in ("spiral", "epi"):
-        scanner = replace(
-            SCANNER, trajectory=trajectory, slices=5, repetitions=2, thickness_m=0.012, centre_m=(0, 0, 0)
+        # Thin slices, 12 mm apart.
+        scanner = SubjectScanner(
+            trajectory, slices=5, repetitions=2, thickness_m=0.012, sub_slices=1, subject=icbm152()
         )
         write(scanner, folder)
         write_volume(folder / "stale.nii", 0.9 * scanner.fieldmap_hz() + 6, scanner.affine)
+        for name in ("map", "stale"):
+            write_volume(folder / f"{name}_magnitude.nii", scanner.truth(), scanner.affine)
         true, out = ("--fieldmap", folder / "map.nii"), folder / "out.nii"
 
         def result(*arguments, out=out):

@@ -14,7 +14,7 @@ from rtcorr.simulate import trajectories
 THICKNESS_M = 0.005
 
 
-class Frontal(protocols.Frame):
+class Frontal(protocols.BrainFrame):
     """The gradient across the slice peaks at 5.5 Hz/mm in the frontal lobes."""
 
     def gradient_hz_per_m(self, points_m):

@@ -7,7 +7,6 @@ import threading
 import time
 import webbrowser
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -22,6 +21,12 @@ if TYPE_CHECKING:
 
 _ANY_PORT = "127.0.0.1:0"
 _START_S = 300
+# Shifts in mm and turns in radians, with the volumes for which each is held. The last one stays.
+_POSES = (
+    ((0, 0, 0, 0, 0, 0), 72),
+    ((0.1, 0.2, 0.2, 0.005, 0, -0.002), 16),
+    ((0.2, 0.1, 0.1, 0.002, 0.001, -0.004), 1),
+)
 
 
 def demo(
@@ -40,22 +45,21 @@ def demo(
     """Stream a simulated spiral scan through the live service, and show it on the dashboard."""
     from rtcorr.cli.simulate import write_scan
     from rtcorr.formats.nifti import write_volume
-    from rtcorr.simulate.scanner import Scanner
     from rtcorr.stream.endpoints import open_endpoint
     from rtcorr.stream.subscriber import Subscriber
 
     open_endpoint("--http", http, insecure=False)
     interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()
-    head = Scanner(slices=6, coils=4, thickness_m=0.006)
-    scanner = replace(head, repetitions=volumes, repetition_time_s=0.5, block_s=8, drift_hz=0.03 * volumes)
+    scanner = _scanner(volumes)
     output.mkdir(parents=True, exist_ok=True)
     write_volume(output / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
+    write_volume(output / "fieldmap_magnitude.nii.gz", scanner.truth(), scanner.affine)
     print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
     ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
     serving = ("--track-drift", *ports, "--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
     with ExitStack() as stack:
         service = stack.enter_context(_Child(output / "service.log", "serve", *serving))
-        print("Simulating a head with a task: 64² single-shot spiral, 6 slices, 4 coils.", flush=True)
+        print("Simulating a restless head with a task: 64² spiral, 6 slices, 8 coils.", flush=True)
         write_scan(output, scanner, mapping_scan=False)
         addresses = json.loads(service.line('"event": "listening"'))
         # A run shorter than one block has no event to show.
@@ -86,6 +90,17 @@ def demo(
             print("The dashboard stays open. Press Ctrl-C to stop.", flush=True)
             with suppress(KeyboardInterrupt):
                 monitor.wait()
+
+
+def _scanner(volumes: int) -> "Scanner":
+    """Return a poorly shimmed head that moves now and then. Holding each pose keeps the simulation short."""
+    from rtcorr.simulate.subject_scanner import SubjectScanner
+
+    return SubjectScanner(
+        slices=6, repetitions=volumes, centre_m=(0, 0, 0.012), repetition_time_s=0.5, flip_deg=20, block_s=8,
+        drift_hz=0.03 * volumes, shim_error_hz=60, bold_per_s=2,
+        poses=tuple(pose for pose, held in _POSES for _ in range(held)),
+    )  # fmt: skip
 
 
 def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:

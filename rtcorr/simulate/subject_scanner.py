@@ -16,10 +16,12 @@ from rtcorr.simulate.scanner import FINE, Scanner
 from rtcorr.simulate.siemens import SiemensScanner
 from rtcorr.simulate.signal import signal
 from rtcorr.simulate.subject import PROTON_DENSITY, T1_S, T2_STAR_S, Subject
+from rtcorr.simulate.susceptibility import shim_terms
 
 _DECAY_TERMS = 7
 # Against the simple head's helmet, since this head is larger.
 _HELMET_SCALE = 1.25
+_SHIM_ERROR = (0, 0.2, -0.15, 0.1, 0.5, 0, 0, -0.6, 0.8)
 _BREATH_S = 4.3
 _LUNGS_M = (0.0, -0.03, -0.3)
 
@@ -47,6 +49,8 @@ class SubjectScanner(Scanner):
     """At the middle of each volume, as in `movement`. The last one holds for the rest of the run."""
     within_volumes: bool = False
     """Whether the head moves steadily from pose to pose, so that each slice has its own."""
+    shim_error_hz: float = 0.0
+    """How far the shim is from the best one, 10 cm from the isocentre."""
     breathing_hz: float = 0.0
     """The amplitude of the lungs' field at the isocentre."""
     dummy_scans: int | None = None
@@ -77,6 +81,8 @@ class SubjectScanner(Scanner):
         in_head_m = (points_m - (centre_m + shift_m)) @ rotation + centre_m
         fractions, own_hz = self.subject.sample(in_head_m, rotation[2])
         field_hz = self.field_scale * (own_hz + self.subject.shim_hz(points_m))
+        if self.shim_error_hz:
+            field_hz += self.shim_error_hz * shim_terms(points_m / 0.1) @ _SHIM_ERROR
         if state.breath_hz:
             distance = np.linalg.norm(points_m - _LUNGS_M, axis=-1) / np.linalg.norm(_LUNGS_M)
             field_hz += state.breath_hz / distance**3
@@ -224,12 +230,16 @@ class SubjectScanner(Scanner):
         """Return the receive field [x, y, slice]: the coils' root-sum-of-squares."""
         return np.asarray(np.linalg.norm(self.sensitivities(self._points), axis=0))
 
-    def truth(self, response: float = 0.0) -> Real:
-        """Return the steady image of the first echo in a perfect field, shaded, at a BOLD response."""
+    def truth(self, response: float = 0.0, *, dephased: bool = False) -> Real:
+        """Return the steady image of the first echo in a perfect field, shaded, at a BOLD response.
+
+        If `dephased`, it lacks what the field cancels across each slice, as every correction in plane must.
+        """
         images = []
         for index in range(self.slices):
-            values, _, decay, change = self._magnetisation(index, _State(self.poses[0]))
-            fine = np.mean(values * np.exp(-(decay + response * change) * self.echo_times_s[0]), axis=-1)
+            values, field_hz, decay, change = self._magnetisation(index, _State(self.poses[0]))
+            rates = decay + response * change + 2j * np.pi * field_hz * (dephased and not self.spin_echo)
+            fine = np.abs(np.mean(values * np.exp(-rates * self.echo_times_s[0]), axis=-1))
             images.append(self._resolved(fine * np.linalg.norm(self._coils_of(index), axis=0)))
         return np.stack(images, axis=-1)
 

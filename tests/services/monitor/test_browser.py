@@ -74,7 +74,7 @@ def test_the_demo(tmp_path, page):
 
         def peak_is_in_place():
             place = re.match(r"Peak activation.*RAS \((-?\d+), (-?\d+)", title(page, "region"))
-            return place and abs(int(place[1]) + 30) + abs(int(place[2]) - 52) < 20
+            return place and abs(int(place[1]) + 40) + abs(int(place[2]) - 45) < 20
 
         until(peak_is_in_place)
         until(lambda: max(drawn(page, "region", "percent"), default=0) > 2)
