@@ -11,8 +11,9 @@ import numpy as np
 from scipy.ndimage import affine_transform
 from scipy.optimize import least_squares
 
-from restless import icbm152, true_map
+from restless import icbm152
 from rtcorr.analysis.quality import image_error
+from rtcorr.cli.simulate import write_true_map
 from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -44,7 +45,15 @@ with tempfile.TemporaryDirectory() as name:
     phases += PROBE_NOISE_RAD * np.random.default_rng(0).standard_normal(phases.shape)
     readouts = [changed(a, repetition=n) for n, one in enumerate(VOLUMES) for a in Scan.of(one).acquisitions]
     raw = Scan(replace(B0, repetitions=4).xml, readouts).write(folder / "raw.h5")
-    options = (raw, "--fieldmap", true_map(B0, folder), "--time-origin", "echo", "--method", "iterative")
+    options = (
+        raw,
+        "--fieldmap",
+        write_true_map(folder, B0),
+        "--time-origin",
+        "echo",
+        "--method",
+        "iterative",
+    )
     probes = ("--probes", probe_file(folder, B0, phase_rad=lambda _: phases), "--probe-order")
     standard, first, third = (correct(*options, *more)[:, :, 0] for more in ((), (*probes, 1), (*probes, 3)))
 aligned = np.stack([registered(standard[..., n], standard[..., 0]) for n in range(4)], -1)

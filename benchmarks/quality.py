@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from restless import icbm152, true_map
+from restless import icbm152
 from rtcorr.analysis.quality import edge_correlation, image_error
+from rtcorr.cli.simulate import write_true_map
 from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -65,7 +66,7 @@ def measured(folder):
 
 
 def corrected(scanner, folder, *options):
-    return correct((Scan.of(scanner), folder), "--fieldmap", true_map(scanner, folder), *options)
+    return correct((Scan.of(scanner), folder), "--fieldmap", write_true_map(folder, scanner), *options)
 
 
 def simulated(folder):

@@ -90,6 +90,7 @@ def from_images(folder):
         write_volume(folder / "stale.nii", 0.9 * scanner.fieldmap_hz() + 6, scanner.affine)
         for name in ("map", "stale"):
             write_volume(folder / f"{name}_magnitude.nii", scanner.truth(), scanner.affine)
+            (folder / f"{name}.json").write_text('{"Units": "Hz"}')
         true, out = ("--fieldmap", folder / "map.nii"), folder / "out.nii"
 
         def result(*arguments, out=out):

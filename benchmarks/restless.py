@@ -29,8 +29,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from rtcorr.cli.main import build
+from rtcorr.cli.simulate import write_true_map
 from rtcorr.formats.mrd_hdf5 import write_hdf5
-from rtcorr.formats.nifti import write_volume
 from rtcorr.simulate import movement, tissues
 from rtcorr.simulate.subject import Subject
 from rtcorr.simulate.subject_scanner import SubjectScanner
@@ -68,20 +68,13 @@ def scanner(name):
     return replace(quiet, block_s=BLOCK * quiet.repetition_time_s, **RUNS[name])
 
 
-def true_map(scan, folder):
-    """Write a scan's true map, with the magnitude that tells it from the air's field, and return its path."""
-    write_volume(folder / "fieldmap_magnitude.nii.gz", scan.truth(), scan.affine)
-    write_volume(folder / "fieldmap.nii.gz", scan.fieldmap_hz(), scan.affine)
-    return folder / "fieldmap.nii.gz"
-
-
 def simulate(scan, folder):
     """Write a scan with its map and truth. truth.npz comes last, and marks the folder as whole."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "raw.h5").unlink(missing_ok=True)
     write_hdf5(folder / "raw.h5", scan.xml, scan.blocks())
     image, poses = scan.truth(), np.array([scan.pose(n) for n in range(scan.repetitions)])
-    true_map(scan, folder)
+    write_true_map(folder, scan)
     fields_hz = {pose: scan.at(pose).fieldmap_hz() for pose in set(map(tuple, poses))}
     np.savez(
         folder / "truth.npz", version=1, affine=scan.affine, poses=poses, image=image, brain=scan.mask(),

@@ -43,8 +43,7 @@ def demo(
     ] = False,
 ) -> None:
     """Stream a simulated spiral scan through the live service, and show it on the dashboard."""
-    from rtcorr.cli.simulate import write_scan
-    from rtcorr.formats.nifti import write_volume
+    from rtcorr.cli.simulate import write_scan, write_true_map
     from rtcorr.stream.endpoints import open_endpoint
     from rtcorr.stream.subscriber import Subscriber
 
@@ -52,11 +51,10 @@ def demo(
     interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()
     scanner = _scanner(volumes)
     output.mkdir(parents=True, exist_ok=True)
-    write_volume(output / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
-    write_volume(output / "fieldmap_magnitude.nii.gz", scanner.truth(), scanner.affine)
+    fieldmap = write_true_map(output, scanner)
     print("Starting the service. Its first start compiles kernels, which takes up to a minute.", flush=True)
     ports = [text for flag in ("--ingest", "--publish", "--mrd", "--http") for text in (flag, _ANY_PORT)]
-    serving = ("--track-drift", *ports, "--data", output / "data", "--fieldmap", output / "fieldmap.nii.gz")
+    serving = ("--track-drift", *ports, "--data", output / "data", "--fieldmap", fieldmap)
     with ExitStack() as stack:
         service = stack.enter_context(_Child(output / "service.log", "serve", *serving))
         print("Simulating a restless head with a task: 64² spiral, 6 slices, 8 coils.", flush=True)

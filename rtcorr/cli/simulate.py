@@ -114,11 +114,23 @@ def simulate(
     print(printable(f"Wrote {output}. Try: rtcorr correct {inputs} -o out.nii.gz"))
 
 
+def write_true_map(folder: Path, scanner: "Scanner") -> Path:
+    """Write a realistic head's map, with its unit and the magnitude that tells it from the air's field."""
+    from rtcorr.formats.atomic import replacing
+    from rtcorr.formats.nifti import write_volume
+
+    with replacing(folder / "fieldmap.json") as draft:
+        draft.write_text('{"Units": "Hz"}\n')
+    write_volume(folder / "fieldmap_magnitude.nii.gz", scanner.truth(), scanner.affine)
+    write_volume(folder / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
+    return folder / "fieldmap.nii.gz"
+
+
 def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
     """Write raw.h5, the true fieldmap, truth and activation, events.tsv, and perhaps echoes.h5.
 
     A Siemens scan's noise measurement is a further group of each file, and is noise.h5 too. The realistic
-    head adds its poses as motion.tsv, and its image as the map's magnitude.
+    head adds its poses as poses.tsv, and its image as the map's magnitude.
     """
     from dataclasses import replace
 
@@ -150,10 +162,13 @@ def write_scan(folder: Path, scanner: "Scanner", *, mapping_scan: bool) -> None:
                 write_hdf5(draft, *noise, group="noise")
     volumes = {"fieldmap": scanner.fieldmap_hz(), "truth": scanner.truth(), "activation": scanner.active()}
     if isinstance(scanner, SubjectScanner):
-        volumes["fieldmap_magnitude"] = volumes["truth"]
+        write_true_map(folder, scanner)
         poses = [scanner.pose(volume) for volume in range(scanner.repetitions)]
         columns = "\t".join(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz")
-        np.savetxt(folder / "motion.tsv", poses, "%.6f", "\t", header=columns, comments="")
+        np.savetxt(folder / "poses.tsv", poses, "%.6f", "\t", header=columns, comments="")
+    elif (folder / "poses.tsv").exists():  # The other head's magnitude would mask this one's map.
+        for name in ("poses.tsv", "fieldmap_magnitude.nii.gz"):
+            (folder / name).unlink(missing_ok=True)
     for name, values in volumes.items():
         write_volume(folder / f"{name}.nii.gz", values, scanner.affine)
     block_s = scanner.block_s

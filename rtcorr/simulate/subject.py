@@ -53,7 +53,7 @@ class Subject:
 
     @cached_property
     def _points_m(self) -> Real:
-        axes = (np.arange(*ends, self.spacing_m, np.float32) for ends in zip(_LOW_M, _HIGH_M, strict=True))
+        axes = (np.arange(*ends, self.spacing_m, dtype="f") for ends in zip(_LOW_M, _HIGH_M, strict=True))
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
     @cached_property

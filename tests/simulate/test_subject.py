@@ -175,9 +175,21 @@ def test_tissue_volumes_are_placed_by_their_affine():
 def test_the_command_writes_a_moving_run_with_its_poses(tmp_path):
     small = ("--matrix", 16, "--slices", 2, "--repetitions", 5, "--coils", 2, "-o", tmp_path)
     run("simulate", "--head", "realistic", "--motion", "restless", "--motion-deg", 1.5, *small)
-    poses = np.genfromtxt(tmp_path / "motion.tsv", names=True)
+    poses = np.genfromtxt(tmp_path / "poses.tsv", names=True)
     turns = np.linalg.norm([poses[f"rot_{axis}"] for axis in "xyz"], axis=0)
     assert (turns[0], np.degrees(turns.max())) == pytest.approx((0, 1.5), abs=1e-3)
     assert correct(tmp_path / "raw.h5").shape == (*load(tmp_path / "truth.nii.gz").shape, 5)
     with pytest.raises(InputError, match="add --head realistic"):
         run("simulate", "--motion", "task", *small)
+    run("simulate", *small)
+    assert not (tmp_path / "fieldmap_magnitude.nii.gz").exists()
+
+
+def test_a_mapping_scan_measures_the_field_of_its_pose(tmp_path):
+    slab = replace(SMALL, slices=3, centre_m=(0, 0, 0.002))
+    mapping = replace(slab.at(POSE), trajectory="cartesian", echo_times_s=(4.92e-3, 7.38e-3))
+    run("fieldmap", Scan.of(mapping).write(tmp_path / "echoes.h5"), "-o", tmp_path / "map.nii.gz")
+    inner = ndimage.binary_erosion(mapping.mask(), np.ones((3, 3, 1)))
+    found_hz = load(tmp_path / "map.nii.gz")
+    own, at_rest = (np.median(np.abs(found_hz - one.fieldmap_hz())[inner]) for one in (mapping, slab))
+    assert own < min(0.5, at_rest / 3)
