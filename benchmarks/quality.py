@@ -78,9 +78,11 @@ def simulated(folder):
     for name, scanner, *options in (
         ("spiral, uncorrected", spiral, "--method", "none"),
         ("spiral", spiral),
+        ("spiral, iterative", spiral, "--method", "iterative"),
         ("spiral, R = 2", replace(spiral, acceleration=2)),
         ("EPI, uncorrected", HEAD, "--method", "none"),
         ("EPI", HEAD),
+        ("EPI, iterative", HEAD, "--method", "iterative"),
         ("EPI, R = 2", replace(HEAD, acceleration=2)),
         ("EPI, R = 3", replace(HEAD, acceleration=3)),
         ("Cartesian, R = 3", cartesian),
