@@ -1,86 +1,132 @@
-"""Rigid-body head motion, against a run's first volume."""
+"""Rigid head motion, volume by volume, from past volumes alone."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
+from rtcorr.analysis.masks import volume_mask
+from rtcorr.analysis.poses import HEAD_RADIUS_MM, grid_centre_mm, transform_of
+from rtcorr.analysis.receive_field import ReceiveField
+from rtcorr.analysis.registration import FEWEST_SLICES
+from rtcorr.analysis.resampling import Spline
 from rtcorr.runtime.arrays import Bool, Real
 
-HEAD_RADIUS_MM = 50.0
-
-_BLUR_MM = 3.5
-_MOST_POINTS = 30_000
-_MOST_STEPS = 20
+_BLUR_MM = 2.5
+_MOST_POINTS = 20_000
+_MOST_STEPS = 40
+_SETTLED_MM = 2e-3
 # Residuals of this many times the median count half.
 _OUTLIER = 3.5
-_SETTLED_MM = 2e-3
+# Neighbouring residuals are alike, and all volumes share the reference's: this many count as one.
+_ALIKE = 30.0
+# A fit is lost if it leaves more than this share of the reference's contrast, or of its points outside.
+_MOST_MISFIT = 0.35
+_MOST_OUTSIDE = 0.6
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fit:
+    """One volume against the reference."""
+
+    transform: Real
+    """From a tissue's RAS place in the reference to its place in this volume, 4 × 4."""
+    gain: float
 
 
 class MotionTracker:
-    """Fits ``volume(R (x − c) + c + t) = gain · reference(x)`` by inverse-compositional Gauss-Newton steps.
+    """Fits ``volume(T x) = gain · reference(x) · b(T x) / b(x)`` by inverse-compositional Gauss-Newton steps.
 
-    x is in RAS millimetres, and c is the centre of the volume. Each fit starts from the one before.
+    b is the `receive_field`. Each fit starts from the last good one. In a slab of too few slices, only the
+    motion within their plane is fitted.
     """
 
-    def __init__(self, reference: Real, affine: Real, mask: Bool) -> None:
-        self._shape = np.array(reference.shape)
-        self._sigmas = _BLUR_MM / np.linalg.norm(affine[:3, :3], axis=0)
-        # From millimetres about the centre to voxels about the centre.
-        self._to_voxels = np.linalg.inv(affine[:3, :3])
-        voxels: Real = np.argwhere(ndimage.binary_dilation(mask)).astype(np.float64)
+    def __init__(self, reference: Real, affine: Real, mask: Bool | None = None) -> None:
+        self.mask = volume_mask(reference) if mask is None else mask
+        self.in_plane = reference.shape[2] < FEWEST_SLICES
+        self.receive_field = ReceiveField(reference.shape)
+        self._affine, self._to_voxels, self._shape = affine, np.linalg.inv(affine), reference.shape
+        self._sigmas = _BLUR_MM / voxel_sizes(affine)
+        self._centre_mm = grid_centre_mm(reference.shape, affine)
+        voxels: Real = np.argwhere(ndimage.binary_dilation(self.mask)).astype(np.float64)
+        voxels = voxels[self._trust(voxels) > 0]
         if len(voxels) > _MOST_POINTS:
-            voxels = np.random.default_rng(0).choice(voxels, _MOST_POINTS, replace=False)
-        self._points_mm = (voxels - (self._shape - 1) / 2) @ affine[:3, :3].T
+            voxels = voxels[np.sort(np.random.default_rng(0).choice(len(voxels), _MOST_POINTS, False))]
+        self._voxels, self._weights = voxels, self._trust(voxels)
+        self._scale = np.float32(reference[self.mask].mean() if self.mask.any() else 1)
         spline = self._spline(reference)
-        self._values = self._sample(spline, voxels)
-        nudges = 0.05 * np.eye(3)
-        slopes = [self._sample(spline, voxels + h) - self._sample(spline, voxels - h) for h in nudges]
-        gradient = np.stack(slopes, -1) / 0.1 @ self._to_voxels
-        turning = np.cross(self._points_mm, gradient) / HEAD_RADIUS_MM
-        self._jacobian = np.column_stack([gradient, turning, self._values / HEAD_RADIUS_MM])
-        self._weights = self._trust(voxels)
-        self._rotation, self._shift_mm = Rotation.identity(), np.zeros(3)
+        self._values, self._terms = spline.at(voxels), self.receive_field.terms(voxels)
+        gradient = spline.slopes(voxels) @ self._to_voxels[:3, :3]
+        turning = np.cross(apply_affine(affine, voxels) - self._centre_mm, gradient) / HEAD_RADIUS_MM
+        # From the fitted numbers to the six of a pose, all in millimetres.
+        self._freedoms: Real = np.eye(6)
+        if self.in_plane:
+            read, phase = (affine[:3, :2] / voxel_sizes(affine)[:2]).T
+            self._freedoms = np.array(
+                [[*read, 0, 0, 0], [*phase, 0, 0, 0], [0, 0, 0, *np.cross(read, phase)]]
+            )
+        self._jacobian = np.vstack([self._freedoms @ np.hstack([gradient, turning]).T, self._values])
+        self._transform: Real = np.eye(4)
 
-    def __call__(self, volume: Real) -> Real:
-        """Return the head's shift along R, A and S in mm, then its turn about them in radians."""
-        spline, gain = self._spline(volume), 1.0
+    def __call__(self, volume: Real) -> Fit | None:
+        """Return where the head is in a magnitude on the reference's grid, or None if it cannot be found."""
+        if not (len(self._voxels) and volume.any() and np.isfinite(volume.sum())):
+            return None
+        spline = self._spline(volume)
+        for start in (self._transform, np.eye(4)):
+            if fit := self._fit(spline, start, learn=not self.in_plane):
+                # What this volume has shown of the receive field moves its own pose too.
+                fit = self._fit(spline, fit.transform, learn=False) or fit
+                self._transform = fit.transform
+                return fit
+        return None
+
+    def _fit(self, spline: Spline, transform: Real, *, learn: bool) -> Fit | None:
+        field, gain = self.receive_field, 0.0
+        shading = field.on_grid()
+        shades = Spline(shading, exact=False)
+        unshaded = self._values / shades.at(self._voxels)
         for _ in range(_MOST_STEPS):
-            voxels = (self._rotation.apply(self._points_mm) + self._shift_mm) @ self._to_voxels.T
-            voxels += (self._shape - 1) / 2
-            weights = self._weights * self._trust(voxels)
-            residual = self._sample(spline, voxels) - gain * self._values
+            voxels = apply_affine(self._to_voxels @ transform @ self._affine, self._voxels)
+            weights, found = self._weights * self._trust(voxels), spline.at(voxels)
+            expected, inside = unshaded * shades.at(voxels), weights > 0
+            if inside.mean() < 1 - _MOST_OUTSIDE or found[inside].sum() <= 0:
+                return None
+            gain = gain or float(found[inside].sum() / expected[inside].sum())
+            residual = found / gain - expected
             # Cauchy's weights keep activation from passing for motion.
-            usual = np.median(np.abs(residual[self._weights > 0])) or 1
-            weighted = self._jacobian * (weights / (1 + (residual / (_OUTLIER * usual)) ** 2))[:, None]
-            # What the slices cannot show, such as a single one's tilt, stays at zero.
-            step = np.linalg.lstsq(weighted.T @ self._jacobian, weighted.T @ residual, rcond=1e-6)[0]
-            self._rotation = self._rotation * Rotation.from_rotvec(step[3:6] / HEAD_RADIUS_MM).inv()
-            self._shift_mm = self._shift_mm - self._rotation.apply(step[:3])
-            gain += step[6] / HEAD_RADIUS_MM
-            if np.abs(step[:6]).max() < _SETTLED_MM:
+            usual = max(float(np.median(np.abs(residual[inside]))), 1e-4)
+            weights = weights / (1 + (residual / (_OUTLIER * usual)) ** 2)
+            weighted = self._jacobian * weights
+            normal = weighted @ self._jacobian.T
+            step = np.linalg.lstsq(normal, weighted @ residual, rcond=1e-9)[0]
+            move = step[:-1] @ self._freedoms
+            change = transform_of(np.r_[move[:3], move[3:] / HEAD_RADIUS_MM], self._centre_mm)
+            transform, gain = transform @ np.linalg.inv(change), gain * (1 + step[-1])
+            if np.abs(move).max() < _SETTLED_MM:
                 break
-        pose = np.concatenate([self._shift_mm, self._rotation.as_rotvec()])
-        if np.abs(self._shift_mm).max() > HEAD_RADIUS_MM / 2:  # Lost, so the next volume starts afresh.
-            self._rotation, self._shift_mm = Rotation.identity(), np.zeros(3)
-        return pose
+        unsettled = np.abs(move).max() > 25 * _SETTLED_MM
+        if unsettled or gain <= 0 or residual[inside].std() > _MOST_MISFIT * self._values[inside].std():
+            return None
+        if learn:
+            roots = np.sqrt(weights).astype(np.float32)
+            columns = (field.terms(voxels) - self._terms) * (expected * roots)
+            # What a change of pose or gain explains as well says nothing of the receive field.
+            shared = (columns @ (self._jacobian * roots).T.astype(np.float32)).astype(np.float64)
+            own = columns @ columns.T - shared @ np.linalg.pinv(normal, 1e-9) @ shared.T
+            right = columns @ (residual * roots).astype(np.float32) - shared @ step + own @ field.weights
+            field.learn(own / (_ALIKE * usual**2), right / (_ALIKE * usual**2))
+        return Fit(transform, gain)
 
-    def _spline(self, volume: Real) -> Real:
-        smooth = ndimage.gaussian_filter(volume.astype(np.float64), self._sigmas, mode="nearest")
-        return np.asarray(ndimage.spline_filter(smooth, mode="mirror"))
-
-    @staticmethod
-    def _sample(spline: Real, voxels: Real) -> Real:
-        return np.asarray(ndimage.map_coordinates(spline, voxels.T, mode="mirror", prefilter=False))
+    def _spline(self, volume: Real) -> Spline:
+        scaled = np.asarray(volume, np.float32) / self._scale
+        return Spline(ndimage.gaussian_filter(scaled, self._sigmas, mode="nearest", truncate=3), exact=False)
 
     def _trust(self, voxels: Real) -> Real:
         """Return weights that fall to zero at the slab's faces, where the smoothing lacks data."""
-        slices = self._shape[2]
-        depth = np.minimum(voxels[:, 2], slices - 1 - voxels[:, 2])
-        margin = min(2 * self._sigmas[2], (slices - 1) / 2) - 1
-        return np.asarray(np.clip(depth - margin, 0, 1))
-
-
-def framewise_displacement_mm(pose: Real, previous: Real) -> float:
-    """Return Power's measure: the summed changes, with turns as arcs at 50 mm."""
-    change = np.abs(pose - previous)
-    return float(change[:3].sum() + HEAD_RADIUS_MM * change[3:].sum())
+        if self.in_plane:
+            return np.ones(len(voxels))
+        last = self._shape[2] - 1
+        depth = np.minimum(voxels[:, 2], last - voxels[:, 2])
+        return np.asarray(np.clip(depth - min(1.5 * self._sigmas[2], last / 2 - 1), 0, 1))

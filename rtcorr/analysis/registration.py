@@ -63,7 +63,7 @@ class _Level:
     ) -> None:
         strides = np.maximum(np.rint(1.6 * blur_mm / voxel_sizes(affine)), 1).astype(int)
         grid = np.indices(volume.shape)[:, :: strides[0], :: strides[1], :: strides[2]]
-        voxels, self._shape = grid.reshape(3, -1).T, grid.shape[1:]
+        voxels, self._shape = grid.reshape(3, -1).T.astype(np.float64), grid.shape[1:]
         self._window = 2 * np.maximum(window_mm / 2 // (strides * voxel_sizes(affine)), 1).astype(int) + 1
         self._values = _blurred(volume, affine, blur_mm).at(voxels).astype(np.float64)
         self._head = self._values > 0.2

@@ -35,6 +35,13 @@ class Spline:
         return values
 
 
+def warm_up() -> None:
+    """Compile or load the kernels."""
+    spline = Spline(np.ones((4, 4, 4)))
+    spline.at(np.zeros((1, 3)))
+    spline.on_grid(np.eye(4), (1, 1, 1))
+
+
 @inline
 def _taps(position: float, padded: int) -> tuple[int, tuple[float, float, float, float]]:
     """Return the first of four coefficients, and their weights. NaN counts as 0, so no read is astray."""

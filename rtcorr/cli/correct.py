@@ -38,6 +38,9 @@ def correct(
     table: Annotated[
         Path | None, typer.Option(help="Write each frame's drift and line phases, separated by tabs.")
     ] = None,
+    confounds: Annotated[
+        Path | None, typer.Option(help="Write each volume's head motion and DVARS, in fMRIPrep's columns.")
+    ] = None,
     keep_phase: KeepPhase = False,
     keep_incomplete: KeepIncomplete = False,
 ) -> None:
@@ -47,7 +50,7 @@ def correct(
     from rtcorr.formats.atomic import check_writable
     from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
-    from rtcorr.formats.table import frames_table
+    from rtcorr.formats.table import confounds_text, frames_table, write_confounds
     from rtcorr.pipeline.volume_chain import VolumeChain
     from rtcorr.pipeline.work import Result
     from rtcorr.scan.image import Image
@@ -56,7 +59,13 @@ def correct(
     from rtcorr.workflows.inputs import FILES, load_setup
     from rtcorr.workflows.scans import open_scan
 
-    extras = ((report, REPORT_SUFFIXES), (save_fieldmap, SUFFIXES), (save_gain, SUFFIXES), (table, ()))
+    extras = (
+        (report, REPORT_SUFFIXES),
+        (save_fieldmap, SUFFIXES),
+        (save_gain, SUFFIXES),
+        (table, ()),
+        (confounds, (".tsv",)),
+    )
     for path, suffixes in extras:
         if path:
             check_writable(path, *suffixes)
@@ -72,6 +81,8 @@ def correct(
     ):
         scan = open_scan(raw, warn)
         run = load_setup(settings, scan, warn).for_run(protocol := parse_header(scan.xml), warn)
+        if keep_phase and run.settings.realigns:
+            raise InputError("realigned volumes have no phase; leave out --complex, or give --no-realign")
 
         def deliver(result: Result) -> None:
             nonlocal frames, broken
@@ -93,8 +104,10 @@ def correct(
                     show(scan.progress)
 
         correct_blocks(blocks(), run, deliver, latest := LatestPlans(run))
-        stages = VolumeChain(run, latest.readout_s)
+        stages = VolumeChain(run, latest.readout_s, confounds=bool(confounds))
         paths = series.write(protocol.repetition_time_s, warn, keep_incomplete=keep_incomplete, stages=stages)
+        if confounds:
+            write_confounds(confounds, confounds_text(stages.measured))
         if report:
             draw_report(report, scan, run.setup)
         if save_fieldmap:

@@ -148,6 +148,8 @@ def _save(
                 break
         for text in run.warnings:
             warn(text)
+        if run.realigned:
+            warn("-o saves slices, which are not realigned; use --to, or rtcorr correct on the recording")
         if problem := run.error or (run.missed and f"{run.missed} of its slices were skipped or missed here"):
             if not keep_incomplete:
                 raise StreamError(f"run {run.id}: {problem} (its recording holds what the service received)")

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
-from rtcorr.analysis.motion import HEAD_RADIUS_MM
+from rtcorr.analysis.poses import HEAD_RADIUS_MM
 from rtcorr.fieldmaps import pair_kernels as kernels
 from rtcorr.fieldmaps.fieldmap import spacing_mm
 from rtcorr.runtime.arrays import Real

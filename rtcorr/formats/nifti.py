@@ -236,7 +236,7 @@ class SeriesWriter:
     ) -> list[Path]:  # fmt: skip
         """Write the files, and return their paths.
 
-        `trim` leaves out a last volume that is not whole. Each echo's volumes go through `stages`, in order.
+        `trim` leaves out a last volume that is not whole. The volumes go through `stages`, in order.
         """
         if not self._keys:
             raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
@@ -277,27 +277,32 @@ class SeriesWriter:
         with ExitStack() as drafts:
             ordered = places[..., slices.searchsorted(layout.slices)]
             spoilt = {key[::2] for key in self._problems}
-            for path, echo, rows in zip(paths, echoes.tolist(), ordered, strict=True):
-                draft = drafts.enter_context(replacing(path))
-                with draft.open("wb") as plain, _compressing(plain, path) as file:
-                    file.write(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
-                    for repetition, row in zip(repetitions.tolist(), rows, strict=True):
-                        pixels = b"".join(self._read(row.tolist()))
-                        if stages:
-                            data: Array = np.frombuffer(pixels, self._dtype).reshape(
-                                *self._shape, -1, order="F"
-                            )
-                            problem = "incomplete" if (repetition, echo) in spoilt or row.min() < 0 else None
-                            volume = Image(
-                                data=data,
-                                affine=layout.affine,
-                                repetition=repetition,
-                                slice=None,
-                                echo=echo,
-                                problem=problem,
-                            )
-                            pixels = self._encode(stages(volume).data)
-                        file.write(pixels)
+            files = {}
+            for path, echo in zip(paths, echoes.tolist(), strict=True):
+                plain = drafts.enter_context(drafts.enter_context(replacing(path)).open("wb"))
+                files[echo] = drafts.enter_context(_compressing(plain, path))
+                files[echo].write(header.binaryblock.ljust(header.get_data_offset(), b"\0"))
+            # The echoes take turns, in the order in which a live run has them.
+            turns = product(enumerate(repetitions.tolist()), dict.fromkeys(self._keys[2::3]))
+            for (number, repetition), echo in turns:
+                row = ordered[echoes.searchsorted(echo), number]
+                pixels = b"".join(self._read(row.tolist()))
+                if stages:
+                    data: Array = np.frombuffer(pixels, self._dtype).reshape(*self._shape, -1, order="F")
+                    problem = "incomplete" if (repetition, echo) in spoilt or row.min() < 0 else None
+                    volume = Image(
+                        data=data,
+                        affine=layout.affine,
+                        repetition=repetition,
+                        slice=None,
+                        echo=echo,
+                        problem=problem,
+                    )
+                    volume = stages(volume)
+                    if self._dtype is np.complex64 and not np.iscomplexobj(volume.data):
+                        raise InputError("realigned volumes have no phase; leave out --complex or --realign")
+                    pixels = self._encode(volume.data)
+                files[echo].write(pixels)
         return paths
 
     def _read(self, places: list[int]) -> Iterator[bytes]:

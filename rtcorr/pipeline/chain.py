@@ -34,11 +34,12 @@ from rtcorr.stages.samples.signal_watch import SignalWatch
 from rtcorr.stages.samples.unpacking import unpack
 from rtcorr.stages.separation.spiral_halves import SpiralHalves
 from rtcorr.stages.stage import Fixed, Samples, Separator, Stage, Steps
+from rtcorr.stages.volumes.realignment import Realignment
 from rtcorr.stages.volumes.staleness import MapWatch
 from rtcorr.trajectories.trajectory import Trajectory
 
 VolumeStage = Callable[[Image], Image]
-"""It gets one echo's volumes in order, on one thread, so it may keep state."""
+"""It gets the magnitudes of all echoes' volumes in order, on one thread, so it may keep state."""
 
 
 def sample_stages(
@@ -100,7 +101,10 @@ def blends(run: RunContext) -> tuple[Blend, Blend | None]:
 
 def volume_stages(run: RunContext) -> list[VolumeStage]:
     """Return what is done to each volume before it goes out. Slices go out without these."""
-    return []
+    if not run.settings.realigns:
+        return []
+    target = run.setup.files.get("realign_to")
+    return [Realignment(target and (target["values"], target["affine"]), run.warn)]
 
 
 def volume_checks(run: RunContext, readout_s: float) -> Iterator[Callable[[Image], None]]:

@@ -109,6 +109,19 @@ class ScanOptions(Options):
     scale: Number = Field(1, ge=1e-20, le=1e20, description="A factor for all images.")
 
 
+class MotionOptions(Options):
+    TOPIC = "Head motion"
+
+    realign: bool = Field(False, description="Move each volume back to the first one in the steady state.")
+    realign_to: Path | None = Field(
+        None, description="Realign to this NIfTI of the same head instead, of any grid and contrast."
+    )
+
+    @property
+    def realigns(self) -> bool:
+        return self.realign or self.realign_to is not None
+
+
 if TYPE_CHECKING:
 
     class EffectOptions(Options): ...
@@ -117,7 +130,9 @@ else:
     EffectOptions = create_model("EffectOptions", __base__=tuple(EFFECTS))
 
 
-class Settings(TrajectoryOptions, EffectOptions, ScanOptions, CoilOptions, MethodOptions, MapOptions):
+class Settings(
+    TrajectoryOptions, EffectOptions, MotionOptions, ScanOptions, CoilOptions, MethodOptions, MapOptions
+):
     """How to correct a run."""
 
     def effect(self, kind: type[E]) -> E:

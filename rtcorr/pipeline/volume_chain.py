@@ -1,8 +1,8 @@
 """Running the volume stages and checks: on a live run as its volumes fill, or on a stored series."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,27 +14,38 @@ from rtcorr.pipeline.work import Result
 from rtcorr.runtime.errors import printable
 from rtcorr.scan.image import Image
 from rtcorr.scan.volumes import VolumeBuilder
+from rtcorr.stages.volumes.realignment import Realignment
 
 _QUEUED = 8
 
 
 class VolumeChain:
-    """Takes a run's volumes in order. `readout_s` is how long one readout or echo train lasts."""
+    """Takes a run's volumes in order. `readout_s` is how long one readout or echo train lasts.
 
-    def __init__(self, run: RunContext, readout_s: float) -> None:
+    With `confounds` the motion is estimated even if it is not removed, and `measured` keeps the volumes.
+    """
+
+    def __init__(self, run: RunContext, readout_s: float, *, confounds: bool = False) -> None:
         self._run, self._checks = run, list(chain.volume_checks(run, readout_s))
-        self._busy = bool(chain.volume_stages(run) or self._checks)
-        # Live the echoes take turns, and offline each comes whole. With stages of its own, none can tell.
-        self._stages = defaultdict[int, list[chain.VolumeStage]](lambda: chain.volume_stages(run))
+        self._stages, self._confounds = chain.volume_stages(run), confounds
+        unasked = confounds and not run.settings.realigns
+        self._estimate = Realignment(None, run.warn, resample=False) if unasked else None
+        self.measured: list[Image] = []
+        """One per repetition, with no voxels."""
 
     def __bool__(self) -> bool:
         """Whether it has anything to do."""
-        return self._busy
+        return bool(self._stages or self._checks or self._confounds)
 
     def __call__(self, volume: Image, deliver: Callable[[Image], None] = lambda _: None) -> Image:
-        """Return a volume after the stages. `deliver` gets it before the checks do."""
-        for stage in self._stages[volume.echo] if volume.data.size else ():
-            volume = stage(volume)
+        """Return a volume after the stages, which take magnitudes. `deliver` gets it before the checks do."""
+        if volume.data.size and (self._stages or self._estimate):
+            staged = replace(volume, data=np.ascontiguousarray(np.abs(volume.data)))
+            for stage in self._stages:
+                staged = stage(staged)
+            volume = replace(self._estimate(staged), data=volume.data) if self._estimate else staged
+        if self._confounds and volume.echo == (self.measured or [volume])[0].echo:
+            self.measured.append(replace(volume, data=np.empty(0)))
         deliver(volume)
         try:
             for check in self._checks if volume.data.size else ():

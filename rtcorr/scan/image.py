@@ -28,7 +28,7 @@ class Image:
     expected_error: float = 0.0
     """Against the direct sum."""
     problem: str | None = None
-    """Why the image is not whole, if it is not."""
+    """Why the image is not whole, or a volume could not be realigned."""
     doubt: str | None = None
     """Why a whole image may be wrong: a spike, coils that have changed, or a correction left out."""
     drift_hz: float | None = None
@@ -37,6 +37,13 @@ class Image:
     """Of a slice: the phase that was removed from each line, by rising ky, or from each shot."""
     line_phase_rms_rad: float | None = None
     """Their RMS, on lines above the noise; for a volume, its slices' largest."""
+    motion: tuple[float, ...] | None = None
+    """Of a realigned volume: the head's shift from the reference along R, A and S in mm, then its turn about
+    them in radians, as a rotation vector through the volume's middle."""
+    framewise_displacement_mm: float | None = None
+    """Power's, from the last volume that had `motion`."""
+    dvars_percent: float | None = None
+    """The RMS change in the head since that volume, in percent of the reference's mean."""
     time_stamp: int = 0
     """The scanner's, from the first readout."""
     received_s: float = 0.0
@@ -83,3 +90,5 @@ class Run:
     """Unix time at which that map was scanned, or its file written."""
     self_check: str | None = None
     """``passed`` or ``doubted``, once the first volume has been held against the map's magnitude."""
+    realigned: bool = False
+    """Whether its volumes are realigned. Its slices never are."""

@@ -26,9 +26,9 @@ _IMAGE_KEYS = (
     "repetition", "slice", "echo", "run", "method", "levels", "expected_error", "problem", "doubt",
     "drift_hz", "line_phases_rad", "line_phase_rms_rad", "time_stamp", "received_s", "corrected_s",
 )  # fmt: skip
-_LATER_IMAGE_KEYS: tuple[str, ...] = ()
+_LATER_IMAGE_KEYS = ("motion", "framewise_displacement_mm", "dvars_percent")
 _RUN_KEYS = ("state", "name", "matrix", "slices", "repetitions", "repetition_time_s", "warnings", "error")
-_LATER_RUN_KEYS = ("role", "examination", "started_s", "map_source", "map_s", "self_check")
+_LATER_RUN_KEYS = ("role", "examination", "started_s", "map_source", "map_s", "self_check", "realigned")
 
 
 def pack(kind: str, /, **fields: Any) -> bytes:

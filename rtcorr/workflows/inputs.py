@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
 from rtcorr.fieldmaps.pair_images import find_pairs
@@ -31,7 +32,11 @@ from rtcorr.workflows.mapping import map_from_raw
 from rtcorr.workflows.pairs import map_from_export, map_from_files
 
 _OF_EFFECTS = {option: name for effect in EFFECTS for option, name in effect.FILES.items()}
-FILES = {"fieldmap": recording.FIELDMAP, "trajectory": recording.TRAJECTORY} | _OF_EFFECTS
+FILES = {
+    "fieldmap": recording.FIELDMAP,
+    "trajectory": recording.TRAJECTORY,
+    "realign_to": recording.REFERENCE,
+} | _OF_EFFECTS
 """The settings that name files, and the names of their copies in a recording."""
 
 # The names that an array may have in a .mat with several, if not its option's.
@@ -93,10 +98,24 @@ def _files_of_map(folder: Path) -> tuple[Path, ...]:
 
 
 def _read(option: str, path: Path) -> Any:
-    """Return the arrays of a probe file, or the one array of any other."""
+    """Return the arrays of a probe file or a reference, or the one array of any other."""
+    if option == "realign_to":
+        return read_reference(path)
     if option == "probes":
         return read_probes(path)
     return arrays.read_array(path, _VARIABLES.get(option, (option,)))
+
+
+def read_reference(path: Path) -> dict[str, Any]:
+    """Return the magnitude ``values`` and the ``affine`` of a volume to realign to."""
+    if not path.is_file():
+        raise InputError(f"the reference {path} is not a file; give --realign-to a NIfTI of one volume")
+    values, affine = nifti.read_volume(path)
+    values = np.nan_to_num(np.abs(values).astype(np.float32), posinf=0)
+    if min(values.shape) < FEWEST_SLICES or not np.ptp(values):
+        raise InputError(f"{path} is blank or has under {FEWEST_SLICES} slices; realign to a whole image")
+    # As a recording's copy holds it.
+    return {"values": values, "affine": affine.astype(np.float32).astype(np.float64)}
 
 
 def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup:
@@ -110,6 +129,8 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
             given = _without_todays_map(given, stored, warn)
         if "fieldmap" in given:  # The offset belonged to the other map.
             del stored["fieldmap_offset"]
+        if given.get("realign") is False:
+            del stored["realign_to"]
         if given.keys() & {"method", "tolerance"}:  # The levels belonged to the other choice.
             del stored["levels"]
     settings = validate(Settings, stored | dict(given))
@@ -147,6 +168,9 @@ def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
     """Return the settings to store with a run, and the files that they name."""
     contents = {"fieldmap": pack_map(setup.fieldmap)} if setup.fieldmap else {}
     for key, values in setup.files.items():
+        if key == "realign_to":
+            contents[key] = nifti.volume_bytes(values["values"], values["affine"], None, "rtcorr")
+            continue
         if key != "probes":
             np.save(buffer := io.BytesIO(), values)
         contents[key] = pack_probes(values) if key == "probes" else buffer.getvalue()

@@ -14,7 +14,7 @@ from rtcorr.scan.readout import Readout
 from rtcorr_live.publisher import Counts
 from rtcorr_live.store import Store
 
-STORED = ("role", "examination", "started_s", "map_source", "map_s", "self_check")
+STORED = ("role", "examination", "started_s", "map_source", "map_s", "self_check", "realigned")
 """The fields of a `Run` that its recording keeps, at its start and again at its end."""
 
 _REMEMBERED = 32

@@ -48,5 +48,8 @@ class Metrics:
         self.disk_free = gauge("disk_free_bytes", "The free space for recordings.")
         self.drift = gauge("drift_hertz", "The latest volume's change of frequency since its run began.")
         self.line_phase = gauge("line_phase_rms_radians", "The RMS phase error of the latest frame's lines.")
+        self.displacement = gauge("framewise_displacement_millimetres", "Of the latest realigned volume.")
+        self.dvars = gauge("dvars_percent", "The latest realigned volume's RMS change.")
+        self.unaligned = counter("volumes_not_realigned", "Volumes flagged for lack of a motion estimate.")
         self.open_runs = gauge("runs_open", "Runs in progress.")
         self.subscribers = gauge("subscribers", "Connected subscribers.")

@@ -18,6 +18,7 @@ from rtcorr.scan.roles import Role
 from rtcorr.workflows.inputs import load_setup, pack_setup
 from rtcorr_live.history import STORED, find_noise
 from rtcorr_live.maps import Choice, MapKeeper
+from rtcorr_live.reference import with_reference
 from rtcorr_live.store import Store
 
 _WAIT_S = 10.0
@@ -56,10 +57,11 @@ def begin(
         time.sleep(0.005)
     corrected = run.role in (Role.FUNCTIONAL, Role.OTHER)
     choice = maps.choose(protocol) if corrected else Choice(maps.for_mapping(protocol), [])
+    choice = choice._replace(setup=with_reference(choice.setup, run, store))
     lack = choice.lack if run.role == Role.FUNCTIONAL else None
     named = protocol.noise_measurement
     noise = find_noise(store, named) if named not in ("", protocol.measurement) else []
-    facts = {"map_source": choice.source, "map_s": choice.made_s}
+    facts = {"map_source": choice.source, "map_s": choice.made_s, "realigned": choice.setup.settings.realigns}
 
     def create() -> None:
         settings, files = pack_setup(choice.setup)

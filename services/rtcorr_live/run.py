@@ -17,7 +17,7 @@ from rtcorr.pipeline.volume_chain import LiveVolumes
 from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.counters import VolumeCounter
-from rtcorr.scan.image import Run
+from rtcorr.scan.image import Image, Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Batch
 from rtcorr.scan.roles import Role, is_passed_over
@@ -29,6 +29,7 @@ from rtcorr_live.mapping import map_from_scan, map_with_partner, may_end_a_pair,
 from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
 from rtcorr_live.recorder import Recorder
+from rtcorr_live.reference import OwnReference
 from rtcorr_live.shared import Listener, Shared
 from rtcorr_live.sinks import Journalling, Publishing, measure
 
@@ -234,7 +235,13 @@ class LiveRun:
             shared.metrics,
         )
         functional = self.description.role == Role.FUNCTIONAL
-        volumes = LiveVolumes(run, lambda: pipeline.intake.declared_slices, publishing.volume)
+        reference = OwnReference(self._folder, run.settings, self.warn)
+
+        def deliver(volume: Image) -> None:
+            publishing.volume(volume)
+            reference(volume)
+
+        volumes = LiveVolumes(run, lambda: pipeline.intake.declared_slices, deliver)
         sinks = (
             publishing,
             volumes,

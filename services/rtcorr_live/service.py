@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 import rtcorr
+from rtcorr.analysis import resampling
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
@@ -52,7 +53,9 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         ingest = Ingest(access.bind(context, "ingest", most_bytes=limits.MESSAGE_BYTES), registry, metrics)
         stack.callback(ingest.stop)
         mrd = enter(MrdServer(access, registry, options, metrics))
-        warming = threading.Thread(target=_warm_up, args=(access, warm := threading.Event()), daemon=True)
+        warming = threading.Thread(
+            target=_warm_up, args=(access, warm := threading.Event(), settings.realigns), daemon=True
+        )
 
         def health() -> str | None:
             return None if ingest.thread.is_alive() and publisher.thread.is_alive() else "a thread has died"
@@ -91,9 +94,11 @@ def _addresses(access: Access) -> dict[str, str]:
     return {name: f"tcp://{at}" if name in ZEROMQ else str(at) for name, at in access.endpoints.items()}
 
 
-def _warm_up(access: Access, warm: threading.Event) -> None:
+def _warm_up(access: Access, warm: threading.Event, realigns: bool) -> None:
     """Readouts are taken and recorded meanwhile; only their correction waits."""
     warm_up()
+    if realigns:
+        resampling.warm_up()
     # Otherwise a full collection walks every loaded module, in the middle of a run.
     gc.collect()
     gc.freeze()

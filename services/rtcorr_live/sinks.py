@@ -31,6 +31,10 @@ class Publishing:
             self._publisher.publish(volume, self.volumes)
             if volume.drift_hz is not None:
                 self._metrics.drift.set(volume.drift_hz)
+            if volume.framewise_displacement_mm is not None and volume.dvars_percent is not None:
+                self._metrics.displacement.set(volume.framewise_displacement_mm)
+                self._metrics.dvars.set(volume.dvars_percent)
+            self._metrics.unaligned.inc("is not realigned" in (volume.problem or ""))
         self.volumes += 1
 
 

@@ -2,12 +2,14 @@
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
 from rtcorr.analysis.masks import volume_mask
-from rtcorr.analysis.motion import MotionTracker, framewise_displacement_mm
+from rtcorr.analysis.motion import MotionTracker
+from rtcorr.analysis.poses import framewise_displacement_mm, grid_centre_mm, pose_of
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.scan.image import Image
 from rtcorr.scan.limits import MIB
@@ -19,6 +21,8 @@ from rtcorr_monitor.steady_state import FOLLOWERS, count_unsteady
 
 MOTION = ("x", "y", "z", "pitch", "roll", "yaw")
 COLUMNS = ("volume", "latency_ms", *MOTION, "fd_mm", "signal", "dvars", "drift_hz")
+
+Motion = tuple[float, ...] | None
 
 _MEASURED = slice(2, -1)
 # The steady state is not looked for after this volume.
@@ -68,18 +72,30 @@ class _Series:
         self.first_number, self.shape, self.mask = number, first.shape, volume_mask(first)
         self._inside = first[self.mask]
         self._mean, self.white = float(self._inside.mean()), float(np.percentile(self._inside, 99.5))
-        self._tracker, self.fit = MotionTracker(first, affine, self.mask), RunningFit(first)
-        self._pose: Real = np.zeros(6)
+        self._first, self._affine, self.fit = first, affine, RunningFit(first)
+        self._pose: Real | None = None
         self.kept: deque[tuple[int, Real]] = deque(
             maxlen=min(max(_KEPT_BYTES // first.nbytes, 2), _KEPT_ROWS)
         )
 
-    def add(self, volume: Real, number: int, response: float) -> tuple[float, ...]:
+    @cached_property
+    def _tracker(self) -> MotionTracker:
+        return MotionTracker(self._first, self._affine, self.mask)
+
+    def _motion(self, volume: Real, told: Motion) -> Real:
+        """Return the service's estimate. If it makes none, its code makes one here."""
+        if told:
+            return np.array(told)
+        if (fit := self._tracker(volume)) is None:
+            return np.full(6, np.nan)
+        return pose_of(fit.transform, grid_centre_mm(self.shape, self._affine))
+
+    def add(self, volume: Real, told: Motion, number: int, response: float) -> tuple[float, ...]:
         """Return a volume's `_MEASURED` columns. `response` is the task's regressor."""
-        pose, inside = self._tracker(volume), volume[self.mask]
-        fd_mm = framewise_displacement_mm(pose, self._pose)
+        pose, inside = self._motion(volume, told), volume[self.mask]
+        fd_mm = framewise_displacement_mm(pose, pose if self._pose is None else self._pose)
         dvars = 100 * np.sqrt(np.mean((inside - self._inside) ** 2)) / self._mean if self.kept else np.nan
-        self._pose, self._inside = pose, inside
+        self._pose, self._inside = self._pose if np.isnan(pose[0]) else pose, inside
         self.fit.add(volume, number, response)
         self.kept.append((number, volume))
         return *pose[:3], *np.degrees(pose[3:]), fd_mm, 100 * (inside.mean() / self._mean - 1), dvars
@@ -92,7 +108,7 @@ class Analysis:
         self._period_s, self._task = period_s, task
         self._numbering = Numbering()
         self._series: _Series | None = None
-        self._early: dict[int, Real] | None = {}
+        self._early: dict[int, tuple[Real, Motion]] | None = {}
         """The first whole volumes by their numbers, until it is known which of them are steady."""
         self._rows: deque[Real] = deque(maxlen=_KEPT_ROWS)
         self._first: int | None = None
@@ -117,8 +133,8 @@ class Analysis:
             self._incomplete, self._last_incomplete = self._incomplete + 1, number
         elif self._series or volume_mask(volume).any():
             self._series = self._series or _Series(volume, affine, number)
-            if not self._starts_afresh(self._series, volume, affine, number):
-                row[_MEASURED] = self._series.add(volume, number, self._response(number))
+            if not self._starts_afresh(self._series, volume, image.motion, affine, number):
+                row[_MEASURED] = self._series.add(volume, image.motion, number, self._response(number))
 
         series, tsnr, t = self._series, None, None
         if series:
@@ -142,20 +158,20 @@ class Analysis:
             last_incomplete=self._last_incomplete,
         )
 
-    def _starts_afresh(self, series: _Series, volume: Real, affine: Real, number: int) -> bool:
+    def _starts_afresh(self, series: _Series, volume: Real, told: Motion, affine: Real, number: int) -> bool:
         """If this volume shows that the steady state began elsewhere, measure all again from there."""
         if (early := self._early) is None or number > _LATEST_STEADY or not volume_mask(volume).any():
             return False
-        early[number] = volume
-        steady = list(early)[count_unsteady(list(early.values()), series.mask) :]
+        early[number] = (volume, told)
+        steady = list(early)[count_unsteady([one for one, _ in early.values()], series.mask) :]
         if len(steady) > FOLLOWERS:
             self._early = None
         if steady[0] == series.first_number:
             return False
-        self._series = series = _Series(early[steady[0]], affine, steady[0])
+        self._series = series = _Series(early[steady[0]][0], affine, steady[0])
         for row in self._rows:
             own = int(row[0])
-            row[_MEASURED] = series.add(early[own], own, self._response(own)) if own in steady else np.nan
+            row[_MEASURED] = series.add(*early[own], own, self._response(own)) if own in steady else np.nan
         return True
 
     def _response(self, number: int) -> float:

@@ -5,12 +5,16 @@ from enum import IntEnum
 
 import numpy as np
 
+from rtcorr.analysis.poses import HEAD_RADIUS_MM
+from rtcorr.runtime.arrays import Real
 from rtcorr.scan.image import Run
 from rtcorr.scan.roles import Role
-from rtcorr_monitor.analysis import Measures
+from rtcorr_monitor.analysis import MOTION, Measures
 
 _RECENT = 20
 _SPIKE = 3.0
+# A head may get this many times the limit of one step from its start, however slowly.
+_CREEP = 4
 
 
 class Harm(IntEnum):
@@ -35,7 +39,7 @@ _HARMS = {
     r"\bdisk\b": Harm.NOT_RECORDED,
     rf"{_UNCORRECTED}|map's magnitude|its magnitude worse": Harm.WRONG_IMAGES,
     r"latest mapping scan|shim differs|scan a new map": Harm.DOUBTFUL_MAP,
-    rf"{_INCOMPLETE}|never came|volumes are (lost|skipped)|carry a doubt": Harm.SPOILT_VOLUMES,
+    rf"{_INCOMPLETE}|never came|realigned|volumes are (lost|skipped)|carry a doubt": Harm.SPOILT_VOLUMES,
 }
 # For each warning about a single slice: its harm, and what is said of one such slice or of several.
 _ABOUT_SLICES = {
@@ -97,15 +101,33 @@ def _summed_up(texts: list[str], slices: int | None) -> list[Finding]:
     return found
 
 
+def _distance_mm(change: Real) -> float:
+    """Return the RMS distance by which a change of pose, in mm and degrees, moves a sphere's surface."""
+    arcs_mm = HEAD_RADIUS_MM * np.radians(change[3:])
+    return float(np.sqrt(change[:3] @ change[:3] + 2 / 3 * arcs_mm @ arcs_mm))
+
+
 def _measured(measures: Measures, limit_mm: float) -> list[Finding]:
     spoilt, series = [], measures.series
     numbers, fd_mm, dvars = (np.nan_to_num(series[name][-_RECENT:]) for name in ("volume", "fd_mm", "dvars"))
-    if fd_mm.max() > limit_mm:
-        moved = f"The head moved {fd_mm.max():.1f} mm at volume {numbers[fd_mm.argmax()]:.0f}."
+    poses = np.column_stack([series[name] for name in MOTION])
+    known = ~np.isnan(poses[:, 0])
+    poses, measured = poses[known], series["volume"][known]
+    # Framewise displacement adds up six changes, which is more than any tissue moves.
+    recent = np.flatnonzero(measured[1:] >= numbers[0]) + 1
+    steps_mm = [_distance_mm(poses[n] - poses[n - 1]) for n in recent]
+    if measures.latest.complete and measures.mask.any() and not known[-1]:
+        spoilt.append(f"The head cannot be found in volume {measures.number}. Look at the images.")
+    if fd_mm.max() > limit_mm and steps_mm:
+        moved = (
+            f"The head moved {max(steps_mm):.1f} mm at volume {measured[recent[np.argmax(steps_mm)]]:.0f}."
+        )
         spoilt.append(f"{moved} Remind the subject to lie still.")
     elif len(dvars) > 5 and dvars.max() > _SPIKE * np.nanmedian([*series["dvars"], dvars.max()]) > 0:
         number = numbers[dvars.argmax()]
         spoilt.append(f"The signal jumped at volume {number:.0f} without motion. Look for spikes.")
+    if len(poses) and (away_mm := _distance_mm(poses[-1] - poses[0])) > _CREEP * limit_mm:
+        spoilt.append(f"The head is {away_mm:.1f} mm from where it began. Check the padding.")
     if incomplete := measures.incomplete:
         latest = (
             f"The latest is volume {measures.last_incomplete}. Check the scanner's link and the converter."

@@ -44,6 +44,11 @@ class Place:
     def suffix(self) -> str:
         return self.image.name[len(stem(self.image)) :]
 
+    @property
+    def confounds(self) -> Path:
+        name = stem(self.image).removesuffix(_ENDING)
+        return self.image.with_name(f"{name}_desc-confounds_timeseries.tsv")
+
     def images(self, echoes: list[int]) -> list[Path]:
         """Return each echo's file."""
         if not self.task:
@@ -103,6 +108,6 @@ def describe_dataset(root: Path) -> None:
             with replacing(root / name) as draft:
                 draft.write_text(text + "\n")
     ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
-    if "*.html" not in ignored:
+    if lacking := [pattern for pattern in ("*.html", "*_timeseries.tsv") if pattern not in ignored]:
         with replacing(path) as draft:
-            draft.write_text("\n".join([*ignored, "*.html", ""]), "utf-8")
+            draft.write_text("\n".join([*ignored, *lacking, ""]), "utf-8")

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import check_writable, replacing, sync
 from rtcorr.formats.nifti import SUFFIXES
+from rtcorr.formats.table import write_confounds
 from rtcorr.pipeline.config import Given
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
@@ -171,7 +173,9 @@ class _Refinement:
         previous = None if live else self._previous()
         slices, key = [part.slice for part in parts], None if live else stage.key
         inputs = (key, slices, stage.settings, survey.protocol, survey.readout_s)
-        series, warnings = self._workers.one("assemble", source, *inputs, self._place.suffix, self._period_s)
+        wanted = bool(self._place.task) and len(parts[0].affines) >= FEWEST_SLICES
+        outputs = (self._place.suffix, self._period_s, wanted)
+        series, warnings = self._workers.one("assemble", source, *inputs, *outputs)
         self._warn(warnings + result.scale_advice(series, stage) * bool(self._place.task))
         timing = bids.timing(
             series.stamps_s, series.stamped_period_s, self._period_s, lambda t: self._warn([t])
@@ -184,6 +188,8 @@ class _Refinement:
         (source.folder / _BEGUN).touch()
         for file, target in zip(series.files, self._place.images(series.echoes), strict=True):
             file.replace(target)
+        if series.confounds:
+            write_confounds(self._place.confounds, series.confounds)
         sync(self._place.image.parent)
         self._describe(self._written, page)
         shutil.rmtree(series.files[0].parent)

@@ -54,7 +54,7 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
             check_examination(loaded[name], protocol, warnings.append)
         effort = {key: value for key, value in options.items() if key in _EFFORT}
         setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
-    if not all(setup.fieldmap or setup.corrects for setup in setups):
+    if not all(setup.fieldmap or setup.corrects or setup.settings.realigns for setup in setups):
         raise InputError("there is no field map to refine with; give --fieldmap")
     stages = [_stage(source, identity, setup) for setup in setups]
 
@@ -110,7 +110,7 @@ def _raw_parts(
 
 
 def _check_map_alone_differs(stage: Settings, live: Settings) -> None:
-    for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS - {"jacobian"}:
+    for key in Settings.model_fields.keys() - _EFFORT - _MAP_SETTINGS - {"jacobian", "realign", "realign_to"}:
         if getattr(stage, key) != getattr(live, key):
             raise from_images.refusal(f"--{key.replace('_', '-')} cannot be changed without the raw data")
 

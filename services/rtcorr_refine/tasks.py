@@ -69,13 +69,19 @@ def assemble(
     readout_s: float,
     suffix: str,
     period_s: float | None,
+    confounds: bool,
 ) -> tuple[Series, list[str]]:
     """Write a stage's checkpoints, or with no `key` the live images, through the volume stages to NIfTI."""
     journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
     path = source.folder / (key or "live") / f"series{suffix}"
     warnings: list[str] = []
-    stages = VolumeChain(_setup(settings).for_run(protocol, warnings.append), readout_s)
-    return assembly.assemble(source, journals, path, period_s, stages, warnings.append), warnings
+    stages = VolumeChain(
+        _setup(settings).for_run(protocol, warnings.append),
+        readout_s,
+        confounds=confounds or settings.realigns,
+    )
+    series = assembly.assemble(source, journals, path, period_s, stages, warnings.append)
+    return series, warnings
 
 
 def first_volume(source: Source, path: Path | None) -> Real:

@@ -154,3 +154,5 @@ class Series:
     """Each slice's first time stamp."""
     stamped_period_s: float | None
     """The time per volume, by the stamps."""
+    confounds: str | None
+    """The table of its motion, if that was estimated."""

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from nibabel.affines import apply_affine
 from skimage.transform import downscale_local_mean
 
 from rtcorr.analysis.masks import volume_mask
 from rtcorr.analysis.motion import MotionTracker
+from rtcorr.analysis.poses import grid_centre_mm, transform_of
 from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
@@ -45,11 +46,18 @@ class MapWatch:
                     np.gradient(field_hz, axis=a) if n > 1 else 0 * field_hz for a, n in enumerate(mask.shape)
                 ]
                 self._slopes_hz_per_mm = np.stack(slopes, -1)[mask] @ np.linalg.inv(affine[:3, :3])
-                self._points_mm = (np.argwhere(mask) - (np.array(mask.shape) - 1) / 2) @ affine[:3, :3].T
+                self._points_mm = apply_affine(affine, np.argwhere(mask))
                 self._tracker = MotionTracker(coarse, affine, mask)
             return
-        pose = self._tracker(coarse)
-        moved_mm = Rotation.from_rotvec(pose[3:]).apply(self._points_mm) - self._points_mm + pose[:3]
+        if volume.motion:  # It has been estimated, and perhaps removed.
+            centre_mm = grid_centre_mm(volume.data.shape, volume.affine)
+            now, then = (transform_of(np.array(v.motion or [0.0] * 6), centre_mm) for v in (volume, first))
+            transform = now @ np.linalg.inv(then)
+        elif fit := self._tracker(coarse):
+            transform = fit.transform
+        else:
+            return
+        moved_mm = apply_affine(transform, self._points_mm) - self._points_mm
         error_hz = np.percentile(np.abs(np.sum(moved_mm * self._slopes_hz_per_mm, axis=1)), 95)
         if error_hz * self._readout_s > _MOST_TURNS:
             self._warned = True
