@@ -3,7 +3,8 @@
 The scan is in Siemens' form: a noise measurement, then single-band scans with no flag, and the first volume
 with no pause. Lines are
 sent as they would be read, a few at a time. Latency runs from a frame's last line to the last of its slices
-in a subscriber's process. Five minutes record about 20 GB.
+in a subscriber's process. Five minutes record about 20 GB. With --moving the service runs with --realign and
+--track-field, and the time from a volume's last line to the realigned volume is given too.
 """
 
 import measure  # isort: skip
@@ -60,8 +61,8 @@ def repeated(block, repetition):
         yield readout._replace(head=head, repetition=repetition)
 
 
-def subscribe(address, pipe):
-    with rtcorr.Subscriber(address, timeout_s=120) as subscriber:
+def subscribe(address, by, pipe):
+    with rtcorr.Subscriber(address, by=by, timeout_s=120) as subscriber:
         pipe.send(None)
         times, first = [], {}
         for image in subscriber.next_run():
@@ -72,13 +73,27 @@ def subscribe(address, pipe):
         )
 
 
-def stream(service, scanner, blocks, volumes):
+def consume(service, by):
+    """Start a subscriber's process, and return what waits for its times of arrival and its first volume."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(
+        target=subscribe, args=(service.publish, by, theirs)
+    )
+    process.start()
+    ours.recv()
+
+    def result():
+        received = ours.recv()
+        process.join()
+        return received
+
+    return result
+
+
+def stream(service, scanner, blocks, volumes, moving):
     groups = scanner.slices // scanner.multiband
     step_s, sent = scanner.repetition_time_s / groups, []
-    ours, theirs = multiprocessing.Pipe()
-    consumer = multiprocessing.get_context("spawn").Process(target=subscribe, args=(service.publish, theirs))
-    consumer.start()
-    ours.recv()
+    slices, realigned = consume(service, "slice"), consume(service, "volume") if moving else None
     with rtcorr.Sender(service.ingest) as sender:
         sender.start(scanner.xml)
         start, opening = time.time(), len(blocks) - groups
@@ -90,9 +105,9 @@ def stream(service, scanner, blocks, volumes):
                 sender.wait(due - time.time())
                 sender.send(block[piece * len(block) // PIECES : (piece + 1) * len(block) // PIECES])
             sent += [due] * (volume >= 0)
-    came, first = ours.recv()
-    consumer.join()
-    return np.reshape(came, (len(sent), -1))[:, -1] - sent, first
+    came, first = slices()
+    volumes_late_s = np.subtract(realigned()[0], sent[groups - 1 :: groups]) if moving else None
+    return np.reshape(came, (len(sent), -1))[:, -1] - sent, volumes_late_s, first
 
 
 def main():
@@ -100,6 +115,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--only", type=int, choices=(6, 8))
     parser.add_argument("--sequence", choices=("product", "cmrr"), default="product")
+    parser.add_argument("--moving", action="store_true", help="run with --realign --track-field")
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     for name, scanner in PROTOCOLS.items():
@@ -109,7 +125,8 @@ def main():
         (noise_xml, (noise, *blocks)), period_s = simulated(scanner), scanner.repetition_time_s
         with tempfile.TemporaryDirectory(dir=measure.RESULTS) as folder:
             write_volume(fieldmap := Path(folder) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
-            options = ("--fieldmap", fieldmap, "--multiband", scanner.multiband, "--track-drift")
+            options = ("--fieldmap", fieldmap, "--multiband", scanner.multiband)
+            options += ("--realign", "--track-field") if arguments.moving else ("--track-drift",)
             service = Service(Path(folder) / "service", *options).start()
             try:
                 with rtcorr.Sender(service.ingest) as sender:
@@ -117,7 +134,8 @@ def main():
                     sender.send(noise)
                 process, start = psutil.Process(service.process.pid), time.time()
                 before = sum(process.cpu_times()[:2])
-                late_s, first = stream(service, scanner, blocks, round(arguments.seconds / period_s))
+                volumes = round(arguments.seconds / period_s)
+                late_s, volumes_late_s, first = stream(service, scanner, blocks, volumes, arguments.moving)
                 load = (sum(process.cpu_times()[:2]) - before) / (time.time() - start)
                 missed, megabytes = (
                     scrape(service.http, "rtcorr_deadline_misses_total"),
@@ -134,6 +152,13 @@ def main():
             f"error {image_error(first, scanner.truth(), scanner.mask()):.1%}",
             flush=True,
         )
+        if arguments.moving:
+            median, p99, most = np.percentile(1e3 * volumes_late_s, [50, 99, 100])
+            print(
+                f"    realigned volumes: median {median:.0f} ms, p99 {p99:.0f} ms "
+                f"({p99 / 1e3 / period_s:.2f} TR), most {most:.0f} ms (volume {volumes_late_s.argmax()})",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

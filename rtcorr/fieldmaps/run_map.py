@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 
+from rtcorr.analysis.registration import register
 from rtcorr.fieldmaps.fieldmap import FieldMap, SliceField
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Stack, Warn, stack
+from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 
 # Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
@@ -18,6 +21,8 @@ _FURTHEST_MM = 15.0
 # A scanner that shims one volume again lands within this share of the settings' size.
 _SAME_SHIM = 0.01
 _SAME_TABLE_MM = 1.0
+# A registration across contrasts is not sure of a smaller move.
+_STILL_MM = 0.5
 
 
 class RunMap:
@@ -78,10 +83,35 @@ class RunMap:
             self._stack = self._stack or stack(affines, self._warn)
         self._number(affines)
 
+    @property
+    def affine(self) -> Real | None:
+        """The map's, with any registration."""
+        return self._map.affine
+
+    def register(self, volume: Image) -> bool:
+        """Move the map to where the head is in a corrected volume, and return whether it has moved."""
+        fieldmap = self._map
+        assert fieldmap.magnitude is not None
+        assert fieldmap.affine is not None
+        move = None
+        if volume.complete:
+            move = register(np.abs(volume.data), volume.affine, fieldmap.magnitude, fieldmap.affine)
+        if move is None:
+            self._warn(
+                "the field map could not be registered to the first volume, and stays where it was "
+                "scanned; if the head has moved since, scan a new map"
+            )
+            return False
+        head_mm = apply_affine(fieldmap.affine, np.argwhere(fieldmap.known))
+        if np.linalg.norm(apply_affine(move, head_mm) - head_mm, axis=1).mean() < _STILL_MM:
+            return False
+        self._map, self._fields = replace(fieldmap, affine=move @ fieldmap.affine), {}
+        return True
+
     def on_slice(self, counter: int, affine: Real, repetition: int | None = None) -> SliceField | None:
         """Return the field on a slice at a repetition, or None if the map is far from it.
 
-        It is the same object for as long as it is unchanged, which for this map is the whole run. A new one
+        It is the same object for as long as it is unchanged, which is until any `register`. A new one
         makes the pipeline build the slice's plan again from its recipe.
         """
         known = self._fields.get(counter)

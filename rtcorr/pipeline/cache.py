@@ -25,7 +25,7 @@ from rtcorr.scan.geometry import slice_affine
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.readout import Readout
-from rtcorr.stages.samples.drift import DriftTracker
+from rtcorr.stages.samples.drift import DriftTracker, ImageDriftTracker
 from rtcorr.trajectories.measured import probe_frame
 from rtcorr.trajectories.trajectory import Trajectory
 
@@ -41,6 +41,7 @@ class _Prepared:
     """A chain as it was prepared, and as it is for the latest static fields."""
 
     prepared: Lazy[FrameChain]
+    planned: Fields
     latest: Lazy[FrameChain]
     fields: Fields
 
@@ -55,8 +56,15 @@ class ChainCache:
         self._run, self._intake, self._name = run, intake, name
         self._single, self._grouped = SingleSlices(run, intake), SliceGroups(run, intake)
         self._first_frames = FirstFrames(run.warn)
-        self._drifts = defaultdict[int, DriftTracker](DriftTracker)  # By attempt.
+        self._drifts = defaultdict[int, DriftTracker](
+            ImageDriftTracker if run.protocol.images else DriftTracker
+        )  # By attempt.
+        self._drifting = run.settings.track_drift or run.tracks_field
         self._facts = compatibility.of_settings(run.settings) | (set() if run.setup.fieldmap else {"no map"})
+        self._facts |= compatibility.of_phase(run.settings, run.protocol)
+        self._facts |= {compatibility.TRACKED} if run.tracks_field else set()
+        # By multiband group: the fields with which its single-band scans were planned.
+        self._planned: dict[int, Fields] = {}
         # By slice and echo.
         self._trajectories: dict[tuple[int, int], Trajectory] = {}
         self._chains: dict[tuple[int, int], OrderedDict[Hashable, _Prepared]] = {}
@@ -71,7 +79,7 @@ class ChainCache:
         trajectory = self._trajectory(frame, place)
         # Images have no coils to learn.
         attempt, good = self._first_frames.judge(frame, None if self._run.protocol.images else trajectory)
-        drift_hz = self._drifts[attempt].update(frame, trajectory) if self._run.settings.track_drift else None
+        drift_hz = self._drifts[attempt].update(frame, trajectory) if self._drifting else None
         blanks = self.blanks(frame, trajectory, drift_hz)
         chain, new = self._chain(frame, trajectory, blanks, attempt) if trajectory else (None, False)
         if self._grouped.may_learn(frame.key.slice) and self._first_frames.settled(frame.key.slice):
@@ -145,8 +153,10 @@ class ChainCache:
         if new and not (frame.finite and (self._run.protocol.images or _has_signal(frame))):
             return None, False
         entry = cached(chains, key, lambda: prepare(learn=True), _CHAINS_PER_SLICE)
-        if fields != entry.fields:
-            entry.latest = Lazy(partial(self._remap, entry.prepared, frame, fields))
+        drift_hz = blanks[0].drift_hz
+        if fields != entry.fields or (new and drift_hz and self._run.tracks_field):
+            changed = [None if old is own else own for old, own in zip(entry.planned, fields, strict=True)]
+            entry.latest = Lazy(partial(self._remap, entry.prepared, frame, changed, drift_hz))
             entry.fields, new = fields, True
         return entry.latest, new
 
@@ -158,12 +168,17 @@ class ChainCache:
         if learn:
             compatibility.note_unused(facts, self._run.settings, self._run.note)
         chain = self.preparation.chain(frame, trajectory, fields, attempt, learn=learn)
-        return _Prepared(chain, chain, fields)
+        if self._intake.multiband > 1 and (self._run.maps_itself or self._run.moves_map):
+            fields = self._planned.setdefault(frame.key.slice, fields)
+        return _Prepared(chain, fields, chain, fields)
 
-    def _remap(self, prepared: Lazy[FrameChain], frame: Frame, fields: Fields) -> FrameChain:
+    def _remap(
+        self, prepared: Lazy[FrameChain], frame: Frame, fields: Fields, drift_hz: float | None
+    ) -> FrameChain:
+        """Return a chain with plans for any `fields` given, and image stages that learn from `frame`."""
         old = prepared.get()
         plans = [p.with_map(f.field_hz) if f else p for p, f in zip(old.plans, fields, strict=True)]
-        return FrameChain(old.samples, old.separate, plans, frame, self._run)
+        return FrameChain(old.samples, old.separate, plans, frame, self._run, drift_hz)
 
     def _correct(
         self,

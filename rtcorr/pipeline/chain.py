@@ -10,7 +10,7 @@ A new stage is a file in `rtcorr.stages`, and a line in one of the lists here.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image
 from rtcorr.stages.images.blends import Blend, by_signal, by_t2_star
+from rtcorr.stages.images.field_tracking import FieldTracking
 from rtcorr.stages.images.partial_fourier import PartialFourier, is_partial
 from rtcorr.stages.samples.centring import Centring
 from rtcorr.stages.samples.drift import DriftRemoval
@@ -62,7 +63,7 @@ def sample_stages(
     if bipolar and settings.ghost_correction != "none" and not trajectory.measured:
         hidden = overlapped or trajectory.aliased or settings.line_phase
         yield GhostCorrection(settings.ghost_correction == "auto", hidden, ghost)
-    if settings.track_drift:
+    if settings.track_drift or run.tracks_field:
         yield DriftRemoval()
     yield Fixed(partial(Samples.mixed, mixing=mixing))
     if settings.line_phase:
@@ -86,13 +87,15 @@ def image_stages(run: RunContext, problem: Problem) -> Iterator[Stage[Image]]:
         if settings.coil_combination == "rss":
             run.warn("a root-sum-of-squares leaves partial Fourier's lines at zero, which blurs")
         yield Fixed(PartialFourier(problem.sampling, problem.phase_at_centre))
+    if run.tracks_field:
+        yield FieldTracking(problem, jacobian=settings.jacobian != "none")
     if settings.scale != 1:
         yield Fixed(lambda image: replace(image, data=image.data * np.float32(settings.scale)))
 
 
 def blends(run: RunContext) -> tuple[Blend, Blend | None]:
     """Return the blend of a spiral-in/out's halves, and then any blend of all echoes."""
-    times_s = np.array(run.protocol.echo_times_s[: run.protocol.declared("contrast")])
+    times_s = np.array(run.echo_times_s)
     combined = run.settings.combine_echoes and len(times_s) > 1 and np.diff(times_s, prepend=0).min() > 0
     if run.settings.combine_echoes and not combined:
         run.warn("--combine-echoes does nothing, since the header has no two rising echo times")
@@ -109,7 +112,7 @@ def volume_stages(run: RunContext) -> list[VolumeStage]:
 
 def volume_checks(run: RunContext, readout_s: float) -> Iterator[Callable[[Image], None]]:
     """Yield what looks at each volume after it has gone out. A check may warn, but changes nothing."""
-    if run.settings.track_drift and run.setup.fieldmap and run.setup.mapped:
+    if run.settings.track_drift and not run.tracks_field and run.setup.fieldmap and run.setup.mapped:
         yield MapWatch(run.setup.fieldmap, run.protocol.repetition_time_s, readout_s, run.warn)
 
 
@@ -130,16 +133,27 @@ class SampleChain:
 
 
 class FrameChain:
-    """The whole chain for the frames of one slice or group of slices, echo, trajectory and position."""
+    """The whole chain for the frames of one slice or group of slices, echo, trajectory and position.
+
+    Its image stages learn from the `first` frame, which has drifted by `drift_hz`.
+    """
 
     def __init__(
-        self, samples: SampleChain, separate: Separator, plans: list[SlicePlan], first: Frame, run: RunContext
-    ) -> None:
+        self, samples: SampleChain, separate: Separator, plans: list[SlicePlan], first: Frame,
+        run: RunContext, drift_hz: float | None = None,
+    ) -> None:  # fmt: skip
         self.samples, self.separate, self.plans = samples, separate, plans
 
+        @cache
+        def first_images() -> list[Image]:
+            blank = Image(
+                data=np.empty(0), affine=samples.where.affine, repetition=0, slice=0, drift_hz=drift_hz
+            )
+            parts = separate(samples(first, drift_hz))
+            return [plan(part, blank) for plan, part in zip(plans, parts, strict=True)]
+
         def first_image(index: int) -> Image:
-            blank = Image(data=np.empty(0), affine=plans[index].where.affine, repetition=0, slice=0)
-            return plans[index](separate(samples(first))[index], blank)
+            return replace(first_images()[index], affine=plans[index].where.affine)
 
         self._image_steps = [
             Steps(image_stages(run, plan.problem), partial(first_image, n), plan.where)

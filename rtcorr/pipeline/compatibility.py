@@ -8,6 +8,7 @@ from rtcorr.recon.recipe import Recipe
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
+from rtcorr.scan.protocol import Protocol
 from rtcorr.stages.images.partial_fourier import is_partial
 from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.trajectory import Trajectory
@@ -23,6 +24,9 @@ CONFLICTS = (
     ("--track-drift", MEASURED, _TWICE),
     ("--gradient-delay-us", MEASURED, _TWICE),
     ("--track-drift", "--line-phase", _TWICE),
+    ("--track-field", MEASURED, _TWICE),
+    ("--track-field", "--line-phase", _TWICE),
+    (_RSS, "--track-field", "following the field needs the images' phase"),
     ("--probes", "the h roles of --trajectory-columns", _TWICE),
     ("--through-plane", "--slice-profile", _TWICE),
     (_RSS, ACCELERATED, "unfolding needs the coils' sensitivities"),
@@ -36,11 +40,14 @@ CONFLICTS = (
     (MEASURED, MULTIBAND, "the coils separate slices only while those have one set of straight lines"),
     (MULTIBAND, NOT_EPI, "only along an EPI's phase axis do the blips move whole slices apart"),
     ("--from-images", "--semi-auto", _FINISHED),
+    ("--from-images", "--track-field", _FINISHED),
     ("--from-images", "further fields", _FINISHED),
     ("--from-images", "the iterative method", _FINISHED),
 )
 
-SPLINE = "spline"
+SPLINE, TRACKED = "spline", "a tracked field"
+_MAGNITUDES, _SPIN_ECHO, _NO_TE = "magnitudes", "a spin echo", "no TE"
+_SHORTEST_TE_S = 1e-3
 _ONE_PASS, _BY_COLUMN, _NO_BASIS = "one pass", "columns", "no basis"
 # The options of a site's scanner profile, and --multiband, are left out: they are set once for all scans.
 NO_EFFECT = (
@@ -63,7 +70,15 @@ NO_EFFECT = (
     ("no halves", ("spiral_halves",), "it is no spiral-in/out"),
     ("no --concomitant", ("concomitant_form",), "--concomitant is not given"),
     ("no map", ("fieldmap_sign", "fieldmap_offset", "fieldmap_smoothing"), "no field map is given"),
-    ("--method none", ("semi_auto", "concomitant", "through_plane"), "--method none corrects no field"),
+    (
+        "--method none",
+        ("semi_auto", "concomitant", "through_plane", "track_field"),
+        "--method none corrects no field",
+    ),
+    (_MAGNITUDES, ("track_field",), "its images have no phase"),
+    (_SPIN_ECHO, ("track_field",), "a spin echo's phase does not show the field"),
+    (_NO_TE, ("track_field",), "its header gives no TE"),
+    (TRACKED, ("track_drift",), "--track-field follows the drift too"),
     ("no probes", ("probe_order", "probe_frames"), "no fields were measured"),
 )
 
@@ -90,6 +105,15 @@ def of_raw_data(settings: Settings) -> dict[str, object]:
     names += [name for effect in EFFECTS for name in effect.model_fields]
     names += ["trajectory_columns"] * settings.measured_columns
     return {name: Settings.model_fields[name].default for name in names if _is_set(settings, name)}
+
+
+def of_phase(settings: Settings, protocol: Protocol) -> set[str]:
+    """Return the reasons why a run's phase cannot show the field, if there are any."""
+    return _holding({
+        _MAGNITUDES: protocol.magnitudes,
+        _SPIN_ECHO: settings.time_origin == "echo" or protocol.parameters.get("spinEcho"),
+        _NO_TE: not protocol.echo_times_s or protocol.echo_times_s[0] < _SHORTEST_TE_S,
+    })  # fmt: skip
 
 
 def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:

@@ -121,6 +121,10 @@ class SplinePlan(TransformedPlan):
             blank, data=data, method=compatibility.SPLINE if unwarp else "none", corrected_s=now_s()
         )
 
+    def _remade(self, where: SliceInfo, problem: Problem, recipe: Recipe | None) -> SlicePlan:
+        kind = SplinePlan if where.trajectory.kind == Kind.EPI else TransformedPlan
+        return kind(where, problem, self.magnitude, self._run)
+
     def __str__(self) -> str:
         jacobian = ", with the Jacobian" * self.problem.with_jacobian
         return f"cubic spline along phase{jacobian}" if self._unwarp else "left as it is"

@@ -7,6 +7,7 @@ from functools import partial
 from rtcorr.pipeline import chain
 from rtcorr.pipeline.blending import Blender
 from rtcorr.pipeline.cache import ChainCache
+from rtcorr.pipeline.first_volume import FirstVolume
 from rtcorr.pipeline.memory import check_memory, declared_planes
 from rtcorr.pipeline.scheduler import Scheduler
 from rtcorr.pipeline.self_check import SelfCheck
@@ -69,6 +70,9 @@ class Pipeline:
         if only_slice is None:
             self._sinks = [*sinks, self._self_check]
         self._places: dict[int, int] = {}
+        self._first_volume = FirstVolume(
+            run, self.intake, pool, lambda frame: self._cache.work(frame, self._places[frame.key.slice])
+        )
         self._sequence, self._allowed_planes, self._first_image = 0, 0, first_image
 
     def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:
@@ -103,7 +107,7 @@ class Pipeline:
         """End the run, and wait until every image is delivered."""
         frames = self.intake.finish()
         self._admit()
-        self._submit(frames, more=False)
+        self._submit(frames, more=False, ending=True)
         self._scheduler.wait()
         if self._only_slice is None:
             self._echo_line.finish()
@@ -127,15 +131,16 @@ class Pipeline:
             check_memory(run.protocol, next(iter(seen.values())).coils, planes, run.settings.memory_gb)
             self._allowed_planes = planes
 
-    def _submit(self, frames: list[Frame], more: bool) -> None:
+    def _submit(self, frames: list[Frame], more: bool, *, ending: bool = False) -> None:
         run = self.run
         if frames and len(self._places) != len(self.intake.assembler.slices):
             self._places = {counter: place for place, counter in enumerate(self.intake.assembler.slices)}
             if run.maps and run.maps.lacks_affine:
                 slices = self.intake.slices.items()
                 run.maps.place({n: slice_affine(readout, run.protocol, run.warn) for n, readout in slices})
+        frames = self._first_volume.release(frames, ending=ending)
         for frame in (frame for frame in frames if self._only_slice in (None, frame.key.slice)):
-            works = self._blender(self._cache.work(frame, self._places[frame.key.slice]))
+            works = self._blender(self._first_volume.work(frame))
             own = works[0].trajectory
             if self._only_slice is None:
                 self.completeness.add(frame.key, len(self.intake.slices), self.intake.last_dummy)

@@ -175,6 +175,7 @@ class SelfCheck:
 
     def __init__(self, run: RunContext, verdict: Callable[[bool], None] = lambda passed: None) -> None:
         self._warn, self._map, self._verdict = run.warn, run.setup.fieldmap, verdict
+        self._run_map = run.maps
         self._works: dict[int | None, Work] = {}
         self._repetition: int | None = None
         self._checks_left = _MOST_CHECKS if self._map and self._map.magnitude is not None else 0
@@ -198,7 +199,9 @@ class SelfCheck:
         works, self._works = list(self._works.values()), {}
         if works and self._map and self._map.magnitude is not None and self._map.affine is not None:
             self._checks_left -= 1
-            self._thread.submit(self._check, works, self._map.magnitude, self._map.affine)
+            affine = (self._run_map or self._map).affine  # The map may have been registered.
+            assert affine is not None
+            self._thread.submit(self._check, works, self._map.magnitude, affine)
 
     def _check(self, works: list[Work], reference: Real, affine: Real) -> None:
         try:

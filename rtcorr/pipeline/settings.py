@@ -37,6 +37,9 @@ class MapOptions(Options):
     )
     semi_auto: bool = Field(False, description="For spirals: refine the map on each slice's first frame.")
     track_drift: bool = Field(False, description="Follow the frequency from frame to frame, and remove it.")
+    track_field: bool = Field(
+        False, description="Follow the whole field by the images' phase. Several echoes then need no map."
+    )
 
     @field_validator("fieldmap_sign")
     @classmethod

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.fieldmaps.fieldmap import FieldMap, SliceField
 from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.fields.effect import Effect, SliceInfo
@@ -56,7 +57,8 @@ class Setup:
     def corrects(self) -> bool:
         """Whether any field is corrected for."""
         settings = self.settings
-        others = settings.semi_auto or settings.measured_columns or any(e.on for e in settings.effects)
+        learnt = settings.semi_auto or settings.track_field
+        others = learnt or settings.measured_columns or any(e.on for e in settings.effects)
         return self.mapped or (others and settings.method != "none")
 
     def for_run(self, protocol: Protocol, warn: Warn) -> "RunContext":
@@ -98,6 +100,29 @@ class RunContext:
         self._trajectories: OrderedDict[Hashable, Trajectory] = OrderedDict()
         self._variants: dict[Hashable, RunContext] = {}
         self._lock = threading.Lock()
+
+    @cached_property
+    def echo_times_s(self) -> list[float]:
+        return echo_times_s(self.protocol)
+
+    @cached_property
+    def tracks_field(self) -> bool:
+        return tracks_field(self.settings, self.protocol)
+
+    @property
+    def maps_itself(self) -> bool:
+        """Whether it takes its map from the echoes of its first volume."""
+        return self.setup.fieldmap is None and maps_itself(self.settings, self.protocol)
+
+    @cached_property
+    def moves_map(self) -> bool:
+        """Whether its map is registered to its first volume."""
+        fieldmap, slices = self.setup.fieldmap, self.protocol.declared("slice") or FEWEST_SLICES
+        if not (self.settings.realigns and self.maps and fieldmap and fieldmap.affine is not None):
+            return False
+        # A mask, which stands in for a missing magnitude in a saved map, has no contrast to register.
+        contrast = fieldmap.magnitude is not None and np.unique(fieldmap.magnitude).size > 2
+        return contrast and min(slices * self.protocol.multiband, *fieldmap.known.shape) >= FEWEST_SLICES
 
     def trajectory(self, frame: Frame, probe_frame: int = 0) -> Trajectory:
         """Return a frame's trajectory. Frames that are read alike get the same object."""
@@ -149,6 +174,23 @@ class RunContext:
             space = replace(space, matrix=(space.matrix[0], rows), fov_m=(space.fov_m[0], width_m))
         evidence = replace(self.evidence, protocol=replace(self.protocol, recon=space))
         return replace(self, evidence=evidence, effects=[])
+
+
+def echo_times_s(protocol: Protocol) -> list[float]:
+    """Return the times of the echoes that a run has. A header may list more."""
+    return list(protocol.echo_times_s[: protocol.declared("contrast")])
+
+
+def tracks_field(settings: Settings, protocol: Protocol) -> bool:
+    """Return whether ``--track-field`` is given, and the run's phase can show the field."""
+    blind = compatibility.of_phase(settings, protocol) or settings.method == "none"
+    return settings.track_field and not blind
+
+
+def maps_itself(settings: Settings, protocol: Protocol) -> bool:
+    """Return whether a run needs no map, since its echoes give one."""
+    steps_s = np.diff(echo_times_s(protocol))
+    return tracks_field(settings, protocol) and bool(steps_s.size and steps_s.min() > 0)
 
 
 def once(warn: Warn) -> Warn:

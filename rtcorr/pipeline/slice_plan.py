@@ -69,8 +69,12 @@ class SlicePlan:
         change_hz = field_hz - (0 if self.where.field_hz is None else self.where.field_hz)
         where = replace(self.where, field_hz=field_hz)
         problem = replace(self.problem, fieldmap_hz=self.problem.fieldmap_hz + change_hz)
-        recipe = self.recipe if self.problem.has_phase else None  # With no field, nothing was chosen.
-        return SlicePlan(where, problem, self.magnitude, self._run, aliased=self._aliased, recipe=recipe)
+        # With no map, nothing was chosen that would serve one.
+        recipe = self.recipe if self.problem.fieldmap_hz.any() and self.where.field_hz is not None else None
+        return self._remade(where, problem, recipe)
+
+    def _remade(self, where: SliceInfo, problem: Problem, recipe: Recipe | None) -> "SlicePlan":
+        return type(self)(where, problem, self.magnitude, self._run, aliased=self._aliased, recipe=recipe)
 
     @cached_property
     def applied(self) -> AppliedField:

@@ -16,7 +16,7 @@ from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.pipeline.settings import CoilOptions, Settings
-from rtcorr.pipeline.setup import Setup
+from rtcorr.pipeline.setup import Setup, maps_itself
 from rtcorr.runtime.clock import now_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
@@ -97,6 +97,7 @@ class MapKeeper:
         with self._lock:
             if lack := self._reload() or self._unfit(protocol):
                 needed = self._settings.method != "none" and not self._settings.semi_auto
+                needed = needed and not maps_itself(self._settings, protocol)
                 return Choice(self.plain, [*self._warnings], f"{_UNCORRECTED} {lack}" if needed else None)
             current = self._current
             assert current

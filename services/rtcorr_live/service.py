@@ -10,6 +10,7 @@ from functools import partial
 
 import rtcorr
 from rtcorr.analysis import resampling
+from rtcorr.fieldmaps import field_change
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
@@ -99,6 +100,7 @@ def _warm_up(access: Access, warm: threading.Event, realigns: bool) -> None:
     warm_up()
     if realigns:
         resampling.warm_up()
+    field_change.warm_up()
     # Otherwise a full collection walks every loaded module, in the middle of a run.
     gc.collect()
     gc.freeze()

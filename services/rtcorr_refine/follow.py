@@ -90,7 +90,8 @@ def _refine(raw: Path, place: Place, order: Order, workers: Workers, metrics: Re
     if (ending := run.ending) and not (ending.get("slices") or (ending["error"] and ending["readouts"])):
         metrics.say(raw, "passed over, since it has no images")
         return "passed_over"
-    if not ((raw / recording.FIELDMAP).exists() or all(stage.get("fieldmap") for stage in order.ladder)):
+    mapped = (raw / recording.FIELDMAP).exists() or run.description["settings"].get("track_field")
+    if not (mapped or all(stage.get("fieldmap") for stage in order.ladder)):
         metrics.say(raw, "left alone, since it has no field map")
         return "unmapped"
     written = refine_run(raw, place, order, workers, metrics)

@@ -32,7 +32,10 @@ def refusal(cause: str) -> InputError:
 
 def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     """Return the stage's map on the run's slices."""
-    if (run_map := setup.for_run(parse_header(Recording(source.raw).xml), warn).maps) is None:
+    run = setup.for_run(parse_header(Recording(source.raw).xml), warn)
+    if run.moves_map:
+        raise refusal("--realign registers the map to the run, which needs the raw data")
+    if (run_map := run.maps) is None:
         raise InputError("--from-images needs a field map, and a method other than none")
     compatibility.refuse_conflicts(compatibility.of_settings(setup.settings) | {"--from-images"})
     run_map.place(part.affines)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from rtcorr.fields.effect import SliceInfo
-from rtcorr.runtime.arrays import Complex, Real, phasor
+from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.stages.samples.unpacking import navigators, some_samples
 from rtcorr.stages.stage import Samples
-from rtcorr.trajectories.timing import echo_spacing_s
+from rtcorr.trajectories.sign import conjugation
+from rtcorr.trajectories.timing import echo_spacing_s, echo_time_s
 from rtcorr.trajectories.trajectory import Trajectory
 
 # Lines are used this far round the centre of k-space, in cycles/FOV. A spiral may turn, so it has only k = 0.
@@ -69,6 +70,23 @@ class DriftTracker:
             )
         product = np.vdot(lines[0][0].astype(np.complex128), lines[2][0])
         return np.reshape(product, (1, 1)), np.array([2 * spacing_s])
+
+
+class ImageDriftTracker(DriftTracker):
+    """The same for finished images with phase, from the centre of their Fourier transform."""
+
+    def _measure(self, frame: Frame, trajectory: Trajectory) -> tuple[Complex, Real]:
+        evidence, near = trajectory.evidence, np.arange(-_RADIUS, _RADIUS + 1)
+        pixels, matrix = (
+            np.hstack([r.data for _, r in sorted(frame.readouts.items())]),
+            evidence.protocol.recon.matrix,
+        )
+        if pixels.size != matrix[0] * matrix[1]:  # The chain reports it.
+            return np.zeros((1, 1), complex), np.zeros(1)
+        along_x, along_y = (phasor(-np.outer(near, pixel_offsets(n))).astype(complex) for n in matrix)
+        values = (along_x @ pixels.reshape(matrix) @ along_y.T).reshape(1, -1)
+        times_s = np.full(values.size, echo_time_s(frame.key.echo, evidence))
+        return values.conj() if conjugation(frame.first, evidence)[0] else values, times_s
 
 
 class DriftRemoval:
