@@ -11,15 +11,17 @@ import numpy as np
 from scipy.ndimage import affine_transform
 from scipy.optimize import least_squares
 
+from restless import icbm152
 from rtcorr.analysis.quality import image_error
-from rtcorr.simulate.scanner import Scanner
+from rtcorr.cli.simulate import write_true_map
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from scans import Scan, changed, correct, probe_file, sphere, true_map
+from scans import Scan, changed, correct, probe_file, sphere
 
-B0 = Scanner(
+B0 = SubjectScanner(
     "epi", (76, 76), 1, 1, 8, fov_m=(0.23, 0.23), centre_m=(0, 0, 0.02), echo_times_s=(0.08,),
-    echo_spacing_us=603, spin_echo=True, field_scale=0.5, noise=0.002,
+    echo_spacing_us=603, spin_echo=True, noise=0.002, subject=icbm152(), bold_per_s=0,
 )  # fmt: skip
 VOLUMES = [B0, *(replace(B0, eddy_hz=15, seed=direction) for direction in (1, 2, 3))]
 PROBE_NOISE_RAD = 0.003
@@ -43,7 +45,15 @@ with tempfile.TemporaryDirectory() as name:
     phases += PROBE_NOISE_RAD * np.random.default_rng(0).standard_normal(phases.shape)
     readouts = [changed(a, repetition=n) for n, one in enumerate(VOLUMES) for a in Scan.of(one).acquisitions]
     raw = Scan(replace(B0, repetitions=4).xml, readouts).write(folder / "raw.h5")
-    options = (raw, "--fieldmap", true_map(B0, folder), "--time-origin", "echo", "--method", "iterative")
+    options = (
+        raw,
+        "--fieldmap",
+        write_true_map(folder, B0),
+        "--time-origin",
+        "echo",
+        "--method",
+        "iterative",
+    )
     probes = ("--probes", probe_file(folder, B0, phase_rad=lambda _: phases), "--probe-order")
     standard, first, third = (correct(*options, *more)[:, :, 0] for more in ((), (*probes, 1), (*probes, 3)))
 aligned = np.stack([registered(standard[..., n], standard[..., 0]) for n in range(4)], -1)
