@@ -142,3 +142,14 @@ def solve_lines(factors: Real, x: Real) -> None:
             x[y, n] *= factors[0, y, n]
         for step in range(1, min(length - 1 - y, 2) + 1):
             _add_product(x[y], factors[step, y], x[y + step])
+
+
+def warm_up() -> None:
+    """Compile or load the kernels, for the types that the fit gives them."""
+    spline, bands = np.zeros((2 + 2 * PAD,) * 3, _F), np.zeros((3, 2, 2, 2), _F)
+    shift, values, slopes, inside = np.zeros((4, 2, 2, 2), _F)
+    bands[0] = 1
+    sample_lines(spline, shift, values, slopes)
+    sample_volume(spline, np.eye(4), shift, values, slopes, inside)
+    multiply(bands, np.zeros((2, 4), _F), shift, values)
+    solve_lines(factorise(bands.reshape(3, 2, 4)), values.reshape(2, 4))

@@ -56,10 +56,10 @@ def map_from_scan(
     return map_from_echoes(protocol, _received(recorder), setup.settings, setup.files.get("trajectory"), warn)
 
 
-def map_with_partner(
-    run: Run, protocol: Protocol, recorder: Recorder, setup: Setup, store: Store, warn: Warn
-) -> FieldMap | None:
-    """Return the map of a short EPI and the one before it, if those are a reversed pair."""
+def reversed_partner(
+    run: Run, protocol: Protocol, recorder: Recorder, setup: Setup, store: Store
+) -> tuple[Recording, Protocol] | None:
+    """Return the EPI before a short one, if the two are a reversed pair."""
     settings = setup.settings
     if not (found := _partner(run, protocol, store)) or not _is_short(recorder):
         return None
@@ -70,6 +70,14 @@ def map_with_partner(
             return None
     except InputError:  # Their headers do not say.
         return None
+    return found
+
+
+def map_with_partner(
+    partner: tuple[Recording, Protocol], protocol: Protocol, recorder: Recorder, setup: Setup, warn: Warn
+) -> FieldMap:
+    """Return the map of a scan and its `reversed_partner`."""
+    (stored, other), settings = partner, setup.settings
     # The map lies where the head was last.
     later = pair_scan(protocol, _received(recorder), settings, warn)
     return map_from_pair(later, pair_scan(other, stored.blocks(), settings, lambda _: None), warn)

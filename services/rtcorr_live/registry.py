@@ -15,7 +15,6 @@ from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.roles import Role, role_of
 from rtcorr_live import opening
 from rtcorr_live.history import Examinations, Past, describe, past
-from rtcorr_live.mapping import may_end_a_pair
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.run import LiveRun
 from rtcorr_live.shared import Listener, Shared
@@ -143,8 +142,7 @@ class Registry:
 def _awaits(run: Run, protocol: Protocol, before: list[LiveRun]) -> bool:
     """Return whether an earlier scan that this run needs is still arriving, or being worked on."""
     for other in before:
-        mapping = other.description.role == Role.MAPPING or (may_end_a_pair(other.protocol) and other.ending)
-        maps = mapping and run.role == Role.FUNCTIONAL
+        maps = other.may_give_map and run.role == Role.FUNCTIONAL
         noise = protocol.noise_measurement and other.protocol.measurement == protocol.noise_measurement
         busy = not other.open or time.monotonic() - other.active_s < _ACTIVE_S
         if (maps or noise) and busy and not other.done.is_set():

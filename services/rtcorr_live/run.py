@@ -20,12 +20,18 @@ from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Batch
-from rtcorr.scan.roles import Role, is_passed_over
+from rtcorr.scan.roles import Role, could_map, is_passed_over
 from rtcorr_live.catch_up import CatchUp
 from rtcorr_live.census import Census
 from rtcorr_live.history import STORED
 from rtcorr_live.logs import log, log_fault
-from rtcorr_live.mapping import map_from_scan, map_with_partner, may_end_a_pair, role_by_its_data
+from rtcorr_live.mapping import (
+    map_from_scan,
+    map_with_partner,
+    may_end_a_pair,
+    reversed_partner,
+    role_by_its_data,
+)
 from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
 from rtcorr_live.recorder import Recorder
@@ -93,6 +99,12 @@ class LiveRun:
     def imaging(self) -> bool:
         """Whether it is past its first repetition."""
         return len(self._census.repetitions) > 1
+
+    @property
+    def may_give_map(self) -> bool:
+        """Whether it is a mapping scan, or has ended and may yet prove to be one."""
+        unsure = may_end_a_pair(self.protocol) or (could_map(self.protocol) and not self.imaging)
+        return self.description.role == Role.MAPPING or (self.ending and unsure)
 
     @property
     def error(self) -> str | None:
@@ -321,10 +333,13 @@ class LiveRun:
         setup = shared.maps.for_mapping(protocol)
         try:
             if may_end_a_pair(protocol):
-                scanned = map_with_partner(
-                    self.description, protocol, self.recorder, setup, shared.store, self.warn
-                )
+                if partner := reversed_partner(
+                    self.description, protocol, self.recorder, setup, shared.store
+                ):
+                    shared.maps.expect(self.id)
+                    scanned = map_with_partner(partner, protocol, self.recorder, setup, self.warn)
             elif role == Role.MAPPING and not error:
+                shared.maps.expect(self.id)
                 scanned = map_from_scan(protocol, self.recorder, self._census, setup, self.warn)
         except (InputError, OSError) as fault:
             if role == Role.MAPPING:

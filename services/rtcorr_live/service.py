@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 import rtcorr
+from rtcorr.fieldmaps import pair_kernels
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
@@ -99,6 +100,7 @@ def _warm_up(access: Access, warm: threading.Event) -> None:
     gc.freeze()
     warm.set()
     log("ready", **_addresses(access))
+    pair_kernels.warm_up()  # No frame needs these, and a pair takes longer to scan than they to compile.
 
 
 def _watch_gauges(metrics: Metrics, registry: Registry, publisher: Publisher) -> None:

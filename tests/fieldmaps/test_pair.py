@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from pairs import AFFINE, SHAPE, Epi, centres_mm, error_hz, head
 from rtcorr.analysis.quality import image_error, pair_correlation
+from rtcorr.fieldmaps import pair_kernels
 from rtcorr.fieldmaps.estimation import signal_mask
 from rtcorr.fieldmaps.images import map_from_nifti
 from rtcorr.fieldmaps.pair import PairScan, map_from_pair, mean_volume
@@ -199,3 +200,10 @@ def test_two_peoples_brains_are_refused(brains):
     aligned = replace(brains[3], affine=from_matvec(np.eye(3), (-3, -3, 35)) @ brains[3].affine)
     with pytest.raises(InputError, match="different anatomy"):
         map_from_pair(brains[0], aligned, print)
+
+
+def test_warming_up_leaves_the_fit_nothing_to_compile():
+    pair_kernels.warm_up()
+    map_from_pair(Epi(0.04).scan(), Epi(-0.04).scan(), print)
+    names = ("sample_lines", "sample_volume", "multiply", "factorise", "solve_lines")
+    assert [len(getattr(pair_kernels, name).signatures) for name in names] == [1] * 5
