@@ -121,19 +121,19 @@ def scanner_facts(protocol: Protocol) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if value}
 
 
-def phase_encoding(seconds_per_ky: float, lines: int, *, corrected: bool) -> dict[str, Any]:
-    """Return an EPI's keys, given the time from one ky to the next higher and the image's size along j.
+def phase_encoding(axis: int, voxels_per_hz: float, lines: int, *, corrected: bool) -> dict[str, Any]:
+    """Return an EPI's keys, given its phase axis, how far a field moves it up that axis, and its size there.
 
-    A field Δf moves the image by ``Δf · seconds_per_ky · lines`` pixels along j, and ``j`` is the direction
-    in which a positive one moves it. A corrected image has no such shift, so it gets no readout time
-    with which another program could apply a map again.
+    A corrected image has no such shift, so it gets no readout time with which another program could apply
+    a map again.
     """
-    if not seconds_per_ky:
+    if not voxels_per_hz:
         return {}
-    facts: dict[str, Any] = {"PhaseEncodingDirection": "j" if seconds_per_ky > 0 else "j-"}
+    facts: dict[str, Any] = {"PhaseEncodingDirection": "ij"[axis] + ("" if voxels_per_hz > 0 else "-")}
     if not corrected:
-        facts["EffectiveEchoSpacing"] = round(abs(seconds_per_ky), 9)
-        facts["TotalReadoutTime"] = round(abs(seconds_per_ky) * (lines - 1), 9)
+        spacing_s = abs(voxels_per_hz) / lines
+        facts["EffectiveEchoSpacing"] = round(spacing_s, 9)
+        facts["TotalReadoutTime"] = round(spacing_s * (lines - 1), 9)
     return facts
 
 

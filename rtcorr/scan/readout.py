@@ -21,7 +21,7 @@ TICK_S = 2.5e-3
 """The unit of time stamps, which MRD leaves open. This is Siemens'."""
 _FIELDS = struct.Struct("<2xQ4xII12xH2xH128x5Hf48s12x9H10xH")
 _SIZES = struct.Struct("<2xQ24xH2xH136xH")
-_OF_ONE_COIL = struct.Struct("<HQ24x3H142x48s12xH4x2H2xH84x")
+_OF_ONE_COIL = struct.Struct("<HQ8xI12x3H142x48s12xH4x2H2xH84x")
 
 
 def flag(*numbers: int) -> int:
@@ -147,10 +147,10 @@ def _is_unused(flags: int) -> bool:
 
 
 def make_head(
-    flags: int, samples: int, pose: bytes, step: int, counter: int, echo: int, volume: int
+    flags: int, samples: int, pose: bytes, step: int, counter: int, echo: int, volume: int, stamp: int
 ) -> bytes:
     """Return the header of a readout of one coil with no trajectory. `counter` is its slice."""
-    return _OF_ONE_COIL.pack(1, flags, samples, 1, 1, pose, step, counter, echo, volume)
+    return _OF_ONE_COIL.pack(1, flags, stamp, samples, 1, 1, pose, step, counter, echo, volume)
 
 
 def body_floats(head: Bytes, offset: int = 0) -> tuple[int, int]:

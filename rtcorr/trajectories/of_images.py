@@ -4,13 +4,12 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.scan.phase_encoding import DIRECTIONS, PhaseEncoding
 from rtcorr.scan.protocol import Protocol
 from rtcorr.trajectories.columns import interpret
 from rtcorr.trajectories.kind import Kind, are_lines, kind_of
 from rtcorr.trajectories.source import Evidence
 from rtcorr.trajectories.trajectory import Trajectory
-
-_SAME_READOUT = 0.05
 
 
 class ImageTrajectory(Trajectory):
@@ -46,34 +45,27 @@ class ImageTrajectory(Trajectory):
 def _phase_encoding(evidence: Evidence) -> tuple[int, float]:
     """Return an EPI's phase axis and its shift in voxels per Hz, from the options or else the header."""
     given, options = evidence.protocol.parameters, evidence.options
-    direction = stated = int(given.get("phaseEncoding", 0))
-    if text := options.phase_encoding:
-        direction = (1 + (text[0] == "j")) * (-1 if "-" in text else 1)
+    own = int(given.get("phaseEncoding", 0))
+    direction = DIRECTIONS[options.phase_encoding] if options.phase_encoding else own
     if abs(direction) not in (1, 2):
         raise InputError(
             "the images' headers give no PhaseEncodingDirection; for an EPI give --phase-encoding, and for "
             "other images with their phase --trajectory"
         )
-    if stated and direction != stated:
-        evidence.warn(f"--phase-encoding {text} is used, though the images' headers say otherwise")
-    lines = evidence.protocol.recon.matrix[axis := abs(direction) - 1]
-    if not options.readout_time_s and given.get("lines", lines) != lines:
-        raise InputError(
-            f"the images have {lines} voxels along phase, but their ReconMatrixPE is {given['lines']:g}; "
-            "give them as they were converted, or give the --readout-time-s that suits this grid"
+    if own and direction != own:
+        evidence.warn(
+            f"--phase-encoding {options.phase_encoding} is used, though the images' headers say otherwise"
         )
-    # BIDS's readout time is one echo spacing short of the lines' number.
-    readout_s, stated_s = options.readout_time_s or given.get("readoutTime_s", 0), given.get("echoSpacing_s")
-    if not (spacing_s := readout_s / (lines - 1) or stated_s):
+    stated = PhaseEncoding(
+        direction, *(given.get(key, 0) for key in ("readoutTime_s", "echoSpacing_s", "lines"))
+    )
+    if options.readout_time_s:
+        stated = PhaseEncoding(direction, options.readout_time_s, 0, 0)
+    if not (stated.readout_s or stated.spacing_s):
         raise InputError(
             "the images' headers give no TotalReadoutTime or EffectiveEchoSpacing; give --readout-time-s"
         )
-    if stated_s and not options.readout_time_s and abs(stated_s / spacing_s - 1) > _SAME_READOUT:
-        evidence.warn(
-            "the images' TotalReadoutTime and EffectiveEchoSpacing disagree, and the first is used; it "
-            f"should be {lines - 1} times the second"
-        )
-    return axis, float(np.sign(direction) * spacing_s * lines)
+    return stated.shift(evidence.protocol.recon.matrix, "the images' header", evidence.warn)
 
 
 def _lines(protocol: Protocol, axis: int, voxels_per_hz: float) -> tuple[Real, Real]:

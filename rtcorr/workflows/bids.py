@@ -193,16 +193,16 @@ def _sidecar(recording: Recording, run: RunContext, period_s: float, *, correcte
     whole = set.intersection(*map(set, stamps_s.values()))
     first_s = np.array([stamps_s[counter][min(whole)] if whole else 0 for counter in order])
 
-    seconds_per_ky = 0.0
+    axis, voxels_per_hz = 1, 0.0
     with suppress(InputError, StopIteration):  # An EPI with no map may not give its echo spacing.
         timed = replace(quiet, evidence=replace(quiet.evidence, timed=True))
         frame = next(result.work.frame for result in results if not result.image.problem)
-        seconds_per_ky = timed.trajectory(frame).sampling.seconds_per_ky
+        axis, voxels_per_hz = timed.trajectory(frame).phase_encoding
     done = "Already corrected for the static field (B0): apply no susceptibility distortion correction."
     return {
         **bids.scanner_facts(replace(run.protocol, multiband=pipeline.intake.multiband)),
         **bids.timing(first_s, stamped_s, period_s, run.warn),
-        **bids.phase_encoding(seconds_per_ky, run.protocol.recon.matrix[1], corrected=corrected),
+        **bids.phase_encoding(axis, voxels_per_hz, run.protocol.recon.matrix[axis], corrected=corrected),
         "B0Corrected": corrected,
         "ImageComments": done if corrected else "Not corrected for the static field (B0).",
         "ConversionSoftware": "rtcorr",

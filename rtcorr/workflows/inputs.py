@@ -45,7 +45,7 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     if not (path.is_dir() and find_maps(path)) and is_export(path):
         return map_from_export(path, settings, warn)
     if path.is_dir() and not (path / recording.DESCRIPTION).exists():
-        files = _files_of_map(path)
+        files = _files_of_map(path, warn)
         if len(files) == 2:
             return map_from_files(files[0], files[1], settings, warn)
         path = files[0]
@@ -65,13 +65,16 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     return map_from_raw(open_raw(path), settings, _read("trajectory", settings.trajectory), warn)
 
 
-def _files_of_map(folder: Path) -> tuple[Path, ...]:
+def _files_of_map(folder: Path, warn: Warn) -> tuple[Path, ...]:
     """Return the file of a folder's one field map or, if it has none, the two of its one reversed pair."""
-    pairs = find_pairs(folder)
+    faults: list[str] = []
+    pairs = find_pairs(folder, faults.append)
     # A pair's own names may speak of a field map.
     maps = [path for path in find_maps(folder) if not any(path in pair for pair in pairs)]
     if len(maps) == 1:
         return (maps[0],)
+    if faults and not pairs:
+        raise InputError(f"{folder} holds {len(maps)} field maps and no reversed pair, but {faults[0]}")
     if maps:
         names = printable(", ".join(path.name for path in maps), 300)
         raise InputError(
@@ -89,6 +92,8 @@ def _files_of_map(folder: Path) -> tuple[Path, ...]:
             f"{folder} holds 0 field maps, and no two images whose sidecars give one EchoTime and opposite "
             "values of PhaseEncodingDirection; name the file, or a pair with rtcorr fieldmap A --reverse B"
         )
+    for fault in faults:
+        warn(f"an image is passed over in the search for a reversed pair: {fault}")
     return pairs[0]
 
 

@@ -66,7 +66,8 @@ def test_a_uniform_field_moves_images_as_bids_says(tmp_path, direction, shift):
         ({"TotalReadoutTime": 0.03}, "no PhaseEncodingDirection.*--phase-encoding"),
         ({"PhaseEncodingDirection": "j"}, "no TotalReadoutTime.*--readout-time-s"),
         ({"PhaseEncodingDirection": "AP", "TotalReadoutTime": 0.03}, "must be i, j"),
-        ({"PhaseEncodingDirection": "j", "TotalReadoutTime": 30}, "in seconds"),
+        ({"PhaseEncodingDirection": "j", "TotalReadoutTime": 30}, "bold.json is 30; give it in seconds"),
+        ({"PhaseEncodingDirection": "j", "TotalReadOutTime": 0.03}, "'TotalReadOutTime'.*spelling"),
         ({"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.03, "ReconMatrixPE": 64}, "ReconMatrixPE"),
     ],
 )

@@ -96,6 +96,9 @@ def test_a_folder_must_leave_no_doubt(tmp_path):
     write(tmp_path, "a")
     with pytest.raises(InputError, match="no two images"):
         read(tmp_path)
+    write(tmp_path, "b", "j-", PhaseEncodingDirection="AP")
+    with pytest.raises(InputError, match=r"no reversed pair, but PhaseEncodingDirection in .*b.json is 'AP'"):
+        read(tmp_path)
     write(tmp_path, "b", "j-")
     write(tmp_path, "c", "j-")
     with pytest.raises(InputError, match=r"2 reversed pairs \(a.nii with b.nii, a.nii with c.nii\)"):

@@ -4,33 +4,33 @@ A slice is one readout of one coil whose samples are its pixels in C order, or s
 The header has the trajectory description ``rtcorr.images``. docs/wire.md lists its parameters.
 """
 
-import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
+from rtcorr.formats.epi_keys import DIRECTION, read_phase_encoding, read_slice_times_s
 from rtcorr.formats.images.planes import Plane, Series
+from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import FLIP, centre_mm
 from rtcorr.scan.protocol import IMAGES_DESCRIPTION
-from rtcorr.scan.readout import LAST_IN_SLICE, Readout, make_head
+from rtcorr.scan.readout import LAST_IN_SLICE, TICK_S, Readout, make_head
 
 _PIXELS_PER_READOUT = 1 << 15
 _MOST_VOLUMES = 1 << 16
-_LONGEST_READOUT_S = 0.5
-_DIRECTION, _READOUT, _SPACING = "PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing"
 
 
 def header_of(series: Series, affine: Real, **parameters: float) -> str:
     """Return the MRD header of a series, given a slice's affine. It names no subject if a UID will do."""
-    sidecar, (columns, rows) = series.sidecar, series.matrix
+    sidecar, keys, (columns, rows) = series.sidecar, _keys(series), series.matrix
     steps_mm = np.linalg.norm(affine[:3, :3], axis=0)
     kinds = str(sidecar.get("ScanningSequence") or "")
-    parameters |= _phase_encoding(sidecar, series.matrix) | {"spinEcho": "SE" in kinds}
-    epi = "EP" in kinds if kinds else bool(parameters.keys() & {"readoutTime_s", "echoSpacing_s"})
+    parameters |= _phase_encoding(keys, series.matrix) | {"spinEcho": "SE" in kinds}
+    epi = "EP" in kinds if kinds else bool(parameters["readoutTime_s"] or parameters["echoSpacing_s"])
     space = {
         "matrixSize": {"x": columns, "y": rows, "z": 1},
         "fieldOfView_mm": {"x": columns * steps_mm[0], "y": rows * steps_mm[1], "z": steps_mm[2]},
@@ -52,10 +52,10 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
         },
         "acquisitionSystemInformation": {
             "systemVendor": sidecar.get("Manufacturer"),
-            "systemFieldStrength_T": _number(sidecar, "MagneticFieldStrength"),
+            "systemFieldStrength_T": _number(keys, "MagneticFieldStrength"),
         },
         "experimentalConditions": {
-            "H1resonanceFrequency_Hz": round(_number(sidecar, "ImagingFrequency", 1e6) or 0)
+            "H1resonanceFrequency_Hz": round(_number(keys, "ImagingFrequency", 1e6) or 0)
         },
         "encoding": {
             "encodedSpace": space,
@@ -72,9 +72,9 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
             },
         },
         "sequenceParameters": {
-            "TR": _number(sidecar, "RepetitionTime", 1e3),
+            "TR": _number(keys, "RepetitionTime", 1e3),
             "TE": [1e3 * time_s for time_s in echoes_s],
-            "flipAngle_deg": _number(sidecar, "FlipAngle"),
+            "flipAngle_deg": _number(keys, "FlipAngle"),
         },
         "userParameters": {"userParameterString": shim and {"name": "ShimSetting", "value": str(list(shim))}},
     }
@@ -92,37 +92,37 @@ def _fill(parent: Element, children: Mapping[str, Any]) -> None:
                 SubElement(parent, tag).text = printable(value, 2000)
 
 
-def _number(sidecar: Mapping[str, Any], key: str, factor: float = 1.0) -> float | None:
-    try:
-        if (value := sidecar.get(key)) is None or math.isfinite(value := factor * float(value)):
-            return value
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"the images' {key} is '{printable(sidecar[key], 40)}'; it must be a number")
+def _keys(series: Series) -> Sidecar:
+    """Return its BIDS keys. Messages name no file, since that may be named after the patient."""
+    keys = Sidecar(Path("images"), values=series.sidecar)
+    keys.path = Path("the images' header")
+    return keys
 
 
-def _phase_encoding(sidecar: Mapping[str, Any], matrix: tuple[int, int]) -> dict[str, float]:
-    """Return what the sidecar gives of an EPI's direction (±1 for i, ±2 for j), and of its times."""
-    found = {}
-    if text := str(sidecar.get(_DIRECTION) or "").strip().lower().replace("−", "-"):
-        if text not in ("i", "j", "i-", "j-"):
-            raise InputError(
-                f"the images' {_DIRECTION} is '{printable(text, 30)}'; it must be i, j, i- or j-"
-            )
-        found["phaseEncoding"] = (1.0 + (text[0] == "j")) * (-1 if "-" in text else 1)
-    for key, name, lines in ((_READOUT, "readoutTime_s", 1), (_SPACING, "echoSpacing_s", min(matrix))):
-        if (time_s := _number(sidecar, key)) is not None:
-            if not 0 < time_s * lines < _LONGEST_READOUT_S:
-                raise InputError(f"the images' {key} is {time_s:g}; give it in seconds")
-            found[name] = time_s
-    return found | {"lines": _number(sidecar, "ReconMatrixPE") or 0}
+def _number(keys: Sidecar, key: str, factor: float = 1.0) -> float | None:
+    return None if (value := keys.number(key)) is None else factor * value
+
+
+def _phase_encoding(keys: Sidecar, matrix: tuple[int, int]) -> dict[str, float]:
+    """Return the header's parameters for an EPI's direction and times."""
+    stated = read_phase_encoding(keys, matrix)
+    if abs(stated.direction) > 2:
+        raise InputError(f"the images' {DIRECTION} is along k; give them with their slices along k")
+    return {
+        "phaseEncoding": stated.direction,
+        "readoutTime_s": stated.readout_s,
+        "echoSpacing_s": stated.spacing_s,
+        "lines": stated.lines,
+    }
 
 
 class Encoder:
-    """Turns the planes of one series into readouts."""
+    """Turns the planes of one series into readouts. They have time stamps if `series` has slice timing."""
 
-    def __init__(self) -> None:
+    def __init__(self, series: Series | None = None) -> None:
         self._poses: dict[bytes, bytes] = {}
+        self._slice_times_s = read_slice_times_s(_keys(series), series.slices) if series else ()
+        self._period_s = float(series.sidecar["RepetitionTime"]) if series and self._slice_times_s else 0.0
 
     def __call__(self, plane: Plane, pixels: Array) -> list[Readout]:
         """Return the readouts of a plane, with these `pixels` in place of its own."""
@@ -131,11 +131,13 @@ class Encoder:
         if (key := plane.affine.tobytes()) not in self._poses:
             self._poses[key] = _pose(plane.affine, pixels.shape)
         floats, readouts = np.ascontiguousarray(pixels, np.complex64).ravel().view(np.float32), []
+        time_s = plane.volume * self._period_s + self._slice_times_s[plane.slice] if self._period_s else 0
+        stamp = round(time_s / TICK_S) % 2**32
         for step, start in enumerate(range(0, floats.size, 2 * _PIXELS_PER_READOUT)):
             piece = floats[start : start + 2 * _PIXELS_PER_READOUT]
             flags = LAST_IN_SLICE * (start + piece.size == floats.size)
             head = make_head(
-                flags, piece.size // 2, self._poses[key], step, plane.slice, plane.echo, plane.volume
+                flags, piece.size // 2, self._poses[key], step, plane.slice, plane.echo, plane.volume, stamp
             )
             readouts.append(Readout.from_parts(head, floats[:0], piece))
         return readouts

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 from defusedxml.ElementTree import fromstring
 
+from rtcorr.formats.epi_keys import DIRECTION, READOUT, SPACING
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, Series
 from rtcorr.formats.mrd_header import identifiers, parse_header
@@ -22,7 +23,7 @@ from rtcorr.scan.roles import declared_volumes
 _HEAD = struct.Struct("<2xH12x3H3fH12f12x2x5H16xH2xH")
 _TYPES = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<c8", 8: "<c16"}
 _PHASE, _REAL, _IMAGINARY = 2, 3, 4
-_BIDS_KEYS = ("PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing")
+_BIDS_KEYS = (DIRECTION, READOUT, SPACING)
 
 
 class MrdImages:
@@ -110,5 +111,5 @@ def _encoding(protocol: Protocol, attributes: str) -> dict[str, Any]:
     one_shot = not train or 1.5 * train * protocol.acceleration > lines
     if protocol.epi and protocol.echo_spacing_s and one_shot and not found.keys() & _BIDS_KEYS[1:]:
         wider = protocol.encoded.fov_m[1] / protocol.recon.fov_m[1]
-        found["EffectiveEchoSpacing"] = protocol.echo_spacing_s * wider / protocol.acceleration
+        found[SPACING] = protocol.echo_spacing_s * wider / protocol.acceleration
     return found

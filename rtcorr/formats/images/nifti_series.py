@@ -11,6 +11,7 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 
 from rtcorr.formats import nifti
+from rtcorr.formats.epi_keys import read_phase_encoding
 from rtcorr.formats.images.planes import Part, Plane, Series, StoredSeries, UnfinishedFileError, series_key
 from rtcorr.formats.map_files import labelled_part
 from rtcorr.formats.sidecar import Sidecar
@@ -28,6 +29,7 @@ def read_nifti(path: Path, warn: Warn) -> StoredSeries:
     if _PHASE_NAME.search(nifti.stem(path)) or labelled_part(sidecar) == "phase":
         raise InputError(f"{path} is a phase image; give the magnitude, and the phase beside it is read too")
     shape, affine, is_complex = _describe(path, warn)
+    read_phase_encoding(sidecar, shape)  # Only here can a fault be told with its file's name.
     phase = None if is_complex else _phase_beside(path)
     if phase:
         phase_shape, phase_affine, _ = _describe(phase, warn)
