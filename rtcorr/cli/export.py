@@ -22,12 +22,15 @@ def export(
     from rtcorr.formats import run_lock
     from rtcorr.formats.anonymous import anonymous_blocks, anonymous_header
     from rtcorr.formats.atomic import check_writable, replacing
+    from rtcorr.formats.images.reading import holds_images
     from rtcorr.formats.mrd_hdf5 import write_hdf5
     from rtcorr.formats.mrd_stream import write_stream
     from rtcorr.formats.raw import open_raw
     from rtcorr.formats.recording import Recording
 
     check_writable(output)
+    if holds_images(raw):
+        raise InputError("export takes a recorded run or an MRD file; for a NIfTI of images, use correct")
     scan = open_raw(raw)
     xml, blocks = (
         (anonymous_header(scan.xml), anonymous_blocks(scan)) if anonymise else (scan.xml, scan.blocks())

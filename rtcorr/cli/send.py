@@ -24,9 +24,10 @@ def send(
     key: Key = None,
 ) -> None:
     """Replay a scan to the live service. It exits with 0 only when all of it is acknowledged."""
+    from rtcorr.formats.images.reading import holds_images, read_series
+    from rtcorr.formats.raw import open_raw
     from rtcorr.runtime.memory import keep_freed_memory
     from rtcorr.stream.sender import Sender
-    from rtcorr.workflows.following import Follower
     from rtcorr.workflows.sending import Sending
 
     try:
@@ -37,13 +38,21 @@ def send(
         raise InputError(f"--rate is '{printable(rate, 40)}', but must be a positive number, or max")
     connect, tell = partial(Sender, to, key=key, retry_s=retry, warn=warn), partial(print, flush=True)
     if follow:
+        from rtcorr.workflows.following import Follower
+
         follower = Follower(raw, Sending(connect, warn), tell, _report)
         keep_freed_memory()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         tell("Following the folder. What it holds already is left alone.")
         follower.run()
     with progress("Sending") as show:
-        lines = list(Sending(connect, warn, speed, show).path(raw))
+        sending = Sending(connect, warn, speed, show)
+        if holds_images(raw):
+            from rtcorr.workflows.sending_series import send_series
+
+            lines = list(send_series(sending, found := read_series(raw, warn), any_kind=len(found) == 1))
+        else:
+            lines = [sending.scan(open_raw(raw))]
     if not lines:
         raise InputError(
             "the folder holds no EPI, time series or field map; give one series to send it anyway"

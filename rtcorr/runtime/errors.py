@@ -12,6 +12,10 @@ class StreamError(RuntimeError):
     """The service was out of reach, or refused or failed a run."""
 
 
+class NoAnswerError(StreamError):
+    """The service was out of reach, so the same run may yet succeed."""
+
+
 EXPECTED = (InputError, StreamError, OSError, MemoryError)
 """What the user can put right."""
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import zmq
 
-from rtcorr.runtime.errors import InputError, StreamError, printable
+from rtcorr.runtime.errors import InputError, NoAnswerError, StreamError, printable
 from rtcorr.scan import limits
 from rtcorr.scan.readout import Batch, Bytes, Readout, body_floats
 from rtcorr.stream import wire
@@ -159,7 +159,7 @@ class Sender:
                     if now_s - self._progress_s > _PROBE_S:
                         self._probe()
                     if now_s - self._heard_s > self._retry_s:
-                        raise StreamError(
+                        raise NoAnswerError(
                             f"no answer from {printable(self._address, 80)} for {self._retry_s:g} s, "
                             "so the run is not all recorded; check that rtcorr serve is running there, "
                             "and that the key is right"
@@ -170,7 +170,10 @@ class Sender:
                     self._link.poll(int(1e3 * left_s))
                 else:
                     time.sleep(max(left_s, 0))
-        except (StreamError, InputError) as error:
+        except StreamError:
+            self._token = None
+            raise
+        except InputError as error:
             self._token = None
             raise StreamError(str(error)) from None
 

@@ -1,21 +1,25 @@
 """Feeding a scanner's export folder to the service, one series at a time."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rtcorr.fieldmaps.scanner_images import holds_map
+from rtcorr.fieldmaps.scanner_images import holds_map, is_magnitude_of
 from rtcorr.formats.images.arrivals import Arrival, Arrivals
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, Series
 from rtcorr.formats.images.reading import read_files
 from rtcorr.pipeline.setup import once
-from rtcorr.runtime.errors import InputError, StreamError, printable
+from rtcorr.runtime.errors import InputError, NoAnswerError, StreamError, printable
+from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.stream.sender import Sender
 from rtcorr.workflows.scans import finite
-from rtcorr.workflows.sending import Sending, is_epi
+from rtcorr.workflows.sending import Sending
+from rtcorr.workflows.sending_series import is_epi, send_series
 
 _LOOK_S = 0.002
 _SLICES_AT_ONCE = 16
@@ -23,6 +27,22 @@ _SLICES_AT_ONCE = 16
 _LATE_S = 2.0
 # A series that stops short of its planned volumes is over after this long, or after five TR.
 _OVER_S = 10.0
+_MOST_GATHERED = 32
+
+
+def _patience_s(series: Series) -> tuple[float, float]:
+    """Return how long a late file is waited for, and after what silence the series is over."""
+    period_s = float(series.sidecar.get("RepetitionTime") or 0)
+    return max(_LATE_S, period_s), max(_OVER_S, 5 * period_s)
+
+
+@dataclass(slots=True, eq=False)
+class _Gathered:
+    """A series that can be judged only when all its files are there, such as a field map."""
+
+    series: Series
+    paths: list[Path] = field(default_factory=list)
+    heard_s: float = 0.0
 
 
 class _Stream:
@@ -31,8 +51,7 @@ class _Stream:
     def __init__(self, series: Series, sending: Sending) -> None:
         self.series, self._sending, self._warn = series, sending, once(sending.warn)
         self.heard_s = time.monotonic()
-        period_s = float(series.sidecar.get("RepetitionTime") or 0)
-        self.late_s, self._over_s = max(_LATE_S, period_s), max(_OVER_S, 5 * period_s)
+        self._late_s, self._over_s = _patience_s(series)
         self._encode, self._exit = Encoder(), ExitStack()
         self._sender: Sender | None = None
         self._run = ""
@@ -42,37 +61,41 @@ class _Stream:
         self._due = defaultdict[int, int](int)  # By echo.
         self._whole = 0
 
-    def add(self, planes: list[Plane]) -> None:
+    def add(self, arrival: Arrival) -> None:
         self.heard_s = time.monotonic()
-        for plane in planes:
+        times_s = {**arrival.series.echo_times_s, **self.series.echo_times_s}
+        self.series = replace(self.series, echo_times_s=times_s)
+        for plane in arrival.planes:
             seen = self._seen[key := (plane.volume, plane.echo)]
             if plane.part == "magnitude" and plane.slice not in seen:
                 seen.add(plane.slice)
                 self._whole += len(seen) == self.series.slices
                 self._waiting.setdefault(key, (self.heard_s, []))[1].append(plane)
 
-    def send(self, *, everything: bool = False) -> None:
-        """Send what is due."""
+    def send(self, looked_s: float) -> None:
+        """Send what is due, given when the folder was last looked at."""
         for key in sorted(self._waiting):
             (volume, echo), (since_s, planes) = key, self._waiting[key]
             overtaken = [
                 at_s for (later, own), (at_s, _) in self._waiting.items() if own == echo and later > volume
             ]
             whole = len(self._seen[key]) == self.series.slices
-            since_s = min([*overtaken, since_s] if whole else overtaken, default=time.monotonic())
+            since_s = min([*overtaken, since_s] if whole else overtaken, default=math.inf)
             ready = volume < self._due[echo] or (whole and volume == self._due[echo])
-            if ready or everything or time.monotonic() - since_s > self.late_s:
+            if ready or looked_s >= since_s + self._late_s:
+                self._send(sorted(planes, key=lambda plane: plane.slice))
                 self._due[echo] = max(self._due[echo], volume + 1)
                 del self._waiting[key]
-                self._send(sorted(planes, key=lambda plane: plane.slice))
         if self._sender:
             self._sender.wait(0)
 
     def _send(self, planes: list[Plane]) -> None:
         if self._sender is None:
             header = header_of(self.series, planes[0].affine)
-            self._sender = self._exit.enter_context(self._sending.connect())
-            self._run = self._sender.start(header)
+            with ExitStack() as stack:
+                sender = stack.enter_context(self._sending.connect())
+                self._run = sender.start(header)
+                self._sender, self._exit = sender, stack.pop_all()
         # In parts, so that the service can start on the first while the others are packed.
         for start in range(0, len(planes), _SLICES_AT_ONCE):
             part = planes[start : start + _SLICES_AT_ONCE]
@@ -85,22 +108,23 @@ class _Stream:
         return self._sender is not None
 
     @property
-    def over(self) -> bool:
-        silent_s = time.monotonic() - self.heard_s
-        # Headers may be wrong about the number, so even the last volume gets time for a successor.
-        return silent_s > (2 * self.late_s if self.complete else self._over_s)
+    def volumes(self) -> int:
+        return len({volume for volume, _ in self._seen})
 
-    @property
-    def complete(self) -> bool:
-        """Whether just the planned volumes have come."""
-        return self._whole == (self.series.volumes or 0) * len(self._due) > 0
+    def is_over(self, looked_s: float, *, followed: bool) -> bool:
+        """Return whether no more files are expected. It is `followed` once a later series has begun."""
+        silent_s = looked_s - self.heard_s
+        complete = self._whole == (self.series.volumes or 0) * len(self._due) > 0
+        if followed:
+            return complete or silent_s > self._late_s
+        # Headers may be wrong about the number, so even the last volume gets time for a successor.
+        return silent_s > (2 * self._late_s if complete else self._over_s)
 
     def finish(self) -> str:
-        with self._exit:
-            self.send(everything=True)
-        volumes = len({volume for volume, _ in self._seen})
+        self.send(math.inf)
+        self._exit.close()
         run = printable(self._run)
-        return f"Sent {volumes} volumes of series {self.series.number}, all acknowledged, as run {run}"
+        return f"Sent {self.volumes} volumes of {self.series.label}, all acknowledged, as run {run}"
 
     def abort(self, error: BaseException) -> None:
         self._exit.__exit__(type(error), error, None)
@@ -118,28 +142,44 @@ class Follower:
             tell,
             fail,
         )
-        self._streams: dict[str, _Stream] = {}
-        # The files of series that can be judged only when all are there, such as a field map's.
-        self._gathered: dict[str, list[Path]] = {}
-        self._gathered_s: float | None = None
+        # Series go out in the order in which they began, so that each run gets the map from before it.
+        self._queue: dict[str, _Stream | _Gathered] = {}
+        self._gathered: dict[str, _Gathered] = {}
+        # The series that are done with, each with what to say if another of its files comes.
         self._over: dict[str, str | None] = {}
+        self._unanswered: object = None
 
     def run(self) -> None:
         """Follow the folder until interrupted. A run that is on then is marked as cut short."""
         try:
             while True:
-                start_s = time.monotonic()
-                arrivals = self._arrivals.look()
-                # A large folder, or a slow share, is given as much rest as work.
-                rest_s = 0 if arrivals else max(_LOOK_S, time.monotonic() - start_s)
-                for arrival in arrivals:
-                    self._take(arrival)
-                self._advance()
-                time.sleep(rest_s)
+                time.sleep(self.step())
         except BaseException as error:
-            for stream in self._streams.values():
-                stream.abort(error)
+            for item in self._queue.values():
+                if isinstance(item, _Stream):
+                    item.abort(error)
             raise
+
+    def step(self) -> float:
+        """Look at the folder, work on the oldest series, and return how long to rest."""
+        # Silence counts only up to the look: while the service keeps us waiting, files come unseen.
+        looked_s = time.monotonic()
+        arrivals = self._arrivals.look()
+        # A large folder, or a slow share, is given as much rest as work.
+        rest_s = 0 if arrivals else max(_LOOK_S, time.monotonic() - looked_s)
+        for arrival in arrivals:
+            self._take(arrival)
+        if item := next(iter(self._queue.values()), None):
+            try:
+                if isinstance(item, _Stream):
+                    self._advance_stream(item, looked_s)
+                else:
+                    self._advance_gathered(item, looked_s)
+            except NoAnswerError as error:
+                self._outlast(item, error, looked_s)
+            except (InputError, StreamError) as error:
+                self._give_up(item, error)
+        return rest_s
 
     def _take(self, arrival: Arrival) -> None:
         series, key = arrival.series, arrival.series.key
@@ -149,51 +189,77 @@ class Follower:
             if text := self._over[key]:
                 self._sending.warn(text)
             self._over[key] = None
-        elif key in self._streams:
-            self._streams[key].add(arrival.planes)
-        elif is_epi(series) and ("magnitude" not in series.parts or (self._streams and _is_derived(series))):
-            pass  # Phases, and the scanner's own realigned copy.
+        elif isinstance(stream := self._queue.get(key), _Stream):
+            stream.add(arrival)
+        elif is_epi(series) and "magnitude" not in series.parts:
+            pass
+        elif is_epi(series) and _is_derived(series) and self._streams:
+            self._over[key] = None  # The scanner's own realigned copy.
         elif is_epi(series) and series.slices:
-            self._streams[key] = _Stream(series, self._sending)
-            self._streams[key].add(arrival.planes)
+            self._queue[key] = stream = _Stream(series, self._sending)
+            stream.add(arrival)
         else:
-            self._gathered.setdefault(key, []).append(arrival.path)
-            if self._gathered_s or holds_map(series) or is_epi(series):
-                self._gathered_s = time.monotonic()
+            self._gather(arrival)
 
-    def _advance(self) -> None:
-        """Work on the oldest series. A later one waits only while late files of that may come."""
-        now_s, stream = time.monotonic(), next(iter(self._streams.values()), None)
-        try:
-            if stream and (stream.started or not self._gathered_s):
-                stream.send()
-                followed = len(self._streams) > 1 or self._gathered_s
-                if stream.over or (followed and (stream.complete or now_s - stream.heard_s > stream.late_s)):
-                    self._tell(stream.finish())
-                    self._close(stream, "came after its run had ended; correct the folder offline to have it")
-            elif self._gathered_s and now_s - self._gathered_s > _LATE_S:
-                stream = None
-                self._send_gathered()
-        except (InputError, StreamError) as error:
-            self._fail(f"series {stream.series.number}: {error}" if stream else str(error))
-            if stream:
-                stream.abort(error)
-                self._close(stream, None)
+    @property
+    def _streams(self) -> list[_Stream]:
+        return [item for item in self._queue.values() if isinstance(item, _Stream)]
 
-    def _close(self, stream: _Stream, late: str | None) -> None:
-        del self._streams[key := stream.series.key]
-        self._over[key] = late and f"a file of series {stream.series.number} {late}"
+    def _gather(self, arrival: Arrival) -> None:
+        """Note a file. A map that has failed is tried again with each further file of its scan."""
+        series = arrival.series
+        own = self._gathered.setdefault(series.key, _Gathered(series))
+        own.paths.append(arrival.path)
+        if holds_map(series):
+            own.series = series
+        for one in self._gathered.values():
+            if one is own or is_magnitude_of(series, one.series):
+                one.heard_s = time.monotonic()
+                if holds_map(one.series) or is_epi(one.series):
+                    self._queue[one.series.key] = one
+        idle = [key for key in self._gathered if key not in self._queue]
+        for key in idle[:-_MOST_GATHERED]:
+            del self._gathered[key]
 
-    def _send_gathered(self) -> None:
-        gathered, self._gathered, self._gathered_s = self._gathered, {}, None
-        found = read_files((path for paths in gathered.values() for path in paths), self._sending.warn)
-        try:
-            for line in self._sending.series(found):
+    def _advance_stream(self, stream: _Stream, looked_s: float) -> None:
+        stream.send(looked_s)
+        if stream.is_over(looked_s, followed=len(self._queue) > 1):
+            self._tell(stream.finish())
+            self._close(stream.series)
+
+    def _advance_gathered(self, item: _Gathered, looked_s: float) -> None:
+        late_s, over_s = _patience_s(item.series)
+        scanning = is_epi(item.series) and len(self._queue) == 1
+        if looked_s - item.heard_s > (over_s if scanning else late_s):
+            own = [one for one in self._gathered.values() if is_magnitude_of(one.series, item.series)]
+            found = read_files([path for one in (*own, item) for path in one.paths], self._sending.warn)
+            for line in send_series(self._sending, found):
                 self._tell(line)
-        except InputError:  # Its missing files may yet come.
-            self._gathered = gathered
-            raise
-        self._over |= dict.fromkeys(gathered)
+            self._close(item.series)
+
+    def _close(self, series: Series) -> None:
+        del self._queue[series.key]
+        self._gathered.pop(series.key, None)
+        late = "came after its run had ended; correct the folder offline to have it"
+        self._over[series.key] = f"a file of {series.label} {late}"
+
+    def _give_up(self, item: _Stream | _Gathered, error: Exception) -> None:
+        label, key = item.series.label, item.series.key
+        self._fail(str(error) if str(error).startswith(label) else f"{label}: {error}")
+        del self._queue[key]
+        if isinstance(item, _Stream):
+            item.abort(error)
+            self._over[key] = None
+
+    def _outlast(self, item: _Stream | _Gathered, error: NoAnswerError, looked_s: float) -> None:
+        """Keep for an absent service what later runs need, and the run that is still being scanned."""
+        for stream in self._streams:
+            over = stream.is_over(looked_s, followed=False)
+            if stream.started or (over and stream.volumes > PAIR_VOLUMES):
+                self._give_up(stream, StreamError(f"{error}. Correct this series offline"))
+        if item.series.key in self._queue and item is not self._unanswered:
+            self._unanswered = item
+            self._sending.warn(f"the service does not answer, so {item.series.label} waits for it")
 
 
 def _is_derived(series: Series) -> bool:

@@ -13,7 +13,7 @@ from rtcorr.fieldmaps.pair_images import scan_from_nifti
 from rtcorr.fieldmaps.scanner_images import holds_map, map_from_dicom
 from rtcorr.formats import nifti
 from rtcorr.formats.images.planes import Series
-from rtcorr.formats.images.reading import read_series
+from rtcorr.formats.images.reading import holds_images, read_series
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.settings import Settings
@@ -33,10 +33,11 @@ from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import correct_blocks
 from rtcorr.workflows.mapping import first_repetition
-from rtcorr.workflows.scans import ImageScan, holds_images, open_scan
+from rtcorr.workflows.scans import ImageScan, open_scan
 
 # The settings that say how a scan was read. All others correct it.
 _OF_READING = {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "threads"}
+_OF_READING -= {"phase_encoding"}  # It is the runs', and cannot be that of both scans.
 
 
 def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) -> FieldMap:
@@ -96,6 +97,11 @@ def shift_direction(protocol: Protocol, blocks: Iterable[list[Readout]], setting
 
 
 def _plain_run(protocol: Protocol, settings: Settings, warn: Warn) -> RunContext:
+    if protocol.images and not protocol.parameters.get("phaseEncoding"):
+        raise InputError(
+            "each scan of a pair must state its own PhaseEncodingDirection; convert them to NIfTI, and add "
+            "it to their sidecars"
+        )
     plain = Settings.model_validate(settings.model_dump(include=_OF_READING))
     run = Setup(plain).for_run(protocol, warn)
     return replace(run, evidence=replace(run.evidence, timed=True))

@@ -11,23 +11,15 @@ import numpy as np
 
 from rtcorr.fieldmaps.phase_scaling import phase_scaling
 from rtcorr.fieldmaps.scanner_images import is_magnitude_of
-from rtcorr.formats import nifti, recording
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, StoredSeries
-from rtcorr.formats.images.reading import is_export, read_series
+from rtcorr.formats.images.reading import holds_images, read_series
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.readout import Bytes, Readout, Span
-
-
-def holds_images(path: Path) -> bool:
-    """Return whether a path is a NIfTI, a DICOM or PAR/REC file, or a folder of those two."""
-    if (path / recording.DESCRIPTION).exists():
-        return False
-    return path.name.lower().endswith(nifti.SUFFIXES) or is_export(path)
 
 
 def open_scan(path: Path, warn: Warn) -> Scan:
@@ -80,7 +72,7 @@ class ImageScan:
     def blocks(self, spans: Iterable[Span] | None = None) -> Iterator[list[Readout]]:
         """Yield each volume's readouts."""
         for start, stop in [(0, None)] if spans is None else spans:
-            encode = Encoder()
+            encode = Encoder(self._stored.series)
             for index, planes in islice(groupby(self._stored.planes(), lambda p: p.volume), start, stop):
                 self.progress = (index + 1) / (self._stored.series.volumes or index + 1)
                 yield [readout for plane, pixels in self._joined(planes) for readout in encode(plane, pixels)]

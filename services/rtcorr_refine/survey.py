@@ -9,6 +9,7 @@ import numpy as np
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
+from rtcorr.formats.images.reading import holds_images
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import write_stream
@@ -22,7 +23,7 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
-from rtcorr.workflows.scans import holds_images, open_scan
+from rtcorr.workflows.scans import open_scan
 from rtcorr_refine import from_images, from_raw
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey

@@ -65,6 +65,11 @@ class Series:
     """Those that its planes have. Real parts are a field map if the sidecar's ``Units`` are Hz."""
 
     @property
+    def label(self) -> str:
+        """What messages call it."""
+        return "a series with no number" if self.number is None else f"series {self.number}"
+
+    @property
     def examination(self) -> Mapping[str, str]:
         """The identifiers that tell its examination. Siemens' frame of reference changes within one."""
         return {"study": self.identifiers["study"]} if "study" in self.identifiers else self.identifiers

@@ -14,7 +14,7 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
-from rtcorr.formats import nifti
+from rtcorr.formats import nifti, recording
 from rtcorr.formats.images import parrec, stored
 from rtcorr.formats.images.dicom import read_dicom
 from rtcorr.formats.images.nifti_series import read_nifti
@@ -80,6 +80,13 @@ def read_series(path: Path, warn: Warn) -> list[StoredSeries]:
             "the folder holds no DICOM or PAR/REC series that can be read; give a NIfTI by its name"
         )
     return found
+
+
+def holds_images(path: Path) -> bool:
+    """Return whether a path is a NIfTI, a DICOM or PAR/REC file, or a folder of those two."""
+    if (path / recording.DESCRIPTION).exists():
+        return False
+    return path.name.lower().endswith(nifti.SUFFIXES) or is_export(path)
 
 
 def is_export(path: Path) -> bool:

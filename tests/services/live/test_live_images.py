@@ -4,16 +4,20 @@ import io
 import json
 import shutil
 import struct
+import time
 from dataclasses import replace
 
 import ismrmrd
 import numpy as np
+import pydicom
 
 import rtcorr
 from rtcorr.analysis.quality import image_error
 from rtcorr.formats.recording import Recording
+from rtcorr.workflows import following
+from rtcorr.workflows.sending import Sending
 from scans import EPI, Scan, correct, difference, finish, load, run, save, start
-from service import mrd_exchange, until
+from service import free_port, mrd_exchange, until
 
 
 def offline(source, folder, *options):
@@ -85,6 +89,70 @@ def test_an_export_folder_is_followed_through_a_kill(serve, tmp_path, measured):
     recording = service.data / "runs" / bold.id
     run("refine", recording, "--workers", 1, "-o", tmp_path / "refined.nii")
     assert difference(load(tmp_path / "refined.nii"), offline(recording, tmp_path)) == 0
+
+
+def test_a_follower_outlasts_a_broken_map_and_an_absent_or_slow_service(
+    serve, tmp_path, measured, monkeypatch
+):
+    session, share, lines = measured / "brain-session" / "dicom", tmp_path / "share", []
+    share.mkdir()
+    monkeypatch.setattr(following, "_patience_s", lambda series: (0.05, 0.1))
+    address, retry_s, meanwhile = f"tcp://127.0.0.1:{free_port()}", 0.1, []
+
+    def connect():
+        for path in meanwhile:  # The service is slow, and the scan goes on.
+            shutil.copy(path, share)
+            time.sleep(0.06)
+        return rtcorr.Sender(address, retry_s=retry_s)
+
+    follower = following.Follower(share, Sending(connect, lines.append), lines.append, lines.append)
+
+    def follow(text):
+        until(lambda: follower.step() >= 0 and any(text in line for line in lines))
+
+    # An aborted mapping scan, of which one slice is left, and then a good one.
+    aborted = pydicom.dcmread(session / "9_1.dcm")
+    aborted.SeriesNumber, aborted.NumberOfFrames = 5, 1
+    aborted.PixelData = bytes(2 * aborted.Rows * aborted.Columns)
+    del aborted.PerFrameFunctionalGroupsSequence[1:]
+    aborted.save_as(share / "5_1.dcm")
+    follow("does not answer, so series 5 waits")
+    for name in ("8_1", "8_2", "9_1"):
+        shutil.copy(session / f"{name}.dcm", share)
+    service = serve()
+
+    # Images that are phase-encoded along i keep that in BIDS, with their slice timing.
+    values = np.random.default_rng(0).random((21, 16, 3, 3)).astype(np.float32)
+    facts = {"PhaseEncodingDirection": "i-", "TotalReadoutTime": 0.02, "RepetitionTime": 1.5}
+    timing = {"SliceTiming": [0.5, 0, 1.0], "SliceEncodingDirection": "k-"}
+    (tmp_path / "rl.json").write_text(json.dumps(facts | timing | {"ProtocolName": "rl"}))
+    run(
+        "send",
+        save(tmp_path / "rl.nii", values, np.diag([2, 3, 4, 1])),
+        "--to",
+        service.ingest,
+        "--rate",
+        "max",
+    )
+    run("bids", "--data", service.data, "-o", tmp_path / "study", "--subject", "01")
+    written = json.loads(next((tmp_path / "study").rglob("*_bold.json")).read_text())
+    assert written.items() >= (facts | {"EffectiveEchoSpacing": 0.001, "SliceTiming": [1.0, 0, 0.5]}).items()
+
+    address, retry_s = service.ingest, 60
+    follow("Sent the field map of series 9")
+    assert any(line.startswith("series 5 gives no field map") for line in lines)
+
+    shutil.copy(session / "7_1.dcm", share)
+    meanwhile += [session / "7_2.dcm", session / "7_3.dcm"]
+    follow("volumes of series 7")
+    assert lines[-1].startswith("Sent 3 volumes")
+    failed, mapping, bold = map(Recording, service.runs[1:])
+    assert (bool(failed.ending["error"]), bold.ending["map_source"]) == (True, mapping.folder.name)
+
+    run("export", bold.folder, "--anonymise", "-o", tmp_path / "anonymous.h5")
+    shutil.copy(bold.folder / "fieldmap.npz", tmp_path)
+    exported = offline(tmp_path / "anonymous.h5", tmp_path, "--fieldmap", tmp_path / "fieldmap.npz").copy()
+    assert difference(exported, offline(bold.folder, tmp_path)) < 1e-6
 
 
 def mrd_images(xml, volumes, scanner, **attributes):
