@@ -19,7 +19,7 @@ _BACKGROUND_FRACTION = 0.1
 _COHERENT = 0.8
 _SMALLEST_ISLAND = 10
 # The weight of curvature, against the misfit at the median magnitude.
-_STIFFNESS = 0.25
+STIFFNESS = 0.25
 _MOST_WEIGHT = 4.0
 _BOX_PIXELS = 5
 _LEAST_FILLED_RIM, _MOSTLY_FILLED_RIM = 0.3, 0.6
@@ -32,6 +32,17 @@ _FEWEST_WRAPS = 7
 def signal_mask(magnitude: Real) -> Bool:
     """Return the voxels whose phase can be trusted. Holes stay open: their phase is noise."""
     return _without_specks(magnitude > _BACKGROUND_FRACTION * np.percentile(magnitude, 99))
+
+
+def above_noise(product: Complex, powers: Real, coils: int) -> Bool:
+    """Return where two echoes agree in their pattern over the coils by more than noise does.
+
+    Many coils' noise gives air a magnitude that passes for signal. `product` [i, j, k] is ``Σ e₁ conj(e₂)``,
+    and `powers` is ``|e₁| |e₂|``. Their squared ratio is near 1 for signal, and 1/coils on average for noise.
+    """
+    ratio = (np.abs(product) / np.maximum(powers, np.finfo(float).tiny)) ** 2
+    least = min(2.5 / coils, 0.25)
+    return _without_specks(ndimage.median_filter(ratio, 3, axes=(0, 1)) > least)
 
 
 def coherent_mask(phase_rad: Real) -> Bool:
@@ -156,7 +167,7 @@ def smooth(
     known: Bool,
     spacing_mm: Real,
     how: Smoothing,
-    stiffness: float = _STIFFNESS,
+    stiffness: float = STIFFNESS,
 ) -> Real:
     """Return the map with less noise in `known`; what it holds elsewhere means nothing."""
     if how == "none":

@@ -1,4 +1,4 @@
-"""Measuring the noise of a finished map, and smoothing one that has too much."""
+"""Measuring the noise of a map, and smoothing one that has too much."""
 
 import numpy as np
 from scipy import ndimage
@@ -32,8 +32,19 @@ def denoise(field_hz: Real, magnitude: Real | None, known: Bool, spacing_mm: Rea
     noise_hz = float(np.median(residual_hz[measured & known])) / _MEDIAN_OF_NORMAL
     if noise_hz <= _HARMLESS_HZ:
         return field_hz
-    stiffness = min((noise_hz / _CURVATURE_HZ) ** 2, _MOST_STIFFNESS)
+    stiffness = stiffness_for(noise_hz)
     return np.where(known, smooth(field_hz, magnitude, known, spacing_mm, how, stiffness), field_hz)
+
+
+def measure_noise_hz(field_hz: Real, known: Bool, spacing_mm: Real) -> float:
+    """Return the deviation of a map's white noise in `known`; 0 if too little is known to tell."""
+    residual_hz, measured = _residual_hz(field_hz, known, spacing_mm)
+    return float(np.median(residual_hz[measured])) / _MEDIAN_OF_NORMAL if measured.any() else 0.0
+
+
+def stiffness_for(noise_hz: float) -> float:
+    """Return the stiffness of `smooth` that suits this much noise."""
+    return min((noise_hz / _CURVATURE_HZ) ** 2, _MOST_STIFFNESS)
 
 
 def _in_plane(shape: tuple[int, ...], spacing_mm: Real) -> list[int]:

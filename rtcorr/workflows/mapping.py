@@ -11,6 +11,7 @@ from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.coils.mixing import Mixing
 from rtcorr.fieldmaps import estimation
 from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
+from rtcorr.fieldmaps.map_noise import measure_noise_hz, stiffness_for
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.chain import SampleChain, sample_stages
@@ -31,6 +32,8 @@ from rtcorr.trajectories.trajectory import Trajectory
 # The coils' images are kept at about this many pixels across.
 _COIL_PIXELS = 32
 _LEAST_COHERENCE = 0.4
+# A shimmed head's field has a deviation of some 20 to 30 Hz.
+_NOISY_HZ, _USELESS_HZ = 10.0, 30.0
 
 
 def first_repetition(
@@ -109,18 +112,20 @@ def map_from_echoes(
     field_hz = np.zeros((*protocol.recon.matrix, len(layout.slices)))
     for _ in range(1 if own.kind == Kind.CARTESIAN else 2):
         products = np.empty((len(echoes) - 1, *field_hz.shape), np.complex128)
-        magnitude, coarse = np.empty(field_hz.shape), []
+        magnitude, powers, coarse = np.empty(field_hz.shape), np.empty(field_hz.shape), []
         for index, counter in enumerate(layout.slices):
             keys = [(counter, echo) for echo in echoes]
             own_hz = field_hz[..., index]
             images = [chains[key].coil_images(frames[key], own_hz).astype(np.complex128) for key in keys]
             magnitude[..., index] = root_sum_of_squares(images[0])
+            powers[..., index] = magnitude[..., index] * root_sum_of_squares(images[1])
             products[..., index] = [np.sum(images[0] * image.conj(), axis=0) for image in images[1:]]
             coarse.append(images[0].astype(np.complex64))
         if not np.isfinite(products).all():
             raise InputError("the mapping scan holds NaN or infinite samples; convert it again")
-        known = estimation.signal_mask(magnitude)
-        if estimation.coherence(products[0] * known) < _LEAST_COHERENCE:
+        bright = estimation.signal_mask(magnitude)
+        known = bright & estimation.above_noise(products[0], powers, len(coarse[0]))
+        if estimation.coherence(products[0] * bright) < _LEAST_COHERENCE or not known.any():
             raise InputError(
                 "the mapping scan's phase is noise; check the RF and the coil's plugs, and repeat the scan"
             )
@@ -129,8 +134,16 @@ def map_from_echoes(
                 -1j * _polarity_phase_rad(products, delays_s, opposed, known, spacing)
             )
         measured = estimation.frequency_hz(list(products), delays_s, known, spacing)
-        smoothed = estimation.smooth(measured, magnitude, known, spacing, settings.fieldmap_smoothing)
+        noise_hz = measure_noise_hz(measured, known, spacing)
+        how, stiffness = settings.fieldmap_smoothing, max(stiffness_for(noise_hz), estimation.STIFFNESS)
+        smoothed = estimation.smooth(measured, magnitude, known, spacing, how, stiffness)
         field_hz = extend(smoothed, known, spacing)
+    noisy = f"the mapping scan has {noise_hz:.0f} Hz of noise per voxel"
+    remedy = "check the coil, or scan it with larger voxels"
+    if noise_hz > _USELESS_HZ:
+        raise InputError(f"{noisy}, which drowns the field; {remedy}")
+    if noise_hz > _NOISY_HZ:
+        run.warn(f"{noisy}, so its map may miss the field's detail; {remedy}")
     facts = (protocol.frequency_hz, protocol.examination, 1 / delays_s[0])
     echo_s = times_s[0] * (settings.time_origin == "excitation")
     coils = None
