@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
@@ -91,6 +92,8 @@ class MapKeeper:
         later = [run for run in scans if not self._current or run.started_s > self._current.made_s]
         self._failed = bool(later and later[-1].id not in good)
         self._busy: set[str] = set()
+        self.unsaved: _Current | None = None
+        """A scanned map for which the disk had no room."""
 
     def choose(self, protocol: Protocol) -> Choice:
         """Return what a run that starts now is corrected with."""
@@ -145,14 +148,25 @@ class MapKeeper:
         """Make a map that of the runs from now on, and return the time."""
         with self._lock:
             self._failed, self._stamp = False, self._file_stamp()
-            self._current = current = _Current(scanned, run, now_s(), scanned.examination, [])
-            try:
-                with replacing(self._store) as draft:
-                    draft.write_bytes(pack_map(scanned))
-            except OSError as error:
-                self._store.unlink(missing_ok=True)  # The older map must not come back.
-                warn(f"the map is in use, but a restart would lose it ({error.strerror}); free some space")
+            self._current = self.unsaved = current = _Current(scanned, run, now_s(), scanned.examination, [])
+        if cause := self.save():
+            warn(f"the map is in use, but a restart would lose it ({cause}); free some space")
         return current.made_s
+
+    def save(self) -> str | None:
+        """Store the scanned map, unless that is done. Return why it could not be."""
+        with self._lock:
+            if (current := self.unsaved) and current is self._current:
+                try:
+                    with replacing(self._store) as draft:
+                        draft.write_bytes(pack_map(current.fieldmap))
+                        os.utime(draft, (current.made_s, current.made_s))
+                except OSError as error:
+                    with suppress(OSError):
+                        self._store.unlink(missing_ok=True)  # The older map must not come back.
+                    return error.strerror
+            self.unsaved = None
+        return None
 
     @property
     def _doubt(self) -> str | None:

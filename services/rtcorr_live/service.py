@@ -75,6 +75,8 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         with mrd.running():
             while not stop.wait(0.5) and not health():
                 registry.reap()
+                if maps.unsaved and not store.failure():
+                    maps.save()
         problem = health()
         log("stopping", reason=problem or "signal")
         registry.stopping = True

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import nibabel
@@ -160,3 +162,9 @@ def test_a_dicom_folder_is_corrected_and_refined_as_its_conversion_is(tmp_path, 
     shutil.copytree(session / "dicom", tmp_path / "two" / "more")
     with pytest.raises(InputError, match="holds the series"):
         corrected(tmp_path / "two", tmp_path)
+
+
+def test_sending_raw_data_loads_no_correction():
+    code = "import sys, rtcorr.workflows.sending, rtcorr.formats.images.reading\n"
+    code += "sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

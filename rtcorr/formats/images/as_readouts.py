@@ -38,7 +38,7 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
     counts = {"kspace_encoding_step_1": -(-columns * rows // _PIXELS_PER_READOUT), "slice": series.slices}
     counts |= {"repetition": series.volumes}
     ids, echoes_s = series.examination, [time_s for _, time_s in sorted(series.echo_times_s.items())]
-    shim = sidecar.get("ShimSetting")
+    shim = keys.numbers("ShimSetting")
     tree = {
         "subjectInformation": {"patientName": ids.get("name"), "patientID": ids.get("subject")},
         "studyInformation": {

@@ -44,7 +44,7 @@ class MrdImages:
             "MagneticFieldStrength": protocol.field_strength_t,
             "Manufacturer": protocol.vendor,
             "PatientPosition": protocol.patient_position,
-            "ShimSetting": protocol.shim,
+            "ShimSetting": list(protocol.shim or ()),
             "ScanningSequence": "EP" if protocol.epi else "GR" * (protocol.trajectory == "cartesian"),
         }
         slices = (
