@@ -10,7 +10,7 @@ from functools import partial
 
 import rtcorr
 from rtcorr.analysis import resampling
-from rtcorr.fieldmaps import field_change
+from rtcorr.fieldmaps import field_change, pair_kernels
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
@@ -78,6 +78,8 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         with mrd.running():
             while not stop.wait(0.5) and not health():
                 registry.reap()
+                if maps.unsaved and not store.failure():
+                    maps.save()
         problem = health()
         log("stopping", reason=problem or "signal")
         registry.stopping = True
@@ -106,6 +108,7 @@ def _warm_up(access: Access, warm: threading.Event, realigns: bool) -> None:
     gc.freeze()
     warm.set()
     log("ready", **_addresses(access))
+    pair_kernels.warm_up()  # No frame needs these, and a pair takes longer to scan than they to compile.
 
 
 def _watch_gauges(metrics: Metrics, registry: Registry, publisher: Publisher) -> None:
