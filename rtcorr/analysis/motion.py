@@ -21,6 +21,7 @@ _SETTLED_MM = 2e-3
 _OUTLIER = 3.5
 # Neighbouring residuals are alike, and all volumes share the reference's: this many count as one.
 _ALIKE = 30.0
+_SPARSER = 3
 # A fit is lost if it leaves more than this share of the reference's contrast, or of its points outside.
 _MOST_MISFIT = 0.35
 _MOST_OUTSIDE = 0.6
@@ -56,7 +57,7 @@ class MotionTracker:
         self._voxels, self._weights = voxels, self._trust(voxels)
         self._scale = np.float32(reference[self.mask].mean() if self.mask.any() else 1)
         spline = self._spline(reference)
-        self._values, self._terms = spline.at(voxels), self.receive_field.terms(voxels)
+        self._values, self._terms = spline.at(voxels), self.receive_field.terms(voxels[::_SPARSER])
         gradient = spline.slopes(voxels) @ self._to_voxels[:3, :3]
         turning = np.cross(apply_affine(affine, voxels) - self._centre_mm, gradient) / HEAD_RADIUS_MM
         # From the fitted numbers to the six of a pose, all in millimetres.
@@ -99,8 +100,7 @@ class MotionTracker:
             usual = max(float(np.median(np.abs(residual[inside]))), 1e-4)
             weights = weights / (1 + (residual / (_OUTLIER * usual)) ** 2)
             weighted = self._jacobian * weights
-            normal = weighted @ self._jacobian.T
-            step = np.linalg.lstsq(normal, weighted @ residual, rcond=1e-9)[0]
+            step = np.linalg.lstsq(weighted @ self._jacobian.T, weighted @ residual, rcond=1e-9)[0]
             move = step[:-1] @ self._freedoms
             change = transform_of(np.r_[move[:3], move[3:] / HEAD_RADIUS_MM], self._centre_mm)
             transform, gain = transform @ np.linalg.inv(change), gain * (1 + step[-1])
@@ -110,14 +110,21 @@ class MotionTracker:
         if unsettled or gain <= 0 or residual[inside].std() > _MOST_MISFIT * self._values[inside].std():
             return None
         if learn:
-            roots = np.sqrt(weights).astype(np.float32)
-            columns = (field.terms(voxels) - self._terms) * (expected * roots)
-            # What a change of pose or gain explains as well says nothing of the receive field.
-            shared = (columns @ (self._jacobian * roots).T.astype(np.float32)).astype(np.float64)
-            own = columns @ columns.T - shared @ np.linalg.pinv(normal, 1e-9) @ shared.T
-            right = columns @ (residual * roots).astype(np.float32) - shared @ step + own @ field.weights
-            field.learn(own / (_ALIKE * usual**2), right / (_ALIKE * usual**2))
+            self._learn(voxels, expected, residual, weights / (_ALIKE * usual**2))
         return Fit(transform, gain)
+
+    def _learn(self, voxels: Real, expected: Real, residual: Real, weights: Real) -> None:
+        """Tell the receive field what is left of a fit. It is smooth, so some of the points are enough."""
+        field, some = self.receive_field, slice(None, None, _SPARSER)
+        roots = np.sqrt(_SPARSER * weights[some]).astype(np.float32)
+        columns = field.terms(voxels[some])
+        columns -= self._terms
+        columns *= expected[some] * roots
+        # What a change of pose or gain explains as well says nothing of the receive field.
+        rigid = np.linalg.qr((self._jacobian[:, some] * roots).T)[0].astype(np.float32)
+        columns -= (columns @ rigid) @ rigid.T
+        normal = (columns @ columns.T).astype(np.float64)
+        field.learn(normal, columns @ (residual[some] * roots).astype(np.float32) + normal @ field.weights)
 
     def _spline(self, volume: Real) -> Spline:
         scaled = np.asarray(volume, np.float32) / self._scale

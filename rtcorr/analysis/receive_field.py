@@ -5,9 +5,9 @@ from numpy.polynomial.legendre import legvander
 
 from rtcorr.runtime.arrays import Real
 
-_DEGREE = 6
-# What is expected of a linear term before any motion is seen. Each degree has half as much.
-_PRIOR = 0.5
+_DEGREE = 8
+# The size that is expected of each term before any motion is seen.
+_PRIOR = 0.2
 _LARGEST_LOG = 3.0
 _ORDERS = np.array([o for o in np.ndindex((_DEGREE + 1,) * 3) if 0 < sum(o) <= _DEGREE])
 
@@ -21,7 +21,7 @@ class ReceiveField:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
-        self._normal = np.diag((2.0 ** (_ORDERS.sum(axis=1) - 1) / _PRIOR) ** 2)
+        self._normal = np.eye(len(_ORDERS)) / _PRIOR**2
         self._right = np.zeros(len(_ORDERS))
         self.weights: Real = np.zeros(len(_ORDERS))
 
