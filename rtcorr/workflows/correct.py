@@ -80,6 +80,7 @@ def first_volume(scan: Scan, run: RunContext, *sinks: Sink) -> tuple[list[Result
     if not frames:
         raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
     (repetition, _, echo), count_volume, results = frames[0].key, VolumeCounter(), list[Result]()
-    own = [r for r in readouts if r.auxiliary or (count_volume(r).repetition, r.echo) == (repetition, echo)]
+    own = [r for r in readouts if r.auxiliary or count_volume(r).repetition == repetition]
+    own = [r for r in own if r.auxiliary or r.echo == echo or run.maps_itself]
     intake = correct_blocks([own], run, results.append, *sinks).intake
     return [result for result in results if result.image.echo == echo], intake

@@ -193,6 +193,7 @@ def test_echoes_need_no_map(scanner):
 def test_live_offline_and_refined_agree_with_no_map(tmp_path, serve):
     write_hdf5(raw := tmp_path / "raw.h5", (scanner := replace(ECHOES, repetitions=4)).xml, changing(scanner))
     run("correct", raw, "-o", tmp_path / "offline.nii", "--track-field")
+    assert "give no field map" not in run("check", raw, "--track-field")
     run("send", raw, "--to", (service := serve("--track-field")).ingest, "--rate", "max")
     service.stop()
     assert not json.loads((service.runs[0] / "end.json").read_text())["warnings"]
