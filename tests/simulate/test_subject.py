@@ -9,6 +9,7 @@ from scipy import ndimage
 import physics
 from rtcorr import InputError
 from rtcorr.analysis.motion import MotionTracker
+from rtcorr.analysis.poses import grid_centre_mm, pose_of
 from rtcorr.simulate import movement, tissues
 from rtcorr.simulate.scanner import FINE
 from rtcorr.simulate.signal import signal
@@ -69,7 +70,9 @@ def test_the_fast_sums_equal_the_direct_one(changes):
 
 def test_poses_are_those_that_the_motion_tracker_finds():
     scanner = replace(SMALL, matrix=(48, 48), slices=16, coils=1, sub_slices=1, centre_m=(0.01, -0.008, 0.02))
-    found = MotionTracker(scanner.truth(), scanner.affine, scanner.mask())(scanner.at(POSE).truth())
+    reference = scanner.truth()
+    fit = MotionTracker(reference, scanner.affine, scanner.mask())(scanner.at(POSE).truth())
+    found = pose_of(fit.transform, grid_centre_mm(reference.shape, scanner.affine))
     np.testing.assert_allclose(found[:3], POSE[:3], atol=0.1)
     np.testing.assert_allclose(found[3:], POSE[3:], atol=0.002)
 

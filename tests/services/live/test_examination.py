@@ -1,7 +1,7 @@
 """A whole examination on one port: roles, the map in use, and kills."""
 
 import contextlib
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -46,7 +46,7 @@ def test_an_examination_with_kills(serve, tmp_path, port):
     service, feed = serve("--threads", 1), tmp_path / "feed"
     xml, blocks = BOLD.noise_measurement()
     noise = Scan(xml, [acquisition(r.head, r.data) for block in blocks for r in block])
-    echoes = Scan.of(SiemensScanner(**vars(ECHOES)))
+    echoes = Scan.of(SiemensScanner(**asdict(ECHOES)))
     runs = [named(Scan.of(replace(BOLD, noise=0.004 + n / 1000)), f"task {n}") for n in range(3)]
     watch = start(
         "watch", "--from", service.publish, "--to", f"folder:{feed}", "--every-run", "--role", "functional"
