@@ -1,5 +1,6 @@
 """The service over loopback with its journal on: a 64² single-shot spiral, 32 coils, 40 slices, TR 2 s.
 
+The head is the realistic one, in its helmet; ``--simple`` takes the simple head, whose coils compress well.
 Latency runs from before the sender's call with a frame's readout to the image in a subscriber's process.
 The peer is the ``gadgetron`` package driving mri-nufft, with its operators built beforehand and no
 recording. ``--long`` adds a run of 3000 volumes, ten times the usual length, which needs 160 GB of disk;
@@ -11,6 +12,7 @@ import measure  # isort: skip
 import argparse
 import multiprocessing
 import os
+import pickle
 import shutil
 import socket
 import struct
@@ -18,6 +20,8 @@ import sys
 import tempfile
 import threading
 import time
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import ismrmrd
@@ -25,15 +29,56 @@ import numpy as np
 import psutil
 
 import rtcorr
+from restless import icbm152
 from rtcorr.formats.nifti import write_volume
 from rtcorr.scan.readout import Readout
 from rtcorr.simulate.scanner import Scanner
+from rtcorr.simulate.subject_scanner import SubjectScanner
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from service import Service, connect
 
 SCANNER = Scanner(slices=40, repetitions=1, coils=32, thickness_m=0.003, centre_m=(0, 0, 0.02))
 SLICES = SCANNER.slices
+
+
+@dataclass
+class Head:
+    """One volume of `SCANNER`'s protocol, with its truth. It is simulated once, into benchmarks/results."""
+
+    realistic: bool = True
+
+    @cached_property
+    def scanner(self):
+        return SubjectScanner(**vars(replace(SCANNER)), subject=icbm152()) if self.realistic else SCANNER
+
+    @cached_property
+    def _simulated(self):
+        measure.RESULTS.mkdir(exist_ok=True)
+        if not (
+            path := measure.RESULTS / f"live-{'realistic' if self.realistic else 'simple'}.pickle"
+        ).exists():
+            scan = self.scanner
+            volume = [r._replace(head=bytes(r.head)) for block in scan.blocks() for r in block]
+            path.write_bytes(pickle.dumps((volume, scan.fieldmap_hz(), scan.truth(), scan.mask())))
+        return pickle.loads(path.read_bytes())
+
+    @property
+    def volume(self):
+        return self._simulated[0]
+
+    def slice(self, index):
+        """Return a slice's field in Hz, its mask and its coils."""
+        coils = self.scanner.sensitivities(SCANNER.points_m(index))
+        _, field_hz, _, mask = self._simulated
+        return field_hz[..., index], mask[..., index], coils / np.linalg.norm(coils, axis=0)
+
+    def write_map(self, folder):
+        """Write the true map, with a magnitude for the self-check, and return its path."""
+        _, field_hz, magnitude, _ = self._simulated
+        write_volume(folder / "map_magnitude.nii", magnitude, SCANNER.affine)
+        write_volume(folder / "map.nii", field_hz, SCANNER.affine)
+        return folder / "map.nii"
 
 
 def frames(volume, count):
@@ -101,18 +146,18 @@ def over_mrd(address, volume, count, rate):
     return np.array(sent), np.array(came), time.time()
 
 
-def peer_server(volume, pipe):
+def peer_server(realistic, pipe):
     from gadgetron.external.connection import Connection
 
     import peers
     from rtcorr.analysis.quality import image_error
-    from rtcorr.simulate import head
 
+    volume = (head := Head(realistic)).volume
     operators, k = [], volume[0].trajectory * 64
     times_s = np.arange(len(k)) * volume[0].dwell_us * 1e-6
     for readout, index in zip(volume, [*range(0, SLICES, 2), *range(1, SLICES, 2)], strict=True):
-        field_hz, mask = SCANNER.fieldmap_hz()[..., index], SCANNER.mask()[..., index]
-        coils = head.sensitivities(SCANNER.points_m(index), SCANNER.coils)
+        field_hz, mask, coils = head.slice(index)
+        mask |= not mask.any()
         fine = rtcorr.plan(
             k[None],
             times_s,
@@ -121,6 +166,7 @@ def peer_server(volume, pipe):
             sensitivities=coils,
             mask=mask,
             tolerance=3e-4,
+            jacobian="none",
         )
         reference, facts = (
             fine(readout.data[:, None]),
@@ -164,7 +210,7 @@ def bare_disk(folder, size, count):
         for _ in range(count):
             file.write(block)
             os.fdatasync(file.fileno())
-    print(f"bare write-and-sync loop: {count / (time.time() - start):.0f} slices/s")
+    print(f"bare write-and-sync loop: {count / (time.time() - start):.0f} slices/s", flush=True)
     (folder / "bare").unlink()
 
 
@@ -195,13 +241,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", type=int, nargs="?", const=32, metavar="COILS")
     parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--simple", action="store_true")
     arguments = parser.parse_args()
-    volume = [readout for block in SCANNER.blocks() for readout in block]
-    measure.RESULTS.mkdir(exist_ok=True)
+    volume = (head := Head(not arguments.simple)).volume
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
         folder = Path(name)
-        write_volume(folder / "map.nii", SCANNER.fieldmap_hz(), SCANNER.affine)
-        service = Service(folder / "service", "--fieldmap", folder / "map.nii").start()
+        service = Service(folder / "service", "--fieldmap", head.write_map(folder)).start()
         try:
             over_zeromq(service, volume, SLICES, np.inf)  # FFTW plans a new size once per machine.
             if arguments.long:
@@ -217,7 +262,7 @@ def main():
         ours, theirs = multiprocessing.Pipe()
         (
             peer := multiprocessing.get_context("spawn").Process(
-                target=peer_server, args=(volume, theirs), daemon=True
+                target=peer_server, args=(head.realistic, theirs), daemon=True
             )
         ).start()
         address = f"127.0.0.1:{ours.recv()}"

@@ -105,27 +105,26 @@ def frames(name, scanner, trees, folder):
         worker.communicate()
 
 
-def latency(trees, folder):
-    volume, services = [readout for block in live.SCANNER.blocks() for readout in block], {}
-    write_volume(folder / "map.nii", live.SCANNER.fieldmap_hz(), live.SCANNER.affine)
-    write_volume(
-        folder / "map_magnitude.nii", live.SCANNER.truth(), live.SCANNER.affine
-    )  # For the self-check.
-    pooled = {tree: [] for tree in trees}
+def latency(head, trees, folder):
+    """Both services get the same sender and subscriber, and the protocol's own 20 slices/s."""
+    name, services = "realistic" if head.realistic else "simple", {}
+    pooled, opening = ({tree: [] for tree in trees} for _ in range(2))
 
     def once(tree):
         use(ROOT)
-        sent, came, _ = live.over_zeromq(services[tree], volume, 7 * live.SLICES, 40)
+        sent, came, _ = live.over_zeromq(services[tree], head.volume, 6 * live.SLICES, 20)
         pooled[tree].append(late_s := (came - sent)[2 * live.SLICES :])
+        opening[tree].append(max(came - sent))
         return statistics.median(late_s)
 
     try:
         for n, tree in enumerate(trees):
             use(tree)
-            services[tree] = Service(folder / f"live-{n}", "--fieldmap", folder / "map.nii").start()
-        report("live latency", trees, once, 10)
-        old, new = (1e3 * np.percentile(pooled[tree][1:], 99) for tree in trees)
-        print(f"its p99 over all rounds: release {old:.2f} ms, now {new:.2f} ms; ratio {new / old:.3f}")
+            services[tree] = Service(folder / f"{name}-{n}", "--fieldmap", head.write_map(folder)).start()
+        report(f"live latency, {name} head, from the third volume on", trees, once, 5)
+        for what, times, rank in (("p99 over all rounds", pooled, 99), ("opening's longest", opening, 50)):
+            old, new = (1e3 * np.percentile(times[tree][1:], rank) for tree in trees)
+            print(f"its {what}: release {old:.2f} ms, now {new:.2f} ms; ratio {new / old:.3f}", flush=True)
     finally:
         for service in services.values():
             service.stop()
@@ -155,7 +154,7 @@ def start_up(trees, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", nargs="?", default="b4313a5")
-    parser.add_argument("--only", choices=("frames", "latency"))
+    parser.add_argument("--only", choices=("frames", "realistic", "simple"))
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     if not (old := measure.RESULTS.resolve() / arguments.release).exists():
@@ -166,12 +165,13 @@ def main():
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
     with tempfile.TemporaryDirectory(dir=old.parent) as name:
         os.chdir(folder := Path(name))  # Python would import a checkout in the working folder first.
-        if arguments.only != "latency":
+        if arguments.only in (None, "frames"):
             for kind, scanner in SCANNERS.items():
                 frames(kind, scanner, (old, ROOT), folder)
             start_up((old, ROOT), folder)
-        if arguments.only != "frames":
-            latency((old, ROOT), folder)
+        for name in ("realistic", "simple"):
+            if arguments.only in (None, name):
+                latency(live.Head(name == "realistic"), (old, ROOT), folder)
 
 
 if __name__ == "__main__":

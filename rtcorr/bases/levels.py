@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.cluster.vq import kmeans2, vq
+import scipy
 
 from rtcorr.bases.basis import Basis, Modulator
 from rtcorr.bases.target import Target
@@ -77,8 +77,8 @@ def _clustered(places: Real, weights: Real, levels: int) -> Int:
     some = places[drawn][np.argsort(places[drawn, np.argmax(places[drawn].var(axis=0))])]
     starts = some[(np.arange(levels) * 2 + 1) * len(some) // (2 * levels)]
     with warnings.catch_warnings(action="ignore"):  # A cluster may be empty.
-        centres = kmeans2(some, starts, minit="matrix")[0]
-    return np.asarray(vq(places, centres)[0])
+        centres = scipy.cluster.vq.kmeans2(some, starts, minit="matrix")[0]
+    return np.asarray(scipy.cluster.vq.vq(places, centres)[0])
 
 
 def _uniform(field: Real, levels: int) -> Int:

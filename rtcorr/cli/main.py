@@ -15,6 +15,7 @@ from typer.core import TyperCommand
 
 import rtcorr
 from rtcorr.cli.common import MAIN, TOPICS, WITH_FLAGS
+from rtcorr.runtime import imports
 from rtcorr.runtime.errors import EXPECTED, explain, printable
 
 _COMMANDS = (
@@ -31,6 +32,7 @@ _COMMANDS = (
     "keys",
     "simulate",
 )
+_CORRECTING = ("demo", "correct", "fieldmap", "check", "bids", "serve")
 
 
 def _print_version(asked: bool) -> None:
@@ -89,7 +91,12 @@ def main() -> None:
     atexit.register(gc.freeze)  # Spares the last collections a walk over every loaded module.
     status = 1
     try:
-        sys.exit(build(sys.argv[1:])(sys.argv[1:] or ["--help"], prog_name="rtcorr", standalone_mode=False))
+        words = sys.argv[1:] or ["--help"]
+        with imports.quickly():
+            app = build(words)
+            if words[0] in _CORRECTING and "--help" not in words:
+                import_module("rtcorr.workflows.inputs")
+        sys.exit(app(words, prog_name="rtcorr", standalone_mode=False))
     except typer.TyperException as error:
         problem, status = f"{error.format_message()} (see --help)", 2
     except typer.Abort:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+import skimage
 from scipy import ndimage
-from skimage.morphology import convex_hull_image
 
 from rtcorr.analysis.masks import extend, object_mask
 from rtcorr.fieldmaps.fieldmap import SliceField
@@ -65,7 +65,7 @@ def _trusted(field_hz: Real, breaks: Bool, magnitude: Real) -> Bool:
     core = ndimage.binary_erosion(tissue, _SQUARE) & ~breaks
     if not (core.any() and inside.any()):
         return tissue
-    reached = _grown(core, field_hz, convex_hull_image(inside))
+    reached = _grown(core, field_hz, skimage.morphology.convex_hull_image(inside))
     # What has dropped out is broad or enclosed. A thin, dark rim is bone.
     dropped_out = ndimage.binary_opening(reached & ~tissue, _SQUARE)
     kept = (reached | tissue) & ndimage.binary_fill_holes(reached & (tissue | dropped_out))

@@ -175,6 +175,11 @@ class Journal:
             raise
         self._synced = self.end
 
+    def uncache(self, before: int) -> None:
+        """Let the system reuse the memory that holds the file up to an offset. It can still be read."""
+        if before > 0 and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._file, 0, before, os.POSIX_FADV_DONTNEED)
+
     def _head(self, at: int) -> _Head | None:
         raw = os.pread(self._file, _HEAD_BYTES, at)
         fields, checksum = raw[: _HEAD.size], raw[_HEAD.size :]

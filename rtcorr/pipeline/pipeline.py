@@ -149,7 +149,8 @@ class Pipeline:
             numbered = enumerate(works, self._sequence)
             tasks = [(work, sequence, self._substitute(work.blank, sequence)) for sequence, work in numbered]
             self._sequence += len(works)
-            self._scheduler.submit(partial(_make, tasks), last=not more and len(frames) == 1)
+            last = not more and len(frames) == 1
+            self._scheduler.submit(partial(_make, tasks), last=last, brief=not works[0].new_plan)
         self._scheduler.check()
 
     def _deliver(self, results: list[Result]) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Generic, TypeVar
 
+from rtcorr.runtime.threads import Inline
+
 T = TypeVar("T")
 
 
@@ -22,10 +24,14 @@ class Scheduler(Generic[T]):
         self._delivering = False
         self._failure: BaseException | None = None
 
-    def submit(self, task: Callable[[int], T], *, last: bool = False) -> None:
-        """Start a task, which is told how many threads to use: all, if it is the `last` for now and alone."""
+    def submit(self, task: Callable[[int], T], *, last: bool = False, brief: bool = False) -> None:
+        """Start a task, which is told how many threads to use: all, if it is the `last` for now and alone.
+
+        If it is then `brief` too, this thread runs it, which spares waking another.
+        """
         self.wait(2 * self._threads - 1)
-        future = self._pool.submit(task, self._threads if last and not self._pending else 1)
+        alone = last and not self._pending
+        future = (Inline() if alone and brief else self._pool).submit(task, self._threads if alone else 1)
         self._pending.append(future)
         future.add_done_callback(self._deliver_ready)
 

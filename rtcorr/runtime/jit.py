@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,6 +17,12 @@ _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 class _Cache(FunctionCache):  # type: ignore[misc]
     """A kernel that cannot be saved, as on a full disk, is compiled again at the next start."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        # Numba would first import its whole compiler, which takes 0.3 s. Cached code needs only its runtime.
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
     def save_overload(self, signature: object, compiled: object) -> None:
         try:

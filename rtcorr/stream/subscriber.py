@@ -66,6 +66,7 @@ class Subscriber:
         self._address, self._by = address, by
         self.timeout_s = timeout_s
         self._link = connect(address, key)
+        self._link.rcvtimeo = int(1e3 * _PING_S) + 1
         self._born_s = self._pinged_s = time.monotonic()
         self._heard_s: float | None = None
         self._after_s: float | None = None
@@ -130,9 +131,10 @@ class Subscriber:
         while True:
             if time.monotonic() - self._pinged_s > _PING_S:
                 self._ping()
-            if self._link.poll(int(1e3 * _PING_S) + 1):
+            with contextlib.suppress(zmq.Again):
+                frames = self._link.recv_multipart()
                 self._heard_s = time.monotonic()
-                return self._link.recv_multipart()
+                return frames
             if self.timeout_s is not None and time.monotonic() - since_s > self.timeout_s:
                 raise StreamError(
                     f"no answer from {printable(self._address, 80)} for {self.timeout_s:g} s; check that "

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from skimage.transform import downscale_local_mean
+import skimage
 
 from rtcorr.analysis.masks import extend
 from rtcorr.coils.combination import root_sum_of_squares
@@ -202,4 +202,6 @@ def _coarse(images: Complex, affine: Real) -> CoilImages:
     x, y = (max(pixels // _COIL_PIXELS, 1) for pixels in images.shape[1:3])
     scaling = np.diag([x, y, 1.0, 1.0])
     scaling[:2, 3] = (x - 1) / 2, (y - 1) / 2
-    return CoilImages(downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling)
+    return CoilImages(
+        skimage.transform.downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling
+    )

@@ -12,7 +12,7 @@ from rtcorr.scan.readout import Batch
 from rtcorr.stream import wire
 from rtcorr.stream.endpoints import Socket
 from rtcorr_live.logs import log
-from rtcorr_live.loop import SocketLoop
+from rtcorr_live.loop import IDLE_S, SocketLoop
 from rtcorr_live.metrics import Metrics
 from rtcorr_live.registry import MOST_OPEN_RUNS, YIELDS_S, CrowdedError, Registry
 from rtcorr_live.run import LiveRun
@@ -172,7 +172,7 @@ class Ingest(SocketLoop):
                 or len(self._sessions) > _KEPT_DONE
             ):
                 del self._sessions[token]
-        return 0.1 if self._waiting or any(session.early for session in self._sessions.values()) else 1.0
+        return 0.1 if self._waiting or any(session.early for session in self._sessions.values()) else IDLE_S
 
     def _acknowledge(self, token: str, session: _Session, probe: int | None) -> None:
         """Tell the sender where the run stands, if it asked or that has changed."""

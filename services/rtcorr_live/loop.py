@@ -1,10 +1,12 @@
-"""A thread that owns one ZeroMQ socket, which other threads may only wake."""
+"""A thread that serves one ZeroMQ socket. Other threads may wake it, or take a turn in its place."""
 
 import contextlib
+import selectors
 import socket
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import cast
 
 import zmq
 
@@ -13,6 +15,10 @@ from rtcorr.stream.endpoints import Socket
 from rtcorr_live.logs import log_fault
 
 _MESSAGES_PER_TURN = 16
+# As plain numbers, since arithmetic on flags takes longer than sending.
+_READABLE, _MORE, _LAST = int(zmq.POLLIN), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
+IDLE_S = 1.0
+"""The pause of a loop that has nothing due."""
 
 
 class SocketLoop(ABC):
@@ -23,6 +29,7 @@ class SocketLoop(ABC):
         self._bell, self._ear = socket.socketpair()
         self._bell.setblocking(False)
         self._stopping = False
+        self._turn = threading.Lock()  # A socket may be used by any thread, but by one at a time.
         self.thread = threading.Thread(target=self._run, name=f"rtcorr-{name}", daemon=True)
 
     def wake(self) -> None:
@@ -30,13 +37,24 @@ class SocketLoop(ABC):
         with contextlib.suppress(OSError):  # It is ringing already, or the loop is over.
             self._bell.send(b"!")
 
+    def work_now(self) -> None:
+        """Call `_work` on this thread if the socket is free, which is quicker than waking the loop."""
+        if self._turn.acquire(blocking=False):
+            try:
+                if self._stopping or self._take_turn(0) >= IDLE_S:
+                    return
+            finally:
+                self._turn.release()
+        self.wake()
+
     def stop(self) -> None:
         """End the loop, give what was sent a moment to leave, and close the socket."""
         self._stopping = True
         self.wake()
         if self.thread.ident:
             self.thread.join()
-        self._link.close(linger=1000)
+        with self._turn:
+            self._link.close(linger=1000)
         self._bell.close()
         self._ear.close()
 
@@ -51,30 +69,42 @@ class SocketLoop(ABC):
     def _send(self, peer: bytes, frames: Sequence[Bytes]) -> bool | None:
         """Return True if it was queued, False if the peer's queue is full, and None if it has gone."""
         try:
-            self._link.send(peer, zmq.DONTWAIT | zmq.SNDMORE)
+            self._link.send(peer, _MORE)
         except zmq.Again:
             return False
         except zmq.ZMQError:
             return None
-        self._link.send_multipart(frames, zmq.DONTWAIT, copy=False)
+        for frame in frames[:-1]:
+            self._link.send(frame, _MORE, copy=False)
+        self._link.send(frames[-1], _LAST, copy=False)
         return True
 
     def _run(self) -> None:
-        poller, pause_s = zmq.Poller(), 0.0
-        poller.register(self._link, zmq.POLLIN)
-        poller.register(self._ear, zmq.POLLIN)
-        while not self._stopping:
-            ready = dict(poller.poll(int(1e3 * pause_s)))
-            if self._ear.fileno() in ready:
-                self._ear.recv(4096)
-            try:
-                for _ in range(_MESSAGES_PER_TURN * (self._link in ready)):
-                    try:
-                        peer, *frames = self._link.recv_multipart(zmq.DONTWAIT, copy=False)
-                    except zmq.Again:
-                        break
-                    self._handle(peer.bytes, [frame.buffer for frame in frames])
-                pause_s = self._work()
-            except Exception:  # One bad message must not take the other runs with it.
-                log_fault("message failed", port=self._name)
-        self._work()
+        with selectors.DefaultSelector() as selector:
+            with self._turn:
+                selector.register(self._link.fileno(), selectors.EVENT_READ)
+            selector.register(self._ear, selectors.EVENT_READ)
+            while not self._stopping:
+                with self._turn:
+                    pause_s = self._take_turn(_MESSAGES_PER_TURN)
+                if any(key.fileobj is self._ear for key, _ in selector.select(pause_s)):
+                    self._ear.recv(4096)
+        with self._turn:
+            self._work()
+
+    def _take_turn(self, messages: int) -> float:
+        """Handle up to so many messages, do the work, and return for how many seconds nothing is due."""
+        pause_s = IDLE_S
+        try:
+            while messages and self._has_message():
+                messages -= 1
+                peer, *frames = self._link.recv_multipart(zmq.DONTWAIT, copy=False)
+                self._handle(peer.bytes, [frame.buffer for frame in frames])
+            pause_s = self._work()
+        except Exception:  # One bad message must not take the other runs with it.
+            log_fault("message failed", port=self._name)
+        # The socket's descriptor tells only of changes, and any use of the socket may have cleared it.
+        return 0.0 if self._has_message() else pause_s
+
+    def _has_message(self) -> bool:
+        return bool(cast(int, self._link.get(zmq.EVENTS)) & _READABLE)

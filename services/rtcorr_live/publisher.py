@@ -13,7 +13,7 @@ from rtcorr.scan.limits import MIB
 from rtcorr.scan.readout import Bytes
 from rtcorr.stream import wire
 from rtcorr.stream.endpoints import Socket
-from rtcorr_live.loop import SocketLoop
+from rtcorr_live.loop import IDLE_S, SocketLoop
 
 _BUFFER_BYTES = 32 * MIB
 _OVERHEAD_BYTES = 1024
@@ -99,9 +99,8 @@ class Publisher(SocketLoop):
                 self.bytes -= self._images.pop(self._first).size
                 self._first += 1
             self._behind = True
-        # A thread that wakes for nothing takes the interpreter from the next slice.
         if any(subscription.by == entry.by for subscription in list(self.subscriptions.values())):
-            self.wake()
+            self.work_now()
 
     def announce(self, run: Run, counts: Counts, *, earlier: bool = False) -> None:
         """Queue a run's description, in place of its last one. An `earlier` one is from before a restart."""
@@ -159,7 +158,7 @@ class Publisher(SocketLoop):
 
     def _work(self) -> float:
         with self._lock:
-            self._behind, pause_s = False, 1.0
+            self._behind, pause_s = False, IDLE_S
             for peer, subscription in list(self.subscriptions.items()):
                 caught_up = self._serve(peer, subscription)
                 # A consumer that is busy sends no pings, and subscribes again when it is back.

@@ -23,6 +23,8 @@ _OVERHEAD_BYTES = 1024
 _OWN_BYTES = 8 * MIB
 _IMAGE_QUEUE_BYTES = 64 * MIB
 _GROUP_BYTES = 32 * MIB
+# A long run would fill the file cache, and writing to ever new pages is several times slower.
+_CACHED_BYTES = 256 * MIB
 _RETRY_S = 0.5
 # Writing takes as much processor time as correcting, so it lets a frame's image go first.
 _GATHER_S, _GATHER_BYTES = 0.015, 4 * MIB
@@ -221,6 +223,7 @@ class Recorder:
             with self._state:
                 self.stored = _grown(self.stored, written)
                 self._release(self.stored.end)
+        self._raw.uncache(self._consumed - _CACHED_BYTES)
 
     def _write_images(self) -> None:
         assert self._images

@@ -13,6 +13,7 @@ from rtcorr.analysis import resampling
 from rtcorr.fieldmaps import field_change, pair_kernels
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.warm_up import warm_up
+from rtcorr.runtime import imports
 from rtcorr.runtime.errors import StreamError
 from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
@@ -99,6 +100,7 @@ def _addresses(access: Access) -> dict[str, str]:
 
 def _warm_up(access: Access, warm: threading.Event, realigns: bool) -> None:
     """Readouts are taken and recorded meanwhile; only their correction waits."""
+    imports.load_all()
     warm_up()
     if realigns:
         resampling.warm_up()

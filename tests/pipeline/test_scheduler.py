@@ -57,3 +57,21 @@ def test_only_a_lone_last_task_gets_all_threads():
             scheduler.submit(lambda threads: threads, last=last)
             scheduler.wait()
     assert delivered == [1, 3]
+
+
+def test_only_a_brief_task_that_is_alone_runs_on_the_submitting_thread():
+    go, delivered = threading.Event(), []
+
+    def task(threads):
+        return threading.current_thread() is threading.main_thread(), threads
+
+    with ThreadPoolExecutor(2) as pool:
+        scheduler = Scheduler(pool, 2, delivered.append)
+        for last, brief in ((True, True), (True, False), (False, True)):
+            scheduler.submit(task, last=last, brief=brief)
+            scheduler.wait()
+        scheduler.submit(lambda _: go.wait(60))
+        scheduler.submit(task, last=True, brief=True)
+        go.set()
+        scheduler.wait()
+    assert delivered == [(True, 2), (False, 2), (False, 1), True, (False, 1)]

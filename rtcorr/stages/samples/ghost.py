@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from rtcorr.coils.mixing import few_coils
 from rtcorr.fields.effect import SliceInfo
@@ -164,6 +164,6 @@ def fit_to_images(forward: Complex, backward: Complex, *, search: bool) -> Compl
         start = min((np.array([offset, shift, 0]) for shift in shifts for offset in (-1, 0, 1)), key=spread)
     simplex = start + np.vstack([np.zeros(3), 0.1 * np.eye(3)])
     options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": np.inf}
-    best = minimize(spread, start, method="Nelder-Mead", options=options).x
+    best = scipy.optimize.minimize(spread, start, method="Nelder-Mead", options=options).x
     best[0] = (best[0] + np.pi / 2) % np.pi - np.pi / 2
     return _phasors(best @ terms)

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import skimage
 from nibabel.affines import apply_affine
-from skimage.transform import downscale_local_mean
 
 from rtcorr.analysis.masks import volume_mask
 from rtcorr.analysis.motion import MotionTracker
@@ -38,7 +38,7 @@ class MapWatch:
             return
         blocks = np.maximum(_VOXEL_MM // spacing_mm(volume.affine), 1).astype(int)
         affine = volume.affine @ np.diag([*blocks, 1])
-        coarse = downscale_local_mean(np.abs(volume.data), tuple(blocks))
+        coarse = skimage.transform.downscale_local_mean(np.abs(volume.data), tuple(blocks))
         if self._tracker is None:
             if (mask := volume_mask(coarse)).any():
                 field_hz = self._map.on_volume(affine, mask.shape)

@@ -1,0 +1,37 @@
+"""Keeping the start of a command short. Most of it goes to imports."""
+
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+ON_FIRST_USE = (
+    "scipy.cluster.vq", "scipy.interpolate", "scipy.optimize", "scipy.sparse.linalg", "skimage.morphology",
+    "skimage.restoration", "skimage.transform",
+)  # fmt: skip
+"""Slow to import, and seldom needed. Write these in full, after ``import scipy`` or ``import skimage``."""
+
+# Numba and pyFFTW import these if they are installed, for features that rtcorr does not use.
+_UNWANTED = ("coverage", "dask.array.fft")
+
+
+@contextmanager
+def quickly() -> Iterator[None]:
+    """For a command's imports. All that they make stays, so the collector need never look at it."""
+    hidden = [name for name in _UNWANTED if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+        gc.freeze()
+        gc.enable()
+
+
+def load_all() -> None:
+    """Import what would otherwise hold up the first frame that needs it."""
+    for name in ON_FIRST_USE:
+        import_module(name)
