@@ -44,11 +44,12 @@ def _csa(tags: Tags, element: int) -> bytes:
 def protocol(tags: Tags) -> dict[str, float]:
     """Return the protocol's slices, shims, echo times and repetitions. It leaves out values that are 0."""
     text = _csa(tags, 0x20) or tags.raw(_XA_PROTOCOL)
-    return _parse_protocol(text[max(text.find(b"### ASCCONV BEGIN"), 0) :].partition(b"### ASCCONV END")[0])
+    return parse_protocol(text[max(text.find(b"### ASCCONV BEGIN"), 0) :].partition(b"### ASCCONV END")[0])
 
 
 @lru_cache(maxsize=4)
-def _parse_protocol(text: bytes) -> dict[str, float]:
+def parse_protocol(text: bytes) -> dict[str, float]:
+    """Return those numbers of a protocol's text that `protocol` describes."""
     return {key.decode("latin-1"): float(value) for key, value in _PROTOCOL_LINE.findall(text)}
 
 
