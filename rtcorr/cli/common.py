@@ -27,7 +27,8 @@ WITH_FLAGS: dict[Command, Callable[[], Command]] = {}
 Raw = Annotated[
     Path,
     typer.Argument(
-        metavar="RAW", help="An MRD file, a recorded run's folder, a NIfTI, or a folder of DICOM or PAR/REC."
+        metavar="RAW",
+        help="An MRD file, a Siemens .dat, a recorded run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
     ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]

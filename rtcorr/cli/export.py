@@ -30,7 +30,7 @@ def export(
 
     check_writable(output)
     if holds_images(raw):
-        raise InputError("export takes a recorded run or an MRD file; for a NIfTI of images, use correct")
+        raise InputError("export takes a recorded run or a raw file; for a NIfTI of images, use correct")
     scan = open_raw(raw)
     xml, blocks = (
         (anonymous_header(scan.xml), anonymous_blocks(scan)) if anonymise else (scan.xml, scan.blocks())

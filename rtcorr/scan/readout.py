@@ -34,6 +34,8 @@ NOISE, CALIBRATION, CALIBRATION_AND_IMAGING = flag(19), flag(20), flag(21)
 DUMMY = flag(27)
 COIL_CORRECTION = flag(29)
 """Marks a scan for correcting the coils' shading, or, from Siemens' converter, an ordinary image line."""
+SINGLE_BAND = flag(63)
+"""Marks the single-band scans in a Siemens ``.dat``. MRD has no flag for them, so this is a user's flag."""
 # Noise, dummy and phase-stabilisation scans.
 _UNUSED = flag(19, 27, 30, 31)
 # Navigation and feedback scans. Siemens' ghost navigators have these flags too.

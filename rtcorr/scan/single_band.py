@@ -1,7 +1,7 @@
 """Finding the single-band scans of a multiband run, which Siemens' converter leaves without a flag.
 
 They come as the first repetition, one per slice, and the images then start again with that repetition.
-So they end where a slice's line comes for the second time.
+So they end where a slice's line comes for the second time. Those read from a ``.dat`` have a flag.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import GHOST_NAVIGATOR, TICK_S, Readout
+from rtcorr.scan.readout import GHOST_NAVIGATOR, SINGLE_BAND, TICK_S, Readout
 from rtcorr.scan.references import References
 
 # Single-band scans come at least twice as far apart as the slices of an ordinary volume.
@@ -103,13 +103,12 @@ class SingleBandSorter:
 
     def _sort(self, line: Readout) -> Iterator[Sorted]:
         first, identity = next(iter(self._slices.values()), line), (line.slice, line.echo, *line.place)
-        if line.repetition != first.repetition:
+        if first.flags & SINGLE_BAND:
+            yield from self._sort_by_flag(line)
+        elif line.repetition != first.repetition:
             yield from self.finish()
         elif self._boundary is not None or (identity in self._lines and self.multiband == 1):
-            self._groups.add(line.slice)
-            if self._boundary is None:
-                lines = (n for n, (r, _) in enumerate(self._held[:-1], 1) if not r.flags & GHOST_NAVIGATOR)
-                self._boundary = max(lines)
+            self._count_group(line)
         elif identity in self._lines or self._has_none(first, line):
             yield from self._only_images()
         else:
@@ -117,6 +116,26 @@ class SingleBandSorter:
             self._slices.setdefault(line.slice, line)
             if self._found:
                 yield from self._release(len(self._held), single_band=True)
+
+    def _sort_by_flag(self, line: Readout) -> Iterator[Sorted]:
+        """Sort a line of a run whose single-band scans are flagged. Only the factor may be left to count."""
+        if line.flags & SINGLE_BAND:
+            self._slices.setdefault(line.slice, line)
+            if self.multiband > 1:
+                yield from self._release(len(self._held), single_band=True)
+        elif self.multiband > 1:
+            yield from self._only_images()
+        elif self._boundary is None or line.repetition == self._held[self._boundary][0].repetition:
+            self._count_group(line)
+        else:
+            yield from self.finish()
+
+    def _count_group(self, line: Readout) -> None:
+        """Note a line of the first multiband volume, which is the last readout held."""
+        self._groups.add(line.slice)
+        if self._boundary is None:
+            lines = (n for n, (r, _) in enumerate(self._held[:-1], 1) if not r.flags & GHOST_NAVIGATOR)
+            self._boundary = max(lines)
 
     def _has_none(self, first: Readout, line: Readout) -> bool:
         """Return whether the run's first lines show that it has no unflagged single-band scans."""

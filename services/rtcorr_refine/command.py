@@ -29,7 +29,7 @@ def refine(
     refine: Given,
     raw: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[RAW]...", help="Recorded runs' folders, MRD files, or images."),
+        typer.Argument(metavar="[RAW]...", help="Recorded runs' folders, MRD or .dat files, or images."),
     ] = None,
     output: Annotated[
         Path | None,

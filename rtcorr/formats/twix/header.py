@@ -1,6 +1,5 @@
 """A measurement's protocol as an MRD header. Only the values named here leave it: none names the patient."""
 
-import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -45,12 +44,12 @@ class TwixProtocol:
             return ""
         return printable(f"{value:.15g}" if isinstance(value, float) else value, 200).strip('" ')
 
-    def number(self, path: str) -> float:
-        """Return a value, or 0 if it is absent: the scanner leaves zeros out."""
-        text = self.text(path)
-        with suppress(ValueError):
-            if math.isfinite(value := int(text, 16) if text.startswith("0x") else float(text)):
-                return value
+    def number(self, *paths: str) -> float:
+        """Return the first value that is there, or else 0: the scanner leaves zeros out."""
+        for text in map(self.text, paths):
+            with suppress(ValueError):
+                if 0 < abs(value := int(text, 16) if text.startswith("0x") else float(text)) < 1e15:
+                    return value
         return 0
 
     def count(self, path: str) -> int:
@@ -123,17 +122,20 @@ def _encoding(protocol: TwixProtocol) -> Tree:
     width, height, thickness = (
         number(f"MeasYaps.sSliceArray.asSlice.0.d{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")
     )
-    columns, lines = count("Config.ImageColumns"), count("Config.ImageLines")
+    base = count("MeasYaps.sKSpace.lBaseResolution")
+    # XA may leave out the image's matrix. Its pixels are square.
+    columns = number("Config.ImageColumns") or base
+    lines = number("Config.ImageLines") or round(columns * height / (width or 1), 0)
     trajectory = _trajectory(protocol)
-    samples, oversampling = count("MeasYaps.sKSpace.lBaseResolution"), 1.0
+    samples, oversampling = base, 1.0
     if trajectory == "cartesian":
         samples, oversampling = count("Meas.iNoOfFourierColumns"), number("Meas.flReadoutOSFactor") or 1
     encoded_lines = count("Meas.iPEFTLength") // (2 if number("MeasYaps.sKSpace.uc2DInterpolation") else 1)
-    encoded_height = height * (1 + number("Config.phaseOversampling"))
+    extra = number("Config.phaseOversampling", "MeasYaps.sKSpace.dPhaseOversamplingForDialog")
     partitions = count("Meas.iNoOfFourierPartitions")
     return {
         "encodedSpace": _space(
-            (samples, encoded_lines, partitions), (width * oversampling, encoded_height, thickness)
+            (samples, encoded_lines, partitions), (width * oversampling, height * (1 + extra), thickness)
         ),
         "reconSpace": _space((columns, lines, partitions), (width, height, thickness)),
         "encodingLimits": {
@@ -160,7 +162,7 @@ def _encoding(protocol: TwixProtocol) -> Tree:
     }
 
 
-def _space(matrix: tuple[int, int, int], fov_mm: tuple[float, float, float]) -> Tree:
+def _space(matrix: tuple[float, float, float], fov_mm: tuple[float, float, float]) -> Tree:
     return {
         "matrixSize": dict(zip("xyz", matrix, strict=True)),
         "fieldOfView_mm": dict(zip("xyz", fov_mm, strict=True)),
@@ -175,7 +177,8 @@ def _trajectory(protocol: TwixProtocol) -> str:
     """Return MRD's type of trajectory. To the scanner, an EPI's is Cartesian."""
     trajectory = _TRAJECTORIES.get(protocol.count("MeasYaps.sKSpace.ucTrajectory"), "other")
     regridded = protocol.number("Meas.alRegridMode.0") in (_TRAPEZOID, _SINUSOID)
-    epi = regridded or protocol.number("Meas.ucSequenceType") == _EPI_SEQUENCE
+    epi = regridded or "EP" in protocol.text("Dicom.tScanningSequence")
+    epi |= protocol.number("MeasYaps.ucSequenceType") == _EPI_SEQUENCE
     return "epi" if epi and trajectory == "cartesian" else trajectory
 
 

@@ -25,6 +25,7 @@ _FLAGS = {
     "RAWDATACORRECTION": readout.COIL_CORRECTION,
     "REFPHASESTABSCAN": flag(30),
     "PHASESTABSCAN": flag(31),
+    "SLICE_ACCEL_REFSCAN": readout.SINGLE_BAND,  # The converter drops it.
 }
 _FIELDS = {
     "measurement_uid": "MeasUID",

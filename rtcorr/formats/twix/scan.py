@@ -44,6 +44,15 @@ _VB = _Layout(_VB_MDH, 0, _VB_MDH.itemsize)
 _VD = _Layout(_VD_MDH, _VD_MDH.itemsize, np.dtype(mdh_def.Channel_header).itemsize)
 
 
+class _Measurement(NamedTuple):
+    """A protocol and its readouts, which lie between two bytes of the file."""
+
+    uid: int
+    start: int
+    stop: int
+    length_is_stated: bool
+
+
 class _Adc(NamedTuple):
     """Where a readout lies in the file, in bytes, and what its MDH says of it."""
 
@@ -62,9 +71,9 @@ class TwixScan:
         self._path, self.progress = path, 0.0
         with path.open("rb") as file:
             self._layout = _VD if helpers.idea_version_check(file)[0] else _VB
-            *self._earlier, (_, measurement) = self._measurements(file)
-            self._span = self._readouts_span(file, measurement)
-            self._protocol = self._read_protocol(file, (measurement[0], self._span[0]))
+            *self._earlier, self._own = self._measurements(file)
+            self._span = self._readouts_span(file, self._own)
+            self._protocol = self._read_protocol(file, (self._own.start, self._span[0]))
         self.xml = mrd_header(self._protocol)
 
     @cached_property
@@ -72,10 +81,10 @@ class TwixScan:
         """The noise of the earlier measurement that the protocol names, or else of the latest with any."""
         with self._path.open("rb") as file:
             coils = next((adc.coils for adc in self._adcs(file, [self._span])), 0)
-            named = [span for uid, span in self._earlier if uid == self._protocol.noise_uid]
-            for span in named or [span for _, span in reversed(self._earlier)]:
+            named = [one for one in self._earlier if one.uid == self._protocol.noise_uid]
+            for measurement in named or reversed(self._earlier):
                 # An adjustment measures the body coil too.
-                adcs = self._adcs(file, [self._readouts_span(file, span)])
+                adcs = self._adcs(file, [self._readouts_span(file, measurement)])
                 wanted = (adc for adc in adcs if adc.mask & _NOISE and adc.coils == coils)
                 if found := noise_readouts(self._read(file, block) for block in _in_blocks(wanted)):
                     return found
@@ -100,23 +109,24 @@ class TwixScan:
                 for adc, head in zip(block, self._heads(block), strict=True):
                     yield (adc.start, adc.stop), head
 
-    def _measurements(self, file: BinaryIO) -> list[tuple[int, Span]]:
-        """Return each measurement's number and bytes."""
+    def _measurements(self, file: BinaryIO) -> list[_Measurement]:
         size = self._path.stat().st_size
         if self._layout is _VB:
-            return [(0, (0, size))]
+            return [_Measurement(0, 0, size, length_is_stated=False)]
         table = hdr_def.MultiRaidFileHeader
         raid = np.frombuffer(self._bytes(file, 0, table.itemsize), table)[0]
         entries = raid["entry"][["measId_", "off_", "len_"]][: raid["hdr"]["count_"]].tolist()
-        # Some exports leave the last length at 0.
-        found = [(uid, (start, start + length if length else size)) for uid, start, length in entries]
-        if (needed := max(max(span) for _, span in found)) > size:
+        # Some export tools leave the length at 0.
+        found = [
+            _Measurement(uid, at, at + length if length else size, length > 0) for uid, at, length in entries
+        ]
+        if (needed := max(max(one.start, one.stop) for one in found)) > size:
             raise self._damaged(f"it has {size} of its {needed} bytes")
         return found
 
-    def _readouts_span(self, file: BinaryIO, measurement: Span) -> Span:
+    def _readouts_span(self, file: BinaryIO, measurement: _Measurement) -> Span:
         """Return the bytes that follow a measurement's protocol."""
-        start, stop = measurement
+        start, stop = measurement.start, measurement.stop
         length = int.from_bytes(self._bytes(file, start, 4), "little")
         if not 8 < length <= min(stop - start, _PROTOCOL_BYTES):
             raise self._damaged("its protocol is cut short")
@@ -133,11 +143,8 @@ class TwixScan:
             raise self._damaged("its protocol lacks a section")
         try:
             parsed = {name: twixprot.parse_buffer(section) for name, section in sections.items()}
-        except (
-            LookupError,
-            TypeError,
-            AttributeError,
-        ):  # The error's text might quote the patient's details.
+        except (LookupError, TypeError, AttributeError, ValueError):
+            # The error's own text might quote the patient's details.
             raise self._damaged("its protocol cannot be read") from None
         return TwixProtocol(parsed | {"MeasYaps_raw": sections["MeasYaps"]})
 
@@ -160,7 +167,7 @@ class TwixScan:
                     plausible = samples > 0 and 0 < coils <= limits.COILS
                 if not plausible or at + length > stop:
                     raise self._damaged(f"there is no whole readout at byte {at}")
-                if layout is _VB and at + length == self._span[1]:  # Nothing else tells a VB file's length.
+                if at + length == self._own.stop and not self._own.length_is_stated:
                     raise self._damaged("it lacks the mark of the scan's end")
                 if not mask & _NO_SAMPLES:
                     yield _Adc(at, at + length, mdh, mask, coils, samples)
