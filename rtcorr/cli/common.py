@@ -28,7 +28,7 @@ Raw = Annotated[
     Path,
     typer.Argument(
         metavar="RAW",
-        help="An MRD file, a Siemens .dat, a recorded run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
+        help="An MRD file, a Siemens .dat, a run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
     ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]

@@ -75,6 +75,8 @@ class TwixProtocol:
 def mrd_header(protocol: TwixProtocol) -> str:
     """Return the XML that the converter writes with its stylesheet for EPI, or else with its default one."""
     text, number = protocol.text, protocol.number
+    if re.search("Spec(?!ial)", text("Meas.tICEProgramName")):  # The scanner's own reconstruction.
+        raise InputError("the .dat file holds spectroscopy; give an imaging scan")
     echoes = min(protocol.count("MeasYaps.lContrasts"), limits.ECHOES)
     tree = {
         "measurementInformation": _measurement(protocol),

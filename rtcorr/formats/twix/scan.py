@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from twixtools import hdr_def, helpers, mdh_def, twixprot
+from twixtools import hdr_def, mdh_def, twixprot
 
 from rtcorr.formats.twix.header import TwixProtocol, mrd_header
 from rtcorr.formats.twix.heads import mrd_heads
@@ -70,7 +70,7 @@ class TwixScan:
     def __init__(self, path: Path) -> None:
         self._path, self.progress = path, 0.0
         with path.open("rb") as file:
-            self._layout = _VD if helpers.idea_version_check(file)[0] else _VB
+            self._layout = _VB if any(file.read(4)) else _VD  # VB starts with the protocol's length.
             *self._earlier, self._own = self._measurements(file)
             self._span = self._readouts_span(file, self._own)
             self._protocol = self._read_protocol(file, (self._own.start, self._span[0]))
@@ -167,11 +167,11 @@ class TwixScan:
                     plausible = samples > 0 and 0 < coils <= limits.COILS
                 if not plausible or at + length > stop:
                     raise self._damaged(f"there is no whole readout at byte {at}")
-                if at + length == self._own.stop and not self._own.length_is_stated:
-                    raise self._damaged("it lacks the mark of the scan's end")
                 if not mask & _NO_SAMPLES:
                     yield _Adc(at, at + length, mdh, mask, coils, samples)
                 at += length
+            if at == self._own.stop and not self._own.length_is_stated:
+                raise self._damaged("it lacks the mark of the scan's end")
 
     def _heads(self, block: list[_Adc]) -> list[memoryview]:
         mdh = np.frombuffer(b"".join([adc.mdh for adc in block]), self._layout.mdh)
