@@ -8,6 +8,7 @@ from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.target import Target
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon.columns import column_error, separates
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
@@ -15,6 +16,7 @@ from rtcorr.recon.recipe import OPERATOR_SHARE, Recipe, series_of
 from rtcorr.recon.reductions import compress, precorrections
 from rtcorr.recon.request import FINEST_TOLERANCE, MOST_LEVELS, Request
 from rtcorr.recon.routes import encoding_matrix
+from rtcorr.recon.tiles import tiles_pay
 
 _CHECKED = 400
 
@@ -26,7 +28,15 @@ def search_iterative(problem: Problem, request: Request) -> Recipe:
         problem, mixer, _ = compress(problem, request)
     if request.pixel_basis == "point" and not request.basis.startswith("taylor") and separates(problem):
         return Recipe(request, problem, "columns", mixer=mixer, error=column_error(problem))
-    return replace(search_operator(problem, request), mixer=mixer)
+    recipe = replace(search_operator(problem, request), mixer=mixer)
+    free = request.basis == "svd" and not request.levels and request.precorrection == "auto"
+    if free and recipe.basis and tiles_pay(recipe.problem, recipe.kernel, recipe.basis):
+        error = float(np.hypot(recipe.error, OPERATOR_SHARE * request.tolerance))
+        recipe = replace(recipe, tiled=True, error=error)
+    # Unfolding stops short of convergence, and there conjugate gradients are not linear.
+    if request.jacobian == "full" and (recipe.tiled or problem.sampling.gap > ALIASED):
+        return replace(recipe, route="fixed steps")
+    return recipe
 
 
 def search_operator(problem: Problem, request: Request) -> Recipe:

@@ -24,6 +24,16 @@ class Operator(ABC):
         self.matrix, self.samples = sampling.matrix, len(sampling.k)
         self.coils = len(problem.combination.smooth) if problem.combination else 1
         self._pixel = np.sinc(sampling.k / sampling.matrix).prod(axis=1) if rect else np.ones(self.samples)
+        self.weights: Real = np.abs(sampling.weights).astype(np.float32)
+        """The density weights of its samples."""
+
+    def thinned(self, data: Complex) -> Complex:
+        """Return its samples, of a frame's data[coil, sample]."""
+        return data
+
+    def rough(self, error: float) -> "Operator":
+        """Return a cheaper operator of the same samples that is within this RMS error, or else itself."""
+        return self
 
     @abstractmethod
     def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:

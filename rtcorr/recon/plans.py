@@ -30,6 +30,7 @@ from rtcorr.recon.request import (
     Request,
     Spacing,
     checked,
+    solving,
     unfolding,
 )
 from rtcorr.recon.routes import GhostPhase
@@ -142,7 +143,7 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
             request = replace(request, method="segmented")
         elif problem.terms.decay or problem.terms.measured:
             # One pass undoes decay only as it is at the echo, and misses how probed fields crowd samples.
-            request = replace(request, method="iterative")
+            request = solving(request)
         elif request.tolerance < FINEST_TOLERANCE:
             request = replace(request, method="exact")
     if request.method == "exact":

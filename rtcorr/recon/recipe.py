@@ -18,11 +18,13 @@ from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon import routes
 from rtcorr.recon.columns import ColumnSolver
+from rtcorr.recon.fixed_steps import FixedSteps
 from rtcorr.recon.operators import LowRank, OnDemand, Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.request import Request
 from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.recon.solvers import ConjugateGradients
+from rtcorr.recon.tiles import Tiled
 from rtcorr.runtime.arrays import Real
 
 OPERATOR_SHARE = 0.65
@@ -30,7 +32,7 @@ OPERATOR_SHARE = 0.65
 
 _ROUGH = 0.05
 
-RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients"]
+RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients", "fixed steps"]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,12 +53,14 @@ class Recipe:
     terms: int = 0
     mixer: Mixer | None = None
     """Makes the virtual coils."""
+    tiled: bool = False
+    """Whether a solver's operator goes tile by tile, each with a basis of its own."""
     error: float = 0.0
     """Expected against the direct sum; for a solver, that of its model."""
 
     @property
     def iterative(self) -> bool:
-        return self.route in ("columns", "conjugate gradients")
+        return self.route in ("columns", "conjugate gradients", "fixed steps")
 
     @property
     def method(self) -> str:
@@ -87,16 +91,27 @@ class Recipe:
             return OnDemand(problem, rect=rect)
         return LowRank(problem, problem.split.sampling.gridder(self.kernel), self.basis, rect=rect)
 
+    def _make_solver(self) -> routes.Route:
+        problem, request = self.problem, self.request
+        if self.tiled:
+            error, rect = OPERATOR_SHARE * request.tolerance, request.pixel_basis == "rect"
+            operator: Operator = Tiled(problem, self.kernel, error, rect=rect)
+        else:
+            operator = self.make_operator()
+        solver = (problem, operator, request.iterations, request.regularisation)
+        if self.route == "fixed steps":
+            return FixedSteps(*solver, request.tolerance)
+        return ConjugateGradients(*solver, limited=request.jacobian == "full")
+
     def make_route(self) -> routes.Route:
         """Return what turns samples into the image."""
         problem, basis, request = self.problem, self.basis, self.request
         if self.route == "direct sum":
             return routes.DirectSum(problem)
         if self.route == "columns":
-            return ColumnSolver(problem, request.regularisation)
-        if self.route == "conjugate gradients":
-            operator = self.make_operator()
-            return ConjugateGradients(problem, operator, request.iterations, request.regularisation)
+            return ColumnSolver(problem, request.regularisation, limited=request.jacobian == "full")
+        if self.iterative:
+            return self._make_solver()
         if basis is None:
             return routes.Uncorrected(problem, problem.sampling.gridder(self.kernel))
         sampling, courses = problem.split.sampling, problem.split.rest.time_courses

@@ -4,11 +4,15 @@ The density weights w precondition it, and put ``Aᴴ w A`` near the identity, s
 data's scale or the trajectory. ε holds down the noise where through-plane decay has left no signal.
 """
 
+from abc import abstractmethod
+
 import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.fourier.timing import grid_frequencies
+from rtcorr.recon.echo_loss import echo_loss
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase, Route
@@ -30,17 +34,21 @@ class Solver(Route):
             self._coil_weights = np.empty((0, *self._matrix), np.complex64)
 
 
-class ConjugateGradients(Solver):
-    """A fixed number of steps from zero, so that every frame is treated alike.
+class SteppingSolver(Solver):
+    """A fixed number of steps from zero, so that no stopping rule enters the time course.
 
     The corners of k-space that a spiral leaves out are cleared at the end, since only noise would fill them.
+    If it is `limited`, a scan that needs no unfolding gets the one-pass image where its echo is lost.
     """
 
-    def __init__(self, problem: Problem, operator: Operator, iterations: int, beta: float) -> None:
+    def __init__(
+        self, problem: Problem, operator: Operator, iterations: int, beta: float, *, limited: bool = False
+    ) -> None:
         super().__init__(problem)
         self.name = f"{iterations} iterations"
         self._operator, self._iterations, self._beta = operator, iterations, np.float32(beta)
-        self._weights = np.abs(problem.sampling.weights).astype(np.float32)
+        self._rough = operator
+        """What the first steps take."""
         decay = problem.terms.decay
         self._restraint = (decay.restraint() if decay else np.zeros(self._matrix)).astype(np.float32)
         left = np.abs(decay.at_centre()) ** 2 if decay else 1
@@ -50,37 +58,57 @@ class ConjugateGradients(Solver):
         x, y = (grid_frequencies(pixels) / edge for pixels, edge in zip(self._matrix, reach, strict=True))
         radius = np.hypot(*(problem.sampling.k / reach).T).max()
         self._covered = np.hypot(x[:, None], y) <= radius if radius < 1.2 else None
+        self._lost = echo_loss(problem) if limited and problem.sampling.gap <= ALIASED else None
+        self._to_one_pass = np.asarray(problem.jacobian / (left + self._restraint), np.float32)
+
+    @abstractmethod
+    def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
+        """Return the image, from the operator's samples and their ``Aᴴ w s``."""
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         for samples, image in zip(data, out, strict=True):
             self._combined(samples[None], image, threads, ghost)
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        residual = self._operator.adjoint(data * self._weights, threads, ghost)
+        data = self._operator.thinned(data)
+        side = self._rough.adjoint(data * self._operator.weights, threads, ghost)
+        out[:] = self._solve(data, side, threads, ghost)
+        if self._covered is not None:
+            out[:] = fft.ifft2(fft.fft2(out) * self._covered)
+        if self._lost is not None:
+            out += self._lost * (side * self._to_one_pass - out)
+
+    def _normal(self, operator: Operator, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
+        """Return the product with the normal equations' matrix."""
+        product = operator.normal(image, operator.weights, threads, ghost)
+        add_penalty(image, self._beta, self._restraint, product)
+        return product
+
+
+class ConjugateGradients(SteppingSolver):
+    """Each step's length follows from the frame, so until they converge the image is not quite linear in it."""
+
+    def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
         # Inner products would leave single precision at the scales that some scanners use.
-        scale = np.abs(residual).max()
-        out[:] = 0 * residual
+        scale, image = np.abs(side).max(), 0 * side
         if not scale > 0:
-            return
-        residual /= scale
-        direction, before = np.zeros_like(residual), 1.0
+            return image
+        residual, direction, before = side / scale, np.zeros_like(side), 1.0
         for _ in range(self._iterations):
             step = residual * self._preconditioner
             if (now := float(np.vdot(residual, step).real)) < 1e-20:
                 break
             direction, before = step + direction * (now / before), now
-            change = self._operator.normal(direction, self._weights, threads, ghost)
-            _add_penalty(direction, self._beta, self._restraint, change)
+            change = self._normal(self._operator, direction, threads, ghost)
             length = now / float(np.vdot(direction, change).real)
-            out += length * direction
+            image += length * direction
             residual -= length * change
-        out *= scale
-        if self._covered is not None:
-            out[:] = fft.ifft2(fft.fft2(out) * self._covered)
+        return np.asarray(image * scale)
 
 
 @kernel
-def _add_penalty(image: Complex, beta: np.float32, restraint: Real, out: Complex) -> None:
+def add_penalty(image: Complex, beta: np.float32, restraint: Real, out: Complex) -> None:
+    """Add the gradient of the penalties on `image` to `out`."""
     height, width = image.shape
     for x in range(height):
         for y in range(width):

@@ -1,0 +1,122 @@
+"""Steps whose lengths are part of the plan, so that the image is one linear function of every frame's samples.
+
+They are those that conjugate gradients would take on a model of the problem's spectrum: that of a typical
+object, as the Lanczos method finds it, over a floor that covers all eigenvalues. So they converge about as
+fast, and no other content of a frame, such as noise or activation, can grow.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.ndimage import gaussian_filter
+
+from rtcorr.recon.operators import Operator
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.routes import GhostPhase
+from rtcorr.recon.solvers import SteppingSolver, add_penalty
+from rtcorr.recon.trial import texture
+from rtcorr.runtime.arrays import Complex, Real
+
+# The first so many steps only need a rough operator, whose error is this multiple of the tolerance. One of
+# them, this far along, takes the true residual, and those after it correct what the earlier ones got wrong.
+_ROUGH_STEPS, _ROUGH_SHARE, _TRUE_AT = 10, 10, 0.7
+_POWER_STEPS, _LANCZOS_STEPS = 5, (8, 30)
+_PILE_UP_PIXELS = 3
+# The Lanczos method finds the largest eigenvalue from below, and the steps would diverge beyond the floor.
+_HEADROOM = 1.08
+# The floor's share of the spectrum, and its lowest eigenvalue against its highest.
+_FLOOR, _LOWEST = 0.1, 0.002
+
+
+class FixedSteps(SteppingSolver):
+    """A polynomial in the normal equations' matrix, of the degree of the `iterations`."""
+
+    def __init__(
+        self, problem: Problem, operator: Operator, iterations: int, beta: float, tolerance: float
+    ) -> None:
+        super().__init__(problem, operator, iterations, beta, limited=True)
+        self.name = f"{iterations} fixed steps"
+        self._rough = operator.rough(_ROUGH_SHARE * tolerance)
+        self._true_step = math.ceil(_TRUE_AT * min(iterations, _ROUGH_STEPS))
+        strongest = self._damp_pile_ups(problem.mask)
+        typical = gaussian_filter(texture(self._matrix) * problem.mask, 1)
+        start = typical / np.linalg.norm(typical) + 0.1 * strongest / np.linalg.norm(strongest)
+        spectrum = self._spectrum(start.astype(np.complex64), int(np.clip(iterations, *_LANCZOS_STEPS)))
+        self._steps = step_lengths(*spectrum, iterations + 1)
+
+    def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
+        image, direction, residual = np.zeros_like(side), np.zeros_like(side), side
+        for step, (kept, length) in enumerate(self._steps, 1):
+            direction = residual * self._preconditioner + kept * direction
+            image += length * direction
+            if step > self._iterations:
+                break
+            if self._rough is not self._operator and (step == self._true_step or step > _ROUGH_STEPS):
+                residual = self._true_residual(data, image, threads)
+            else:
+                residual = residual - length * self._normal(self._rough, direction, threads, ghost)
+        return image
+
+    def _true_residual(self, data: Complex, image: Complex, threads: int) -> Complex:
+        missed = data - self._operator.forward(image, threads)
+        residual = self._operator.adjoint(missed * self._operator.weights, threads)
+        add_penalty(-image, self._beta, self._restraint, residual)
+        return residual
+
+    def _preconditioned(self, image: Complex) -> Complex:
+        root = np.sqrt(self._preconditioner)
+        return np.asarray(root * self._normal(self._rough, root * image))
+
+    def _damp_pile_ups(self, mask: Real) -> Complex:
+        """Lower the preconditioner where the field piles signal up, and return an image that still grows most.
+
+        Those few places would set the largest eigenvalue, and so shorten every step. The power method, with
+        its vector scaled to unit size everywhere, shows the largest eigenvalue round each pixel.
+        """
+
+        def size(image: Complex) -> Real:
+            return np.asarray(np.sqrt(gaussian_filter(np.abs(image) ** 2, _PILE_UP_PIXELS) + 1e-12))
+
+        noise = np.random.default_rng(0).standard_normal((*self._matrix, 2), np.float32)
+        image = noise.view(np.complex64)[..., 0]
+        for step in range(_POWER_STEPS):
+            before = image / size(image)
+            image = self._preconditioned(before)
+            if step >= 2:  # The first are still of the average eigenvalue.
+                growth = size(image) / size(before)
+                self._preconditioner *= np.sqrt(np.minimum(np.percentile(growth[mask], _USUAL) / growth, 1))
+        return image
+
+    def _spectrum(self, start: Complex, steps: int) -> tuple[Real, Real]:
+        """Return eigenvalues and their shares of `start`, as far as so many steps of Lanczos' method tell."""
+        vector, earlier, diagonal, beside = start / np.linalg.norm(start), 0 * start, [], [0.0]
+        for _ in range(steps):
+            product = self._preconditioned(vector) - beside[-1] * earlier
+            diagonal.append(float(np.vdot(vector, product).real))
+            product -= diagonal[-1] * vector
+            beside.append(float(np.linalg.norm(product)))
+            if beside[-1] < 1e-4 * diagonal[0]:
+                break
+            vector, earlier = product / beside[-1], vector
+        values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+        return values, vectors[0] ** 2
+
+_USUAL=75
+_POW=1
+def step_lengths(eigenvalues: Real, shares: Real, count: int) -> list[tuple[float, float]]:
+    """Return for each step how much of the last direction it keeps, and its length."""
+    nodes = 4 * count
+    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
+    floor = _HEADROOM * eigenvalues.max() * (_LOWEST + (1 - _LOWEST) * np.sin(angles / 2) ** 2)
+    values = np.concatenate([np.maximum(eigenvalues, floor[0]), floor])
+    # Weighted so, the steps minimise the error of the image itself.
+    residual = np.sqrt(values**_POW * np.concatenate([shares, np.full(nodes, _FLOOR / nodes)]))
+    direction, before, steps = np.zeros_like(values), np.inf, []
+    for _ in range(count):
+        now = residual @ residual
+        direction = residual + now / before * direction
+        length = now / (values @ direction**2)
+        steps.append((float(now / before), float(length)))
+        residual, before = residual - length * values * direction, now
+    return steps
