@@ -63,6 +63,15 @@ for line in sys.stdin:
 """
 
 
+def checked_out(release="b4313a5"):
+    """Return the folder of a release's code."""
+    if not (old := measure.RESULTS.resolve() / release).exists():
+        old.mkdir()
+        archive = subprocess.check_output(["git", "archive", release, "rtcorr", "services"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    return old
+
+
 def use(tree):
     """Have the processes that start from now on import this tree."""
     os.environ["PYTHONPATH"] = os.pathsep.join([str(tree), str(tree / "services")])
@@ -157,12 +166,7 @@ def main():
     parser.add_argument("--only", choices=("frames", "realistic", "simple"))
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
-    if not (old := measure.RESULTS.resolve() / arguments.release).exists():
-        old.mkdir()
-        archive = subprocess.check_output(
-            ["git", "archive", arguments.release, "rtcorr", "services"], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    old = checked_out(arguments.release)
     with tempfile.TemporaryDirectory(dir=old.parent) as name:
         os.chdir(folder := Path(name))  # Python would import a checkout in the working folder first.
         if arguments.only in (None, "frames"):

@@ -22,7 +22,7 @@ from rtcorr.runtime.arrays import Complex, Real
 # them, this far along, takes the true residual, and those after it correct what the earlier ones got wrong.
 _ROUGH_STEPS, _ROUGH_SHARE, _TRUE_AT = 10, 10, 0.7
 _POWER_STEPS, _LANCZOS_STEPS = 5, (8, 30)
-_PILE_UP_PIXELS = 3
+_PILE_UP_PIXELS, _USUAL_PERCENTILE = 3, 75
 # The Lanczos method finds the largest eigenvalue from below, and the steps would diverge beyond the floor.
 _HEADROOM = 1.08
 # The floor's share of the spectrum, and its lowest eigenvalue against its highest.
@@ -42,7 +42,7 @@ class FixedSteps(SteppingSolver):
         strongest = self._damp_pile_ups(problem.mask)
         typical = gaussian_filter(texture(self._matrix) * problem.mask, 1)
         start = typical / np.linalg.norm(typical) + 0.1 * strongest / np.linalg.norm(strongest)
-        spectrum = self._spectrum(start.astype(np.complex64), int(np.clip(iterations, *_LANCZOS_STEPS)))
+        spectrum = self._spectrum(start.astype(np.complex64), int(np.clip(iterations + 2, *_LANCZOS_STEPS)))
         self._steps = step_lengths(*spectrum, iterations + 1)
 
     def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
@@ -85,7 +85,9 @@ class FixedSteps(SteppingSolver):
             image = self._preconditioned(before)
             if step >= 2:  # The first are still of the average eigenvalue.
                 growth = size(image) / size(before)
-                self._preconditioner *= np.sqrt(np.minimum(np.percentile(growth[mask], _USUAL) / growth, 1))
+                self._preconditioner *= np.sqrt(
+                    np.minimum(np.percentile(growth[mask], _USUAL_PERCENTILE) / growth, 1)
+                )
         return image
 
     def _spectrum(self, start: Complex, steps: int) -> tuple[Real, Real]:
@@ -102,8 +104,7 @@ class FixedSteps(SteppingSolver):
         values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
         return values, vectors[0] ** 2
 
-_USUAL=75
-_POW=1
+
 def step_lengths(eigenvalues: Real, shares: Real, count: int) -> list[tuple[float, float]]:
     """Return for each step how much of the last direction it keeps, and its length."""
     nodes = 4 * count
@@ -111,7 +112,7 @@ def step_lengths(eigenvalues: Real, shares: Real, count: int) -> list[tuple[floa
     floor = _HEADROOM * eigenvalues.max() * (_LOWEST + (1 - _LOWEST) * np.sin(angles / 2) ** 2)
     values = np.concatenate([np.maximum(eigenvalues, floor[0]), floor])
     # Weighted so, the steps minimise the error of the image itself.
-    residual = np.sqrt(values**_POW * np.concatenate([shares, np.full(nodes, _FLOOR / nodes)]))
+    residual = np.sqrt(values * np.concatenate([shares, _FLOOR / nodes * np.sqrt(floor / floor.mean())]))
     direction, before, steps = np.zeros_like(values), np.inf, []
     for _ in range(count):
         now = residual @ residual

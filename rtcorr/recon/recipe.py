@@ -32,7 +32,9 @@ OPERATOR_SHARE = 0.65
 
 _ROUGH = 0.05
 
-RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients", "fixed steps"]
+RouteName = Literal[
+    "direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients", "fixed steps"
+]
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -78,7 +78,9 @@ class SteppingSolver(Solver):
         if self._lost is not None:
             out += self._lost * (side * self._to_one_pass - out)
 
-    def _normal(self, operator: Operator, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
+    def _normal(
+        self, operator: Operator, image: Complex, threads: int = 1, ghost: GhostPhase = None
+    ) -> Complex:
         """Return the product with the normal equations' matrix."""
         product = operator.normal(image, operator.weights, threads, ghost)
         add_penalty(image, self._beta, self._restraint, product)

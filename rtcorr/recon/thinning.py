@@ -1,8 +1,14 @@
-"""Removing a readout's oversampling, so that the solver's steps grid fewer samples."""
+"""Gridding no more samples of a readout than an object's size calls for.
+
+The signal of an object of radius ρ, in FOVs, turns by at most ρ·|Δk| from one sample to the next. So a whole
+head needs fewer samples than an oversampled readout has, and a tile of it fewer still.
+"""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.tile_kernels import NEIGHBOURS
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Int, Real, pixel_grid
 from rtcorr.runtime.jit import kernel
@@ -11,6 +17,8 @@ from rtcorr.runtime.jit import kernel
 # so many turns per kept sample.
 _REACH, _SHAPE, _PASSED_TURNS = 12, 5.0, 0.43
 _LEAST_STRIDE = 1.5
+# A tile's corner may turn so far from node to node. That leaves an RMS error of under 0.1%.
+_NODE_TURNS, _RIDGE = 0.33, 1e-7
 
 
 class Thinning:
@@ -22,7 +30,8 @@ class Thinning:
 
     def __init__(self, problem: Problem) -> None:
         shots, length = problem.sampling.shape
-        stride = min(_PASSED_TURNS / _fastest_turns(problem), length / (8 * _REACH))
+        radius = np.hypot(*pixel_grid(problem.sampling.matrix))[problem.mask].max()
+        stride = min(_PASSED_TURNS / _fastest_turns(problem, radius), length / (8 * _REACH))
         self.stride = stride = stride if stride >= _LEAST_STRIDE else 1
         reach, n = int(_REACH * stride) // 2 * 2, np.arange(length)
         taps = np.sinc(np.arange(-reach, reach + 1) / stride) * np.kaiser(2 * reach + 1, _SHAPE)
@@ -43,13 +52,40 @@ class Thinning:
         return _filter(data, self.kept, self._filtered, self._taps)
 
 
-def _fastest_turns(problem: Problem) -> float:
-    """Return a bound on how far the phase of any pixel in the mask turns from one sample to the next."""
+class Nodes:
+    """The few samples at which a tile's signal is computed, and how the `kept` ones follow from them.
+
+    Each is the least-squares estimate from `NEIGHBOURS` nodes of its shot, for white noise in a centred tile
+    that has these `sides`, in FOVs. Shots must have twice as many samples.
+    """
+
+    def __init__(self, problem: Problem, kept: Int, sides: Real) -> None:
+        (shots, length), k = problem.sampling.shape, problem.sampling.k * sides
+        fastest = _fastest_turns(problem, np.hypot(*sides) / 2)
+        stride = int(np.clip(_NODE_TURNS / fastest, 1, length // (2 * NEIGHBOURS)))
+        # They lie twice as close at the ends, where a sample has neighbours on one side only.
+        ends = np.arange(NEIGHBOURS) * stride // 2
+        own = np.unique(np.concatenate([ends, np.arange(0, length, stride), length - 1 - ends]))
+        self.samples: Int = (length * np.arange(shots)[:, None] + own).ravel()
+        first = np.clip(np.searchsorted(own, kept % length) - NEIGHBOURS // 2, 0, len(own) - NEIGHBOURS)
+        self.firsts: Int = (kept // length * len(own) + first).astype(np.int32)
+        """Each kept sample's first neighbour."""
+        near = sliding_window_view(k[self.samples], NEIGHBOURS, axis=0)
+        among = np.sinc(near[..., None] - near[..., None, :]).prod(axis=1) + _RIDGE * np.eye(NEIGHBOURS)
+        towards = np.sinc(near[self.firsts] - k[kept, :, None]).prod(axis=1)
+        shares = np.einsum("nij,nj->ni", np.linalg.inv(among)[self.firsts], towards)
+        self.shares: Real = np.ascontiguousarray(shares, np.float32)
+        """Shape (kept sample, neighbour)."""
+
+
+def _fastest_turns(problem: Problem, radius: float) -> float:
+    """Return a bound on how far a pixel within `radius` turns from one sample to the next, with the fields."""
     sampling, phase = problem.sampling, problem.phase
-    radius = np.hypot(*pixel_grid(sampling.matrix))[problem.mask].max()
     k_steps = np.diff(sampling.k.T.reshape(2, *sampling.shape))
     steps = np.abs(np.diff(phase.time_courses.reshape(-1, *sampling.shape)))
-    turns = radius * np.hypot(*k_steps) + np.tensordot(np.abs(phase.maps[:, problem.mask]).max(axis=1), steps, 1)
+    turns = radius * np.hypot(*k_steps) + np.tensordot(
+        np.abs(phase.maps[:, problem.mask]).max(axis=1), steps, 1
+    )
     return float(turns.max(initial=1e-9))
 
 

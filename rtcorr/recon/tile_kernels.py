@@ -1,9 +1,10 @@
 """The compiled loops of `rtcorr.recon.tiles`. Each call does a whole tile, so threads seldom need the GIL.
 
 A vector holds one point of four coil modes. A grid is [row, column, lane], with three spare rows and columns
-so that no tap wraps round. ``corners[n]`` is a sample's first point (row * `SIDE` + column), and ``taps[n]``
+so that no tap wraps round. ``corners[n]`` is a node's first point (row * `SIDE` + column), and ``taps[n]``
 its four weights along rows, then four along columns. ``counts[block]`` says how many terms each block of four
-modes takes. A tile's middle pixel lies at point (0, 0) of the grid's transform.
+modes takes. A tile's middle pixel lies at point (0, 0) of the grid's transform. A sample is ``phasors[n]`` times
+the sum of ``shares[n]`` of the nodes from ``firsts[n]`` on.
 """
 
 import numpy as np
@@ -18,6 +19,8 @@ GRID = 64
 WIDTH = 4
 """Of the gridding kernel."""
 SIDE = GRID + WIDTH - 1
+NEIGHBOURS = 8
+"""So many nodes make a sample."""
 TOGETHER = 4
 """So many terms are gridded at a time. Their grids fit a core's own cache."""
 
@@ -48,7 +51,9 @@ def _store_turned(values: Complex, at: int, step: int, four: Four, turn: int) ->
 
 
 @kernel
-def _transform(grids: Complex, start: int, step: int, first: int, count: int, between: int, line: Complex) -> None:
+def _transform(
+    grids: Complex, start: int, step: int, first: int, count: int, between: int, line: Complex
+) -> None:
     """Take the unscaled inverse FFT of `count` lines from the `first` on, round the grid, in place."""
     for index in range(first, first + count):
         at = start + index % GRID * between
@@ -85,7 +90,10 @@ def _spare(grids: Complex, start: int, fold: bool) -> None:
     """Fill the spare rows and columns from the ones that they stand for, or `fold` them back."""
     for row in range(SIDE):
         for column in range(GRID if row < GRID else 0, SIDE):
-            spare, own = start + row * _ROW + column * LANES, start + row % GRID * _ROW + column % GRID * LANES
+            spare, own = (
+                start + row * _ROW + column * LANES,
+                start + row % GRID * _ROW + column % GRID * LANES,
+            )
             if fold:
                 simd.store(grids, own, simd.add(simd.load(grids, own), simd.load(grids, spare)))
             else:
@@ -118,12 +126,12 @@ def _add_to_row(grids: Complex, at: int, taps: Four, value: Complex) -> None:
 @kernel
 def to_samples(
     image: Complex, spatial: Complex, modes: Complex, temporal: Complex, corners: Int, taps: Real,
-    counts: Int, grids: Complex, out: Complex,
+    firsts: Int, shares: Real, phasors: Complex, counts: Int, grids: Complex, out: Complex,
 ) -> None:  # fmt: skip
     """The transpose of `to_image`: write out[mode, sample] from image[x, y]."""
     height, width = image.shape
-    samples, line = len(corners), np.empty(GRID * LANES, np.complex64)
-    lanes = np.empty((samples, LANES), np.complex64)
+    nodes, line = len(corners), np.empty(GRID * LANES, np.complex64)
+    lanes = np.empty((nodes, LANES), np.complex64)
     for block in range(len(counts)):
         _clear(lanes)
         for first in range(0, counts[block], TOGETHER):
@@ -141,7 +149,7 @@ def to_samples(
                 _transform(grids, start, LANES, GRID - height // 2, height, _ROW, line)
                 _transform(grids, start, _ROW, 0, GRID, LANES, line)
                 _spare(grids, start, False)
-            for n in range(samples):
+            for n in range(nodes):
                 rows, columns, total = _taps(taps, 8 * n), _taps(taps, 8 * n + 4), simd.load(lanes, n * LANES)
                 for term in range(terms):
                     at = term * _AREA + corners[n] * LANES
@@ -149,37 +157,50 @@ def to_samples(
                     value = simd.scale_add(_read_row(grids, at + _ROW, columns), rows[1], value)
                     value = simd.scale_add(_read_row(grids, at + 2 * _ROW, columns), rows[2], value)
                     value = simd.scale_add(_read_row(grids, at + 3 * _ROW, columns), rows[3], value)
-                    factor = simd.repeat_complex(temporal, (first + term) * samples + n)
+                    factor = simd.repeat_complex(temporal, (first + term) * nodes + n)
                     total = simd.add(total, simd.multiply(value, factor))
                 simd.store(lanes, n * LANES, total)
-        for n in range(samples):
+        for n in range(len(firsts)):
+            at = firsts[n] * LANES
+            early = _read_row(lanes, at, _taps(shares, NEIGHBOURS * n))
+            late = _read_row(lanes, at + 4 * LANES, _taps(shares, NEIGHBOURS * n + 4))
+            simd.store(line, 0, simd.multiply(simd.add(early, late), simd.repeat_complex(phasors, n)))
             for lane in range(LANES):
-                out[block * LANES + lane, n] = lanes[n, lane]
+                out[block * LANES + lane, n] = line[lane]
 
 
 @kernel
 def to_image(
     data: Complex, spatial: Complex, modes: Complex, temporal: Complex, corners: Int, taps: Real,
-    counts: Int, grids: Complex, out: Complex,
+    firsts: Int, shares: Real, phasors: Complex, counts: Int, grids: Complex, out: Complex,
 ) -> None:  # fmt: skip
     """Write ``Σ spatial[term] · modes[block, ..., lane] · gridded(temporal[term] · data[mode])`` to out[x, y]."""
     height, width = out.shape
-    samples, line = len(corners), np.empty(GRID * LANES, np.complex64)
-    lanes = np.empty((samples, LANES), np.complex64)
-    totals = np.zeros((out.size, LANES), np.complex64)
+    nodes, line = len(corners), np.empty(GRID * LANES, np.complex64)
+    lanes = np.empty((nodes, LANES), np.complex64)
+    samples, totals = len(firsts), np.zeros((out.size, LANES), np.complex64)
     for block in range(len(counts)):
+        _clear(lanes)
         for n in range(samples):
-            for lane in range(LANES):
-                lanes[n, lane] = data[block * LANES + lane, n]
+            at = block * LANES * samples + n
+            a, b = simd.repeat_complex(data, at), simd.repeat_complex(data, at + samples)
+            c, d = simd.repeat_complex(data, at + 2 * samples), simd.repeat_complex(data, at + 3 * samples)
+            value, at = (
+                simd.multiply(simd.join(a, b, c, d), simd.repeat_complex(phasors, n)),
+                firsts[n] * LANES,
+            )
+            early, late = _taps(shares, NEIGHBOURS * n), _taps(shares, NEIGHBOURS * n + 4)
+            _add_to_row(lanes, at, early, value)
+            _add_to_row(lanes, at + 4 * LANES, late, value)
         for first in range(0, counts[block], TOGETHER):
             terms = min(TOGETHER, counts[block] - first)
             _clear(grids[:terms])
-            for n in range(samples):
+            for n in range(nodes):
                 rows, columns, own = _taps(taps, 8 * n), _taps(taps, 8 * n + 4), simd.load(lanes, n * LANES)
                 corner = corners[n] * LANES
                 for term in range(terms):
                     at = term * _AREA + corner
-                    value = simd.multiply(own, simd.repeat_complex(temporal, (first + term) * samples + n))
+                    value = simd.multiply(own, simd.repeat_complex(temporal, (first + term) * nodes + n))
                     _add_to_row(grids, at, columns, simd.scale(value, rows[0]))
                     _add_to_row(grids, at + _ROW, columns, simd.scale(value, rows[1]))
                     _add_to_row(grids, at + 2 * _ROW, columns, simd.scale(value, rows[2]))
@@ -194,7 +215,9 @@ def to_image(
                         pixel = x * width + y
                         value = simd.load(grids, start + _point(x, y, height, width))
                         value = simd.multiply(value, simd.load(modes, (block * out.size + pixel) * LANES))
-                        value = simd.multiply(value, simd.repeat_complex(spatial, (first + term) * out.size + pixel))
+                        value = simd.multiply(
+                            value, simd.repeat_complex(spatial, (first + term) * out.size + pixel)
+                        )
                         simd.store(totals, pixel * LANES, simd.add(value, simd.load(totals, pixel * LANES)))
     _clear(out)
     for pixel in range(out.size):

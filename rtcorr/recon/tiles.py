@@ -23,7 +23,7 @@ from rtcorr.recon import tile_kernels
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
-from rtcorr.recon.thinning import Thinning
+from rtcorr.recon.thinning import Nodes, Thinning
 from rtcorr.recon.tile_kernels import GRID, SIDE, TOGETHER, WIDTH
 from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, phasor, pixel_grid
 from rtcorr.runtime.simd import LANES
@@ -48,9 +48,11 @@ class _Tile:
     modes: Complex
     """Shape (block, x, y, lane)."""
     temporal: Complex
-    """Shape (term, sample)."""
+    """Shape (term, node)."""
     corners: Int
     taps: Real
+    phasors: Complex
+    """For each sample: the phase of the tile's middle."""
     mixes: Complex
     """Shape (mode, coil): what makes the modes' samples from the coils'."""
     energies: Real
@@ -90,9 +92,10 @@ class Tiled(Operator):
         super().__init__(problem, rect=rect)
         self._thinning = thinning = Thinning(problem)
         self.samples, self.weights = len(thinning.kept), thinning.weights
-        tiles = [
-            _make_tile(problem, box, thinning.kept, self._pixel, error) for box in _boxes(self.matrix, kernel)
-        ]
+        boxes = _boxes(self.matrix, kernel)
+        sides = np.max([problem.mask[box].shape for box in boxes], axis=0) / self.matrix
+        self._nodes = nodes = Nodes(problem, thinning.kept, sides)
+        tiles = [_make_tile(problem, box, nodes.samples, thinning.kept, self._pixel, error) for box in boxes]
         least = _least_energy(tiles, error)
         self._tiles = [tile.within(least) for tile in tiles]
         self._choose(least)
@@ -124,7 +127,10 @@ class Tiled(Operator):
         return np.conjugate(data, out=data)
 
     def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
-        signals, image = np.matmul(self._mixes, data, out=self._signals()), np.empty(self.matrix, np.complex64)
+        signals, image = (
+            np.matmul(self._mixes, data, out=self._signals()),
+            np.empty(self.matrix, np.complex64),
+        )
 
         def work(chosen: range) -> None:
             for n in chosen:
@@ -139,9 +145,12 @@ class Tiled(Operator):
         """Return room for the samples of all tiles' modes."""
         return np.empty((len(self._mixes), self.samples), np.complex64)
 
-    def _tables(self, n: int) -> tuple[Complex, Complex, Complex, Int, Real, Int, Complex]:
+    def _tables(
+        self, n: int
+    ) -> tuple[Complex, Complex, Complex, Int, Real, Int, Real, Complex, Int, Complex]:
         tile, grids = self._tiles[n], per_thread(Tiled, lambda: fftw.buffer(TOGETHER, SIDE, SIDE, LANES))
-        return tile.spatial, tile.modes, tile.temporal, tile.corners, tile.taps, self._counts[n], grids
+        at_nodes = (tile.spatial, tile.modes, tile.temporal, tile.corners, tile.taps)
+        return *at_nodes, self._nodes.firsts, self._nodes.shares, tile.phasors, self._counts[n], grids
 
 
 def _boxes(matrix: Matrix, kernel: KaiserBessel) -> list[Box]:
@@ -158,51 +167,57 @@ def _least_energy(tiles: list[_Tile], error: float) -> float:
     return float(energies[np.searchsorted(np.cumsum(energies), min(error, 1 / 2) ** 2 * energies.sum())])
 
 
-def _make_tile(problem: Problem, box: Box, kept: Int, pixel_shape: Real, error: float) -> _Tile:
+def _make_tile(problem: Problem, box: Box, nodes: Int, kept: Int, pixel_shape: Real, error: float) -> _Tile:
     assert problem.combination
     weights = problem.operator_target.pixel_weights[box].astype(np.float32)
     shape, matrix = np.array(weights.shape), np.array(problem.sampling.matrix)
     offsets = pixel_grid(weights.shape) * shape[:, None, None]
-    plane_turns, spatial, temporal = _split_fields(problem.operator_target, box, offsets, kept, error)
+    plane_turns, spatial, temporal = _split_fields(problem.operator_target, box, offsets, nodes, error)
     mixes, modes = _coil_modes(problem.combination.smooth[:, *box].conj(), weights)
     energies = np.tensordot(_squared(modes).sum(axis=-1) * weights, _squared(spatial), ((1, 2), (1, 2)))
     energies *= _squared(temporal).mean(axis=1)
     energies = np.maximum.accumulate(np.maximum.accumulate(energies[::-1, ::-1]), axis=1)[::-1, ::-1]
 
-    cycles_per_pixel = problem.split.sampling.k[kept] / matrix
+    cycles_per_pixel = problem.split.sampling.k / matrix
     middle = np.array([own.start for own in box]) + shape // 2 - matrix // 2
-    turns = problem.split.demodulation[kept] + plane_turns[0] + cycles_per_pixel @ middle
-    temporal *= phasor(turns) * pixel_shape[kept].astype(np.float32)
+    turns = problem.split.demodulation + plane_turns[0] + cycles_per_pixel @ middle
+    phasors = phasor(turns[kept]) * pixel_shape[kept].astype(np.float32)
     spatial = spatial * problem.phase_at_centre[box]
     firsts, taps = [], []
     for axis, pixels in enumerate(weights.shape):
         kernel = KaiserBessel(WIDTH, GRID / pixels)
         beta = kernel.shape(kernel.oversampling)
-        first, own = kernel.taps(GRID * (cycles_per_pixel[:, axis] + plane_turns[1 + axis]), beta)
+        first, own = kernel.taps(GRID * (cycles_per_pixel[nodes, axis] + plane_turns[1 + axis, nodes]), beta)
         firsts.append(first % GRID)
         taps.append(own)
         spatial /= kernel.spectrum(offsets[axis] / GRID, beta).astype(np.float32)
     corners = (firsts[0] * SIDE + firsts[1]).astype(np.int32)
-    return _Tile(box, spatial, modes, temporal, corners, np.hstack(taps, dtype=np.float32), mixes, energies)
+    return _Tile(
+        box, spatial, modes, temporal, corners, np.hstack(taps, dtype=np.float32), phasors, mixes, energies
+    )
 
 
 def _split_fields(
-    whole: Target, box: Box, offsets: Real, kept: Int, error: float
+    whole: Target, box: Box, offsets: Real, nodes: Int, error: float
 ) -> tuple[Real, Complex, Complex]:
     """Return the plane that fits a tile's phase, and the spatial and temporal terms of the rest.
 
     `offsets` [axis, x, y] count pixels from the tile's middle. The plane has shape (3, sample): the turns
     there, and per pixel along each axis.
     """
-    weights, maps, courses = whole.pixel_weights[box], whole.phase.maps[:, *box], whole.phase.time_courses[:, kept]
+    weights, maps, courses = (
+        whole.pixel_weights[box],
+        whole.phase.maps[:, *box],
+        whole.phase.time_courses[:, nodes],
+    )
     shapes = np.concatenate([np.ones((1, *weights.shape)), offsets]).reshape(3, -1)
     weighted = shapes * weights.ravel()
     planes = np.linalg.lstsq(weighted @ shapes.T, weighted @ maps.reshape(len(maps), -1).T)[0]
     rest = Phase(maps - (planes.T @ shapes).reshape(maps.shape), courses)
     if decay := copy.copy(whole.decay):
         decay.rates = decay.rates[box]
-    basis = factorise(Target(rest, weights, np.ones(len(kept)), decay)).within(error / 4)
-    return planes @ courses, basis.spatial(), basis.temporal(courses)
+    basis = factorise(Target(rest, weights, np.ones(len(nodes)), decay)).within(error / 4)
+    return planes @ whole.phase.time_courses, basis.spatial(), basis.temporal(courses)
 
 
 def _coil_modes(coils: Complex, weights: Real) -> tuple[Complex, Complex]:
