@@ -11,16 +11,19 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
-from rtcorr.recon.solvers import SteppingSolver, add_penalty
+from rtcorr.recon.solvers import OUTSIDE, SteppingSolver, add_penalty
 from rtcorr.recon.trial import texture
 from rtcorr.runtime.arrays import Complex, Real
 
 # The first so many steps only need a rough operator, whose error is this multiple of the tolerance. One of
 # them, this far along, takes the true residual, and those after it correct what the earlier ones got wrong.
 _ROUGH_STEPS, _ROUGH_SHARE, _TRUE_AT = 10, 10, 0.7
+# As `OUTSIDE`. Aliases that get out there take many steps to come back.
+_OUTSIDE_ALIASED = 0.03
 _POWER_STEPS, _LANCZOS_STEPS = 5, (8, 30)
 _PILE_UP_PIXELS, _USUAL_PERCENTILE = 3, 75
 # The Lanczos method finds the largest eigenvalue from below, and the steps would diverge beyond the floor.
@@ -35,7 +38,8 @@ class FixedSteps(SteppingSolver):
     def __init__(
         self, problem: Problem, operator: Operator, iterations: int, beta: float, tolerance: float
     ) -> None:
-        super().__init__(problem, operator, iterations, beta, limited=True)
+        outside = _OUTSIDE_ALIASED if problem.sampling.gap > ALIASED else OUTSIDE
+        super().__init__(problem, operator, iterations, beta, limited=True, outside=outside)
         self.name = f"{iterations} fixed steps"
         self._rough = operator.rough(_ROUGH_SHARE * tolerance)
         self._true_step = math.ceil(_TRUE_AT * min(iterations, _ROUGH_STEPS))

@@ -19,8 +19,9 @@ from rtcorr.recon.routes import GhostPhase, Route
 from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.runtime.jit import kernel
 
-# The preconditioner moves pixels outside the mask this much less, since a spiral's aliases lie there.
-_OUTSIDE = 0.3
+OUTSIDE = 0.3
+"""The preconditioner moves pixels outside the mask this much less, since a spiral's aliases lie there."""
+
 
 
 class Solver(Route):
@@ -42,8 +43,9 @@ class SteppingSolver(Solver):
     """
 
     def __init__(
-        self, problem: Problem, operator: Operator, iterations: int, beta: float, *, limited: bool = False
-    ) -> None:
+        self, problem: Problem, operator: Operator, iterations: int, beta: float, *, limited: bool = False,
+        outside: float = OUTSIDE,
+    ) -> None:  # fmt: skip
         super().__init__(problem)
         self.name = f"{iterations} iterations"
         self._operator, self._iterations, self._beta = operator, iterations, np.float32(beta)
@@ -52,7 +54,7 @@ class SteppingSolver(Solver):
         decay = problem.terms.decay
         self._restraint = (decay.restraint() if decay else np.zeros(self._matrix)).astype(np.float32)
         left = np.abs(decay.at_centre()) ** 2 if decay else 1
-        likely = 1 if problem.sampling.lines else gaussian_filter(np.where(problem.mask, 1, _OUTSIDE), 1)
+        likely = 1 if problem.sampling.lines else gaussian_filter(np.where(problem.mask, 1, outside), 1)
         self._preconditioner = np.asarray(likely / (left + self._restraint + 4 * beta), np.float32)
         reach = np.maximum(np.abs(problem.sampling.k).max(axis=0), 1)
         x, y = (grid_frequencies(pixels) / edge for pixels, edge in zip(self._matrix, reach, strict=True))
