@@ -7,9 +7,8 @@ stretches parts of an EPI. The penalty is on roughness along the column.
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from rtcorr.fourier.sampling import ALIASED
 from rtcorr.fourier.timing import grid_frequencies
-from rtcorr.recon.echo_loss import echo_loss
+from rtcorr.recon.echo_loss import one_pass_share
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import Solver
@@ -59,8 +58,7 @@ def _column_means_hz(problem: Problem) -> Array:
 class ColumnSolver(Solver):
     """A frame costs the transform along read, and two small products per column.
 
-    If it is `limited`, roughness weighs more where the echo is lost, and a scan that needs no unfolding gets
-    the one-pass image there.
+    If it is `limited`, roughness weighs more where the echo is lost, and the one-pass image takes over.
     """
 
     name = "solved by column"
@@ -90,15 +88,15 @@ class ColumnSolver(Solver):
         since_excitation_s = echoes_s + sampling.centre_s
         self._waves = phasor(np.outer(lines.ky, y) + field_hz[:, None] * since_excitation_s[:, None])
         self._inverses = np.empty((columns, pixels, len(y)), np.complex64)
-        lost = finer(echo_loss(problem), 1) if limited else np.zeros(inside.shape)
+        lost = finer(one_pass_share(problem), 1) if limited else np.zeros(inside.shape)
         betas, weights = beta + _LOST_BETA * (lost[:, 1:] + lost[:, :-1]) / 2, weights * (pixels / len(y))
-        one_pass, jacobian = lost * (sampling.gap <= ALIASED), finer(problem.jacobian, 1)
+        jacobian = finer(problem.jacobian, 1)
         for x, (waves, own) in enumerate(zip(self._waves, self._coils, strict=True)):
             overlap = own.T.astype(np.complex128) @ own.conj()
             normal = ((waves.T * weights) @ waves.conj()) * overlap + (steps.T * betas[x]) @ steps
             normal[np.diag_indices(len(y))] += _INSIDE + _OUTSIDE * (1 - inside[x])
-            self._inverses[x] = np.linalg.solve(normal.T, (to_pixels * (1 - one_pass[x])).T).T
-            self._inverses[x] += to_pixels * (one_pass[x] * jacobian[x])
+            self._inverses[x] = np.linalg.solve(normal.T, (to_pixels * (1 - lost[x])).T).T
+            self._inverses[x] += to_pixels * (lost[x] * jacobian[x])
 
     def _readers(self, problem: Problem, echoes_s: Array) -> None:
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""

@@ -1,12 +1,13 @@
 """Where the field's slope pushes the echo out of k-space.
 
 A slope g moves a pixel's samples from k to k + g t. Once those no longer surround k = 0, the pixel's signal is
-never refocused. A solver then has little but its model's errors to go by, so its gain is limited there.
+never refocused. A solver then has little but its model's errors to go by, so there it gives way to one pass.
 """
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon.problem import Problem
 from rtcorr.runtime.arrays import Real
 
@@ -37,8 +38,13 @@ def echo_margin(problem: Problem) -> Real:
     return np.asarray(np.min(margins, axis=0))
 
 
-def echo_loss(problem: Problem) -> Real:
-    """Return 0 where the echo is well inside k-space, rising to 1 where it has left, shape (x, y)."""
+def one_pass_share(problem: Problem) -> Real:
+    """Return 0 where the echo is well inside k-space, rising to 1 where it has left, shape (x, y).
+
+    It is 0 throughout where one pass would be wrong: for aliased scans, decay, and fields that are measured.
+    """
+    if problem.sampling.gap > ALIASED or problem.terms.decay or problem.terms.measured:
+        return np.zeros(problem.mask.shape, np.float32)
     safe, lost = _LINES_MARGINS if problem.sampling.lines else _OTHER_MARGINS
     loss = np.clip((safe - echo_margin(problem)) / (safe - lost), 0, 1)
     return np.asarray(gaussian_filter(loss, 1), np.float32)

@@ -30,7 +30,6 @@ from rtcorr.recon.request import (
     Request,
     Spacing,
     checked,
-    solving,
     unfolding,
 )
 from rtcorr.recon.routes import GhostPhase
@@ -143,7 +142,7 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
             request = replace(request, method="segmented")
         elif problem.terms.decay or problem.terms.measured:
             # One pass undoes decay only as it is at the echo, and misses how probed fields crowd samples.
-            request = solving(request)
+            request = replace(request, method="iterative")
         elif request.tolerance < FINEST_TOLERANCE:
             request = replace(request, method="exact")
     if request.method == "exact":

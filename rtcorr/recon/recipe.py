@@ -100,10 +100,14 @@ class Recipe:
             operator: Operator = Tiled(problem, self.kernel, error, rect=rect)
         else:
             operator = self.make_operator()
-        solver = (problem, operator, request.iterations, request.regularisation)
+        given = (problem, operator, request.iterations, request.regularisation)
         if self.route == "fixed steps":
-            return FixedSteps(*solver, request.tolerance)
-        return ConjugateGradients(*solver, limited=request.jacobian == "full")
+            solver: routes.Route = FixedSteps(*given, request.tolerance)
+        else:
+            solver = ConjugateGradients(*given, limited=request.jacobian == "full")
+        if self.tiled:
+            solver.name += ", tile by tile"
+        return solver
 
     def make_route(self) -> routes.Route:
         """Return what turns samples into the image."""

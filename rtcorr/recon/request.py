@@ -50,14 +50,9 @@ def checked(request: Request) -> Request:
     return replace(request, levels=levels, iterations=iterations, regularisation=regularisation)
 
 
-def solving(request: Request) -> Request:
-    """Return the request for the iterative solver. It stays the published one if a method was named."""
-    jacobian = "full" if request.jacobian == request.method == "auto" else request.jacobian
-    return replace(request, method="iterative", jacobian=jacobian)
-
-
 def unfolding(request: Request) -> Request:
     """Return the request for accelerated data, where only a solver will do: the method names its basis."""
     levels = None if request.method == "auto" else request.levels
     basis = request.basis if request.method in ("auto", "iterative", "none") else request.method
-    return replace(solving(request), basis=basis, levels=levels)
+    jacobian = "full" if request.jacobian == request.method == "auto" else request.jacobian
+    return replace(request, method="iterative", basis=basis, levels=levels, jacobian=jacobian)

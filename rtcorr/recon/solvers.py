@@ -10,9 +10,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
-from rtcorr.fourier.sampling import ALIASED
 from rtcorr.fourier.timing import grid_frequencies
-from rtcorr.recon.echo_loss import echo_loss
+from rtcorr.recon.echo_loss import one_pass_share
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase, Route
@@ -39,7 +38,7 @@ class SteppingSolver(Solver):
     """A fixed number of steps from zero, so that no stopping rule enters the time course.
 
     The corners of k-space that a spiral leaves out are cleared at the end, since only noise would fill them.
-    If it is `limited`, a scan that needs no unfolding gets the one-pass image where its echo is lost.
+    If it is `limited`, it gives way to the one-pass image where the echo is lost.
     """
 
     def __init__(
@@ -60,8 +59,8 @@ class SteppingSolver(Solver):
         x, y = (grid_frequencies(pixels) / edge for pixels, edge in zip(self._matrix, reach, strict=True))
         radius = np.hypot(*(problem.sampling.k / reach).T).max()
         self._covered = np.hypot(x[:, None], y) <= radius if radius < 1.2 else None
-        self._lost = echo_loss(problem) if limited and problem.sampling.gap <= ALIASED else None
-        self._to_one_pass = np.asarray(problem.jacobian / (left + self._restraint), np.float32)
+        self._lost = one_pass_share(problem) if limited else None
+        self._jacobian = problem.jacobian.astype(np.float32)
 
     @abstractmethod
     def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
@@ -78,7 +77,7 @@ class SteppingSolver(Solver):
         if self._covered is not None:
             out[:] = fft.ifft2(fft.fft2(out) * self._covered)
         if self._lost is not None:
-            out += self._lost * (side * self._to_one_pass - out)
+            out += self._lost * (side * self._jacobian - out)
 
     def _normal(
         self, operator: Operator, image: Complex, threads: int = 1, ghost: GhostPhase = None

@@ -60,7 +60,9 @@ class Nodes:
     """
 
     def __init__(self, problem: Problem, kept: Int, sides: Real) -> None:
-        (shots, length), k = problem.sampling.shape, problem.sampling.k * sides
+        sampling, (shots, length) = problem.sampling, problem.sampling.shape
+        # Two samples correlate by the sinc of their distance along each of these axes.
+        places = np.column_stack([sampling.k * sides, sampling.times_s * np.ptp(problem.effective_hz[problem.mask])])
         fastest = _fastest_turns(problem, np.hypot(*sides) / 2)
         stride = int(np.clip(_NODE_TURNS / fastest, 1, length // (2 * NEIGHBOURS)))
         # They lie twice as close at the ends, where a sample has neighbours on one side only.
@@ -70,9 +72,9 @@ class Nodes:
         first = np.clip(np.searchsorted(own, kept % length) - NEIGHBOURS // 2, 0, len(own) - NEIGHBOURS)
         self.firsts: Int = (kept // length * len(own) + first).astype(np.int32)
         """Each kept sample's first neighbour."""
-        near = sliding_window_view(k[self.samples], NEIGHBOURS, axis=0)
+        near = sliding_window_view(places[self.samples], NEIGHBOURS, axis=0)
         among = np.sinc(near[..., None] - near[..., None, :]).prod(axis=1) + _RIDGE * np.eye(NEIGHBOURS)
-        towards = np.sinc(near[self.firsts] - k[kept, :, None]).prod(axis=1)
+        towards = np.sinc(near[self.firsts] - places[kept, :, None]).prod(axis=1)
         shares = np.einsum("nij,nj->ni", np.linalg.inv(among)[self.firsts], towards)
         self.shares: Real = np.ascontiguousarray(shares, np.float32)
         """Shape (kept sample, neighbour)."""

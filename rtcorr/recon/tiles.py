@@ -24,7 +24,7 @@ from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.thinning import Nodes, Thinning
-from rtcorr.recon.tile_kernels import GRID, SIDE, TOGETHER, WIDTH
+from rtcorr.recon.tile_kernels import GRID, NEIGHBOURS, SIDE, TOGETHER, WIDTH
 from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, phasor, pixel_grid
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
@@ -77,6 +77,8 @@ def tiles_pay(problem: Problem, kernel: KaiserBessel, basis: Basis) -> bool:
     """Return whether `Tiled` will beat the whole slice's operator that has this kernel and basis."""
     sampling, coils = problem.sampling, len(problem.combination.smooth) if problem.combination else 1
     if sampling.lines or kernel.width != WIDTH or basis.terms < _FEWEST_TERMS or coils < _FEWEST_COILS:
+        return False
+    if sampling.shape[1] < 2 * NEIGHBOURS:
         return False
     tiles = len(_boxes(sampling.matrix, kernel))
     return tiles >= _FEWEST_TILES and tiles * len(Thinning(problem).kept) <= _MOST_ENTRIES * problem.mask.size
