@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rtcorr.scan.image import Run as Run
     from rtcorr.stream.sender import Sender as Sender
     from rtcorr.stream.subscriber import Subscriber as Subscriber
+    from rtcorr.workflows.library import correct as correct
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ _HOMES = {
     "Subscriber": "stream.subscriber",
     "Terms": "fields.terms",
     "ThroughPlane": "fields.through_plane",
+    "correct": "workflows.library",
     "plan": "recon.plans",
     "remove_line_phase": "recon.line_phase",
 }

@@ -106,7 +106,7 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     import numpy as np
 
     from rtcorr.analysis.quality import image_error
-    from rtcorr.cli.report import draw, uncorrected
+    from rtcorr.workflows.report import draw, uncorrected
     from rtcorr.formats.raw import open_raw
     from rtcorr.workflows.inputs import load_setup
 

@@ -9,15 +9,14 @@ from rtcorr.cli.common import Output, held_warnings, with_options
 from rtcorr.pipeline.config import validate
 from rtcorr.runtime.errors import printable
 
-# The others act when a map is used, so they would act twice.
-_OF_MAPPING = {
-    "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
-    "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
-    "trajectory_raster_us", "multiband", "caipi_shift",
-}  # fmt: skip
+
+def _offers(option: str) -> bool:
+    from rtcorr.pipeline.settings import OF_MAPPING
+
+    return option in OF_MAPPING
 
 
-@with_options(main={"output", "reverse", "config"}, offers=lambda name: name in _OF_MAPPING)
+@with_options(main={"output", "reverse", "config"}, offers=_offers)
 def fieldmap(
     source: Annotated[
         Path,

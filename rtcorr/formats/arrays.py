@@ -1,5 +1,6 @@
 """Bare arrays in NumPy's and MATLAB's files."""
 
+import zipfile
 import zlib
 from pathlib import Path
 
@@ -11,16 +12,23 @@ from rtcorr.runtime.errors import InputError, as_input_error, printable
 SUFFIXES = (".npy", ".mat")
 
 
-def read_array(path: Path, names: tuple[str, ...]) -> Array:
-    """Return a file's array. Of several variables, it is the one with one of these `names`."""
+def read_variables(path: Path) -> dict[str, Array]:
+    """Return the arrays of a .mat or .npz by their names, or that of a .npy with no name."""
     with path.open("rb") as file:
         start = file.read(10)
-    damage = (OSError, EOFError, ValueError, IndexError, TypeError, zlib.error)
+    damage = (OSError, EOFError, ValueError, IndexError, TypeError, zlib.error, zipfile.BadZipFile)
     with as_input_error(f"{path} is not a whole .npy or .mat file", "save it again", *damage):
         if start.startswith(b"\x93NUMPY"):
-            variables = {"": np.load(path, allow_pickle=False)}
-        else:
-            variables = _read_hdf5(path) if start == b"MATLAB 7.3" else _read_matlab(path)
+            return {"": np.load(path, allow_pickle=False)}
+        if start.startswith(b"PK"):
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                return {name: np.asarray(value) for name, value in stored.items()}
+        return _read_hdf5(path) if start == b"MATLAB 7.3" else _read_matlab(path)
+
+
+def read_array(path: Path, names: tuple[str, ...]) -> Array:
+    """Return a file's array. Of several variables, it is the one with one of these `names`."""
+    variables = read_variables(path)
     found = {name: v for name, v in variables.items() if v.dtype.kind in "iufc" and v.size > 3}
     named = [value for name, value in found.items() if name.lower() in names]
     if len(found) == 1 or len(named) == 1:

@@ -23,6 +23,10 @@ CONFLICTS = (
     ("--concomitant", MEASURED, _TWICE),
     ("--track-drift", MEASURED, _TWICE),
     ("--gradient-delay-us", MEASURED, _TWICE),
+    ("--girf", MEASURED, _TWICE),
+    ("--gradient-delay-us", "--girf", _TWICE),
+    ("--girf", "a trajectory that has a measured k0", _TWICE),
+    ("--girf", MULTIBAND, "each slice of a group would need a phase of its own"),
     ("--track-drift", "--line-phase", _TWICE),
     ("--track-field", MEASURED, _TWICE),
     ("--track-field", "--line-phase", _TWICE),
@@ -101,7 +105,7 @@ def of_settings(settings: Settings) -> set[str]:
 
 def of_raw_data(settings: Settings) -> dict[str, object]:
     """Return the defaults of the options that are set, but act on what a finished image has lost."""
-    names = ["line_phase", "semi_auto", "track_drift", "multiband"]
+    names = ["line_phase", "semi_auto", "track_drift", "multiband", "girf"]
     names += [name for effect in EFFECTS for name in effect.model_fields]
     names += ["trajectory_columns"] * settings.measured_columns
     return {name: Settings.model_fields[name].default for name in names if _is_set(settings, name)}
@@ -127,6 +131,7 @@ def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
         "no halves": trajectory.kind != Kind.SPIRAL_IN_OUT,
         "full k-space": not is_partial(trajectory.sampling),
         "a scan that has a single shot": len(trajectory.excitations) < 2,
+        "a trajectory that has a measured k0": trajectory.k0_rad is not None,
         "a scan that has averages": len({average for average, _, _ in frame.readouts}) > 1,
     })  # fmt: skip
 

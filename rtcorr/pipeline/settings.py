@@ -133,6 +133,13 @@ else:
     EffectOptions = create_model("EffectOptions", __base__=tuple(EFFECTS))
 
 
+OF_MAPPING = frozenset(
+    {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "fieldmap_smoothing"}
+    - {"phase_encoding"}  # It is the runs', and cannot be that of both scans of a pair.
+)
+"""The options that say how a mapping scan is read. The others act when its map is used."""
+
+
 class Settings(
     TrajectoryOptions, EffectOptions, MotionOptions, ScanOptions, CoilOptions, MethodOptions, MapOptions
 ):
@@ -141,6 +148,10 @@ class Settings(
     def effect(self, kind: type[E]) -> E:
         """Return the options of one effect."""
         return kind.model_construct(**{name: getattr(self, name) for name in kind.model_fields})
+
+    def for_mapping(self, *others: str) -> "Settings":
+        """Return those of `OF_MAPPING`, the resources and any `others`, with defaults for the rest."""
+        return Settings.model_validate(self.model_dump(include={*OF_MAPPING, "threads", "memory_gb", *others}))
 
     @property
     def effects(self) -> list[Effect]:

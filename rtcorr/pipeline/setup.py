@@ -23,6 +23,7 @@ from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, centre_mm, directions, slice_affine
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
+from rtcorr.trajectories.girf import Girf
 from rtcorr.trajectories.of_images import ImageTrajectory
 from rtcorr.trajectories.probes import Dynamics
 from rtcorr.trajectories.source import Evidence
@@ -76,6 +77,8 @@ class Setup:
         order = 1 if settings.method == "none" else settings.effect(MeasuredEffect).probe_order
         evidence = Evidence(protocol, settings, warn, self.files.get("trajectory"), self.dynamics, order)
         timed = self.corrects or evidence.measured or settings.track_drift or settings.line_phase
+        if settings.girf and "girf" in self.files:
+            evidence, timed = replace(evidence, girf=Girf(self.files["girf"])), True
         wanted = [effect for effect in settings.effects if effect.on and settings.method != "none"]
         effects = [settings.effect(MeasuredEffect), *(e for e in wanted if type(e) is not MeasuredEffect)]
         if self.fieldmap and self.mapped:
@@ -129,8 +132,9 @@ class RunContext:
         if self.protocol.images:
             return self._of_images
         readouts = arrange(frame, self.protocol)
-        # A measured trajectory depends on the slice's directions.
-        key = (signature(readouts), probe_frame, frame.first.pose[12:] * self.evidence.measured)
+        # A measured or predicted trajectory depends on the slice's directions.
+        oriented = self.evidence.measured or self.evidence.girf
+        key = (signature(readouts), probe_frame, frame.first.pose[12:] if oriented else None)
         with self._lock:
             make = partial(Trajectory, readouts, self.evidence, probe_frame)
             return cached(self._trajectories, key, make, _TRAJECTORIES)

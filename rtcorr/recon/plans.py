@@ -44,6 +44,8 @@ from rtcorr.trajectories.arrays import make_sampling
 class Plan:
     """Corrects frames of one slice. Make it with `plan`. Several threads may call it at once.
 
+    It can be pickled, as for a process pool. Loading builds it again as it was chosen, with no search.
+
     Attributes
     ----------
     method
@@ -63,15 +65,20 @@ class Plan:
         self._problem, self._request = recipe.problem.with_coils(None), recipe.request
         self._combination = problem.combination
         self._coils = len(problem.combination.smooth) if problem.combination else None
-        self._threads = threads
+        self._threads, self._recipe = threads, recipe
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Plan, (self._problem.with_coils(self._combination), self._recipe, self._threads)
 
     def __call__(self, kspace: ArrayLike) -> Array:
-        """Return a new image[x, y] from kspace[coil, shot, sample].
+        """Return a new image[x, y] from kspace[coil, shot, sample], or a series of each, frame first.
 
         It is complex64 with one coil or with sensitivities, and otherwise a float32 root-sum-of-squares.
         """
         shape = (self._coils or "coil", *self._problem.sampling.shape)
-        data = checks.array("kspace", kspace, np.complex64, shape)
+        data = checks.array("kspace", kspace, np.complex64, shape, ("frame", *shape))
+        if data.ndim == 4:
+            return np.stack([self(frame) for frame in data])
         return apply(self, data.reshape(len(data), -1), self._threads)
 
     def correct_image(self, blurred: ArrayLike) -> Complex:

@@ -57,6 +57,9 @@ class TrajectoryOptions(Options):
         "excitation", description="excitation, or echo for a spin echo, which refocuses the field at TE."
     )
     gradient_delay_us: Number = Field(0, ge=-100, le=100, description="How late the gradients are.")
+    girf: Path | None = Field(
+        None, description="The gradients' measured transfer functions, to predict the true trajectory."
+    )
     fov_shift: FovShift | str = Field(
         "auto",
         description="How the scanner centred the data on the slice: applied, linear (by one frequency, which "

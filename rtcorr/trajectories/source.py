@@ -13,6 +13,7 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
 from rtcorr.trajectories.columns import Coordinates
+from rtcorr.trajectories.girf import Girf
 from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.probes import Dynamics
 
@@ -30,6 +31,7 @@ class Evidence:
     probe_order: int | None = None
     timed: bool = True
     """Whether the samples' times must be known. They need not be where no field is corrected."""
+    girf: Girf | None = None
 
     @property
     def measured(self) -> bool:

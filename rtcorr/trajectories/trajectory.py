@@ -15,12 +15,14 @@ from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan import limits
 from rtcorr.scan.frame import Frame
+from rtcorr.scan.geometry import directions, slice_affine
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
 from rtcorr.trajectories import measured, timing
 from rtcorr.trajectories.arrays import make_sampling
 from rtcorr.trajectories.attached import from_attached
 from rtcorr.trajectories.columns import MEASURED
+from rtcorr.trajectories.girf import Deviation
 from rtcorr.trajectories.hargreaves import from_spiral_design
 from rtcorr.trajectories.header_lines import from_header_lines
 from rtcorr.trajectories.kind import Kind, kind_of
@@ -85,6 +87,9 @@ class Trajectory:
         Which frame of any probe file they belong to.
     """
 
+    deviation: Deviation | None = None
+    """From the nominal gradients, as a GIRF predicts it."""
+
     def __init__(self, readouts: list[Readout], evidence: Evidence, probe_frame: int = 0) -> None:
         limits.check("a frame's sample count", sum(r.samples for r in readouts), limits.FRAME_SAMPLES)
         _check_fov(evidence.protocol)
@@ -111,6 +116,11 @@ class Trajectory:
             k, density = measured.first_order(self.measured.coefficients, first, evidence), None
             self.nominal_k = self.nominal_k if self.nominal_k.any() else k
             measured.check_against(k, self.nominal_k, evidence.warn)
+        elif girf := evidence.girf:
+            protocol = evidence.protocol
+            in_plane, fov_m = directions(slice_affine(first, protocol, evidence.warn))[:2], protocol.recon.fov_m
+            self.deviation = girf.deviation(k / fov_m @ in_plane, times_s, self.excitations, protocol)
+            k, density = k + self.deviation.k_per_m @ in_plane.T * fov_m, None
         if self.kind == Kind.CARTESIAN and np.ptp(k[:, 1]) < 0.2:
             raise InputError("all readouts of a frame are one line; number the lines in kspace_encode_step_1")
         self._density = density

@@ -132,6 +132,10 @@ def _sampling(frame: Frame, trajectory: Trajectory, multiband: int) -> Iterator[
     counts = f"{shots} {'lines' if sampling.lines and shots > 1 else 'shots'} of {samples} samples"
     yield "Trajectory", f"{trajectory.kind}, {counts}, out to {reach:.0%} of the matrix's edge"
     yield "Units", _UNITS.get(trajectory.units, trajectory.units)
+    if trajectory.deviation:
+        moved = np.linalg.norm(sampling.k - trajectory.nominal_k, axis=1).max()
+        b0_rad = 2 * np.pi * np.abs(trajectory.deviation.b0_turns).max()
+        yield "GIRF", f"moves k by up to {moved:.2f} cycles/FOV, and its B₀ term reaches {b0_rad:.2f} rad"
     conjugated, reason = conjugation(frame.first, evidence)
     yield "Sign", f"{'conjugated' if conjugated else 'not conjugated'}, {reason}"
     if trajectory.units == FROM_HEADER and sampling.lines:

@@ -16,6 +16,7 @@ from rtcorr.fieldmaps.storage import pack_map, unpack_map
 from rtcorr.fields.effects import EFFECTS
 from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.formats import arrays, nifti, recording
+from rtcorr.formats.girf import pack_girf, read_girf
 from rtcorr.formats.images.reading import is_export
 from rtcorr.formats.probes import pack_probes, read_probes
 from rtcorr.formats.raw import Scan, open_raw
@@ -36,6 +37,7 @@ FILES = {
     "fieldmap": recording.FIELDMAP,
     "trajectory": recording.TRAJECTORY,
     "realign_to": recording.REFERENCE,
+    "girf": "girf.npz",
 } | _OF_EFFECTS
 """The settings that name files, and the names of their copies in a recording."""
 
@@ -103,11 +105,13 @@ def _files_of_map(folder: Path, warn: Warn) -> tuple[Path, ...]:
 
 
 def _read(option: str, path: Path) -> Any:
-    """Return the arrays of a probe file or a reference, or the one array of any other."""
+    """Return the arrays of a probe file, a GIRF or a reference, or the one array of any other."""
     if option == "realign_to":
         return read_reference(path)
     if option == "probes":
         return read_probes(path)
+    if option == "girf":
+        return read_girf(path)
     return arrays.read_array(path, _VARIABLES.get(option, (option,)))
 
 
@@ -175,10 +179,13 @@ def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
     for key, values in setup.files.items():
         if key == "realign_to":
             contents[key] = nifti.volume_bytes(values["values"], values["affine"], None, "rtcorr")
-            continue
-        if key != "probes":
+        elif key == "probes":
+            contents[key] = pack_probes(values)
+        elif key == "girf":
+            contents[key] = pack_girf(values)
+        else:
             np.save(buffer := io.BytesIO(), values)
-        contents[key] = pack_probes(values) if key == "probes" else buffer.getvalue()
+            contents[key] = buffer.getvalue()
     names = {key: name if key in contents else None for key, name in FILES.items()}
     settings = setup.settings.model_dump(mode="json", exclude={"memory_gb"}) | names | {"threads": None}
     return settings, {FILES[key]: content for key, content in contents.items()}

@@ -12,8 +12,10 @@ from rtcorr.coils.mixing import Mixing
 from rtcorr.fieldmaps import estimation
 from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
 from rtcorr.fieldmaps.map_noise import measure_noise_hz, stiffness_for
+from rtcorr.formats.girf import read_girf
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
+from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.chain import SampleChain, sample_stages
 from rtcorr.pipeline.memory import check_memory
 from rtcorr.pipeline.settings import Settings
@@ -51,6 +53,15 @@ def first_repetition(
     return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 
+def mapping_setup(settings: Settings, trajectory: Array | None = None) -> Setup:
+    """Return the setup with the files that a mapping scan is read with: a side file, and the GIRF."""
+    files: dict[str, object] = {} if trajectory is None else {"trajectory": trajectory}
+    if settings.girf:
+        compatibility.refuse_conflicts(compatibility.of_settings(settings))
+        files["girf"] = read_girf(settings.girf)
+    return Setup(settings, None, files)
+
+
 def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
     """Return the map that a scan's echoes give. `trajectory` is for readouts that have none."""
     return map_from_echoes(parse_header(scan.xml), scan.blocks(), settings, trajectory, warn)
@@ -82,8 +93,7 @@ def map_from_echoes(
         raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
     # The echoes' own phases are the measurement, so no time before the echo is undone.
     settings_at_echo = settings.model_copy(update={"time_origin": "echo"})
-    files = {} if trajectory is None else {"trajectory": trajectory}
-    run = Setup(settings_at_echo, None, files).for_run(protocol, warn)
+    run = mapping_setup(settings_at_echo, trajectory).for_run(protocol, warn)
     run = replace(run, evidence=replace(run.evidence, timed=True)).for_reference(protocol)
     affines = {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}
     layout = stack(affines, run.warn)

@@ -17,7 +17,7 @@ from rtcorr.formats.images.reading import holds_images, read_series
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.settings import Settings
-from rtcorr.pipeline.setup import RunContext, Setup
+from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Result
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
@@ -29,15 +29,10 @@ from rtcorr.scan.readout import Readout
 from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.trajectories.kind import Kind
-from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import correct_blocks
-from rtcorr.workflows.mapping import first_repetition
+from rtcorr.workflows.mapping import first_repetition, mapping_setup
 from rtcorr.workflows.scans import ImageScan, open_scan
-
-# The settings that say how a scan was read. All others correct it.
-_OF_READING = {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "threads"}
-_OF_READING -= {"phase_encoding"}  # It is the runs', and cannot be that of both scans.
 
 
 def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) -> FieldMap:
@@ -102,8 +97,7 @@ def _plain_run(protocol: Protocol, settings: Settings, warn: Warn) -> RunContext
             "each scan of a pair must state its own PhaseEncodingDirection; convert them to NIfTI, and add "
             "it to their sidecars"
         )
-    plain = Settings.model_validate(settings.model_dump(include=_OF_READING))
-    run = Setup(plain).for_run(protocol, warn)
+    run = mapping_setup(settings.for_mapping()).for_run(protocol, warn)
     return replace(run, evidence=replace(run.evidence, timed=True))
 
 

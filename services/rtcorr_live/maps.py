@@ -24,15 +24,11 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import LONGEST_PAUSE_S, Protocol, continues, same_examination
 from rtcorr.scan.roles import Role
-from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.workflows.inputs import load_map, load_without_map
 from rtcorr_live.logs import log
 
 _UNCORRECTED = "this run is not corrected, since"
 _FILE = "file"
-_OF_MAPPING = {*TrajectoryOptions.model_fields, *CoilOptions.model_fields} | {
-    "fieldmap_smoothing", "ghost_correction", "multiband", "caipi_shift", "scale", "threads", "memory_gb",
-}  # fmt: skip
 
 
 class Choice(NamedTuple):
@@ -124,10 +120,10 @@ class MapKeeper:
 
     def for_mapping(self, protocol: Protocol) -> Setup:
         """Return the setup of a mapping scan. It needs no map, nor the options of the runs that it serves."""
-        settings, side = self._settings.model_dump(include=_OF_MAPPING), self.plain.files.get("trajectory")
-        if protocol.trajectory == "cartesian" or side is None:
-            return Setup(Settings.model_validate(settings | {"trajectory": None}))
-        return Setup(Settings.model_validate(settings), None, {"trajectory": side})
+        settings, files = self._settings.for_mapping(*CoilOptions.model_fields, "scale"), self.plain.files
+        if protocol.trajectory == "cartesian":
+            settings = settings.model_copy(update={"trajectory": None})
+        return Setup(settings, None, {option: files[option] for option in files if getattr(settings, option)})
 
     def outranks(self, protocol: Protocol, slices: int | None) -> bool:
         """Return whether a scan of one slice is a scout, since its examination has a map of more."""

@@ -19,7 +19,7 @@ class Centring:
 
     def prepare(self, first: Callable[[], Samples], where: SliceInfo) -> Callable[[Samples], Samples]:
         trajectory, offset = where.trajectory, offset_fov(where)
-        turns = missed_k(trajectory) @ offset
+        turns = missed_k(trajectory) @ offset + deviation_turns(where)
         if trajectory.measured:  # Measured fields hold the phase at the slice's centre themselves.
             turns = turns - trajectory.nominal_k @ offset
         if trajectory.k0_rad is not None:
@@ -30,6 +30,12 @@ class Centring:
 def offset_fov(where: SliceInfo) -> Real:
     """Return how far the slice's centre lies from isocentre along read and phase, in FOVs."""
     return np.asarray(where.directions[:2] @ where.position_m / where.protocol.recon.fov_m)
+
+
+def deviation_turns(where: SliceInfo) -> Real | float:
+    """Return the phase at the slice's centre that a GIRF predicts, and the receiver did not follow."""
+    deviation = where.trajectory.deviation
+    return deviation.turns_at(where.position_m) if deviation else 0.0
 
 
 @lru_cache(8)

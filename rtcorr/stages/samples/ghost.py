@@ -15,7 +15,7 @@ from rtcorr.fields.effect import SliceInfo
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon.recipe import rough_route
 from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
-from rtcorr.stages.samples.centring import missed_k, offset_fov
+from rtcorr.stages.samples.centring import deviation_turns, missed_k, offset_fov
 from rtcorr.stages.stage import Samples
 
 # The search from the data covers shifts between the echoes of up to this many cycles/FOV.
@@ -54,7 +54,8 @@ class GhostCorrection:
         sampling, samples, known = where.trajectory.sampling, first(), self.calibration_ghost
         fit, rest = None, np.ones((2, 1), np.complex64)
         if self.use_navigators:
-            fit = NavigatorFit(sampling, missed_k(where.trajectory)[:, 0] * offset_fov(where)[0])
+            missed_turns = missed_k(where.trajectory)[:, 0] * offset_fov(where)[0]
+            fit = NavigatorFit(sampling, missed_turns + deviation_turns(where))
         if (line := fit(samples.navigators) if fit else None) is None:
             if fit and samples.navigators:
                 where.warn(
