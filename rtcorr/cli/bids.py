@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-import rtcorr
 from rtcorr.cli.common import KeepIncomplete, OutputFolder, warn
 from rtcorr.cli.runs import DATA, Data, RefinedFolder
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable
@@ -38,7 +37,7 @@ def bids(
     keep_incomplete: KeepIncomplete = False,
 ) -> None:
     """Write an examination's functional runs as a raw-style BIDS data set."""
-    from rtcorr.formats.bids import LABEL, Labels, describe_raw_dataset
+    from rtcorr.formats.bids import LABEL, Labels, describe_dataset
     from rtcorr.workflows.bids import Options, check_free, name_runs, pruned_runs, write_run
     from rtcorr.workflows.examinations import find_examination, read_examinations
 
@@ -66,7 +65,7 @@ def bids(
     stems = {run: folder / "_".join([*entities, name]) for run, name in names.items()}
     for run, stem in stems.items():
         check_free(run, stem)
-    describe_raw_dataset(output, rtcorr.__version__)
+    describe_dataset(output, "raw", "repair it, or write elsewhere")
 
     failed = 0
     for run, stem in stems.items():

@@ -106,9 +106,9 @@ def _compare(output: Path, scanner: "Scanner", image: "Image") -> None:
     import numpy as np
 
     from rtcorr.analysis.quality import image_error
-    from rtcorr.workflows.report import draw, uncorrected
     from rtcorr.formats.raw import open_raw
     from rtcorr.workflows.inputs import load_setup
+    from rtcorr.workflows.report import draw, uncorrected
 
     scan = open_raw(output / "raw.h5")
     before, after = uncorrected(scan, load_setup({}, scan, print)), np.abs(image.data)

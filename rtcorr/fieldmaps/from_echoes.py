@@ -13,7 +13,7 @@ from rtcorr.runtime.errors import InputError
 _COHERENT = 0.3
 
 
-def map_from_echoes(
+def map_from_own_echoes(
     volumes: Sequence[Complex], times_s: Sequence[float], affine: Real, shift: tuple[int, float]
 ) -> FieldMap:
     """Return the map from uncorrected volumes[echo][x, y, slice], with the signal model's sign of phase.

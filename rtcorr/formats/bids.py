@@ -1,14 +1,15 @@
-"""BIDS: labels for protocols, a raw-style data set's own files, and what a sidecar says of a scan."""
+"""BIDS: labels for protocols, a data set's own files, and what a sidecar says of a scan."""
 
 import json
 import re
 import tomllib
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+import rtcorr
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.sidecar import read_text
 from rtcorr.runtime.arrays import Real
@@ -23,11 +24,16 @@ LABEL = "[0-9a-zA-Z]{1,40}"
 # Those that a protocol may have, in the order of a file's name.
 _ENTITIES = ("task", "acq", "ce", "rec", "dir")
 _MANUFACTURERS = {"SIEMENS": "Siemens", "PHILIPS": "Philips", "GE": "GE"}
-_README = """Functional images that rtcorr reconstructed from raw data. For research, not for diagnosis.
+_RAW_README = """Functional images that rtcorr reconstructed from raw data. For research, not for diagnosis.
 
 Where a sidecar's B0Corrected is true, the distortion by the static field is already corrected.
 Do not correct it again: give those runs no field map, and leave out fMRIPrep's --use-syn-sdc.
 """
+_DERIVATIVE_README = """Images that rtcorr reconstructed from raw data, and corrected for the static field.
+Each sidecar says how, and each run has an HTML report in this folder.
+For research, not for diagnosis.
+"""
+_READMES = {"raw": _RAW_README, "derivative": _DERIVATIVE_README}
 
 
 class Labels:
@@ -81,23 +87,26 @@ def _joined(named: dict[str, str]) -> str:
     return "_".join(f"{entity}-{named[entity]}" for entity in _ENTITIES if entity in named)
 
 
-def describe_raw_dataset(root: Path, version: str) -> None:
-    """Make `root` a raw data set by this rtcorr, unless it is one. What the user has edited is left alone."""
-    root.mkdir(mode=0o750, parents=True, exist_ok=True)
+def describe_dataset(root: Path, kind: Literal["raw", "derivative"], remedy: str) -> None:
+    """Make `root` a data set of this kind, unless it is one. What the user has edited is left alone.
+
+    `remedy` is for a data set of the other kind.
+    """
+    root.mkdir(mode=0o750 if kind == "raw" else 0o777, parents=True, exist_ok=True)
     if (path := root / "dataset_description.json").exists():
         try:
-            raw = json.loads(read_text(path)).get("DatasetType", "raw") == "raw"
+            fits = json.loads(read_text(path)).get("DatasetType", "raw") == kind
         except (ValueError, AttributeError):
-            raw = False
-        if not raw:
-            raise InputError(f"{path} does not describe a raw data set; repair it, or write elsewhere")
+            fits = False
+        if not fits:
+            raise InputError(f"{root} is not a {kind} dataset, by its {path.name}; {remedy}")
     description = {
         "Name": "Field-corrected fMRI",
         "BIDSVersion": BIDS_VERSION,
-        "DatasetType": "raw",
-        "GeneratedBy": [{"Name": "rtcorr", "Version": version}],
+        "DatasetType": kind,
+        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
     }
-    for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _README)):
+    for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _READMES[kind])):
         if not any(root.glob(f"{name}*")):  # BIDS allows one README, whatever its suffix.
             with replacing(root / name) as draft:
                 draft.write_text(text)

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from rtcorr.fieldmaps.from_echoes import map_from_echoes
+from rtcorr.fieldmaps.from_echoes import map_from_own_echoes
 from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.work import Work
@@ -70,7 +70,7 @@ class FirstVolume:
             if not np.allclose(shifts, shifts[0], rtol=0.02):
                 raise InputError("they are not read alike")
             data = [v.data if phase_sign(wheres[0]) > 0 else v.data.conj() for v in volumes]
-            fieldmap = map_from_echoes(data, run.echo_times_s, volumes[0].affine, shifts[0])
+            fieldmap = map_from_own_echoes(data, run.echo_times_s, volumes[0].affine, shifts[0])
         except InputError as error:
             run.warn(
                 f"the echoes give no field map, since {error}, so only the field's changes are corrected; "

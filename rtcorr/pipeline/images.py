@@ -19,7 +19,6 @@ from rtcorr.pipeline.chain import FrameChain, SampleChain
 from rtcorr.pipeline.setup import RunContext
 from rtcorr.pipeline.slice_plan import SlicePlan
 from rtcorr.recon.operators import LowRank
-from rtcorr.recon.plans import Plan, build
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe, rough_route
 from rtcorr.recon.request import Request
@@ -77,8 +76,9 @@ class Pixels(SampleChain):
 @lru_cache(8)
 def _transform(sampling: Sampling) -> LowRank:
     """Return the operator from an image to its samples, with no field."""
-    plain = Problem(sampling, np.zeros(sampling.matrix), np.ones(sampling.matrix, bool), None)
-    return LowRank(plain, sampling.gridder(KERNELS[-1]), SmoothBasis.constant(sampling.matrix))
+    return LowRank(
+        Problem.field_free(sampling), sampling.gridder(KERNELS[-1]), SmoothBasis.constant(sampling.matrix)
+    )
 
 
 class TransformedPlan(SlicePlan):
@@ -96,10 +96,9 @@ class SplinePlan(TransformedPlan):
 
     def __init__(self, where: SliceInfo, problem: Problem, magnitude: Real, run: RunContext) -> None:
         (axis, voxels_per_hz), jacobian = where.trajectory.phase_encoding, run.settings.jacobian != "none"
-        self.where, self.magnitude, self._run, self._aliased = where, magnitude, run, False
-        self.problem = replace(problem, with_jacobian=jacobian)
-        # What stands for the spline where k-space is needed: in the self-check, and in previews.
-        self.recipe = Recipe(Request(), self.problem, "direct sum")
+        problem = replace(problem, with_jacobian=jacobian)
+        # The direct sum stands for the spline where k-space is needed: in the self-check, and in previews.
+        super().__init__(where, problem, magnitude, run, recipe=Recipe(Request(), problem, "direct sum"))
         self._unwarp = None
         if where.field_hz is not None:
             self._unwarp = Unwarping(problem.fieldmap_hz * voxels_per_hz, axis, jacobian=jacobian)
@@ -128,10 +127,6 @@ class SplinePlan(TransformedPlan):
     def __str__(self) -> str:
         jacobian = ", with the Jacobian" * self.problem.with_jacobian
         return f"cubic spline along phase{jacobian}" if self._unwarp else "left as it is"
-
-    @cached_property
-    def plan(self) -> Plan:  # type: ignore[override]
-        return build(self.problem, self.recipe)
 
     @cached_property
     def applied(self) -> AppliedField:

@@ -151,7 +151,9 @@ class Settings(
 
     def for_mapping(self, *others: str) -> "Settings":
         """Return those of `OF_MAPPING`, the resources and any `others`, with defaults for the rest."""
-        return Settings.model_validate(self.model_dump(include={*OF_MAPPING, "threads", "memory_gb", *others}))
+        return Settings.model_validate(
+            self.model_dump(include={*OF_MAPPING, "threads", "memory_gb", *others})
+        )
 
     @property
     def effects(self) -> list[Effect]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
@@ -68,7 +69,9 @@ class Plan:
         self._threads, self._recipe = threads, recipe
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Plan, (self._problem.with_coils(self._combination), self._recipe, self._threads)
+        # A basis holds closures, which the standard pickler refuses.
+        problem = self._problem.with_coils(self._combination)
+        return _unpickled, (cloudpickle.dumps((problem, self._recipe, self._threads)),)
 
     def __call__(self, kspace: ArrayLike) -> Array:
         """Return a new image[x, y] from kspace[coil, shot, sample], or a series of each, frame first.
@@ -138,6 +141,10 @@ class Plan:
 
     def __repr__(self) -> str:
         return f"<Plan {self}>"
+
+
+def _unpickled(arguments: bytes) -> Plan:
+    return Plan(*cloudpickle.loads(arguments))
 
 
 def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:

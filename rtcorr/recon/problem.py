@@ -59,6 +59,11 @@ class Problem:
     with_jacobian: bool = True
     """Whether conjugate phase restores an EPI's intensity."""
 
+    @staticmethod
+    def field_free(sampling: Sampling) -> "Problem":
+        """Return the problem with no field, no mask and no combination of coils."""
+        return Problem(sampling, np.zeros(sampling.matrix), np.ones(sampling.matrix, bool), None)
+
     @property
     def has_phase(self) -> bool:
         return bool(self.fieldmap_hz.any() or self.terms.phase)

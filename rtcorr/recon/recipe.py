@@ -134,5 +134,4 @@ def rough_route(sampling: Sampling, field_hz: Real | None = None, terms: Terms |
 
 @lru_cache(16)
 def _uncorrected(sampling: Sampling) -> routes.Route:
-    problem = Problem(sampling, np.zeros(sampling.matrix), np.ones(sampling.matrix, bool), None)
-    return routes.Uncorrected(problem, sampling.gridder(KERNELS[0]))
+    return routes.Uncorrected(Problem.field_free(sampling), sampling.gridder(KERNELS[0]))

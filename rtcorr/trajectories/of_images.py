@@ -8,6 +8,7 @@ from rtcorr.scan.phase_encoding import DIRECTIONS, PhaseEncoding
 from rtcorr.scan.protocol import Protocol
 from rtcorr.trajectories.columns import interpret
 from rtcorr.trajectories.kind import Kind, are_lines, kind_of
+from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.source import Evidence
 from rtcorr.trajectories.trajectory import Trajectory
 
@@ -25,7 +26,7 @@ class ImageTrajectory(Trajectory):
         self.excitations, self.pieces, self.parts_by_flag = np.zeros(1, int), [], {}
         self.nominal_k = np.empty((0, 2))  # The scanner has centred it.
         self._phase_encoding = (1, 0.0)
-        if evidence.side_file is not None and evidence.timed and not (protocol.epi or options.phase_encoding):
+        if evidence.side_file is not None and evidence.timed and not is_epi_image(protocol, options):
             k, times_s = _from_side_file(evidence)
             self.kind = kind_of(k)
         else:
@@ -40,6 +41,11 @@ class ImageTrajectory(Trajectory):
     @property
     def phase_encoding(self) -> tuple[int, float]:
         return self._phase_encoding
+
+
+def is_epi_image(protocol: Protocol, options: TrajectoryOptions) -> bool:
+    """Return whether a run's images are taken as an EPI's, and not as those of ``--trajectory``."""
+    return bool(protocol.epi or options.phase_encoding or not options.trajectory)
 
 
 def _phase_encoding(evidence: Evidence) -> tuple[int, float]:

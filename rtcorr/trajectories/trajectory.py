@@ -117,10 +117,14 @@ class Trajectory:
             self.nominal_k = self.nominal_k if self.nominal_k.any() else k
             measured.check_against(k, self.nominal_k, evidence.warn)
         elif girf := evidence.girf:
-            protocol = evidence.protocol
-            in_plane, fov_m = directions(slice_affine(first, protocol, evidence.warn))[:2], protocol.recon.fov_m
+            protocol, fov_m = evidence.protocol, evidence.protocol.recon.fov_m
+            in_plane = directions(slice_affine(first, protocol, evidence.warn))[:2]
             self.deviation = girf.deviation(k / fov_m @ in_plane, times_s, self.excitations, protocol)
-            k, density = k + self.deviation.k_per_m @ in_plane.T * fov_m, None
+            moved = self.deviation.k_per_m @ in_plane.T * fov_m
+            if self.kind in (Kind.EPI, Kind.CARTESIAN):
+                # Gridding unevenly spaced lines would leave more ghost than their error does.
+                moved[:, 1] = 0
+            k, density = k + moved, None
         if self.kind == Kind.CARTESIAN and np.ptp(k[:, 1]) < 0.2:
             raise InputError("all readouts of a frame are one line; number the lines in kspace_encode_step_1")
         self._density = density

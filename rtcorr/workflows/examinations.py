@@ -1,12 +1,15 @@
 """A service's recorded runs, grouped by examination."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
-from rtcorr.scan.protocol import continues
+from rtcorr.scan.protocol import continues, same_examination
+
+_REMEMBERED = 32
 
 
 @dataclass(slots=True, eq=False)
@@ -17,6 +20,28 @@ class Examination:
     """That of its first run."""
     runs: list[Recording] = field(default_factory=list)
     """In the order in which they began."""
+
+
+class Examinations:
+    """Names each run's examination, by the ID of its first run. Runs come in the order of their starts."""
+
+    def __init__(self) -> None:
+        # The latest last, each with its identifiers and the start of its latest run.
+        self._known: dict[str, tuple[dict[str, str], float]] = {}
+
+    def of(self, run: str, start_s: float, own: Mapping[str, str], named: str | None = None) -> str:
+        """Return the examination that a run has `named`, or else that of its identifiers and time."""
+        known = self._known
+        matches = [name for name, (ids, _) in known.items() if same_examination(ids, own)]
+        if (latest := next(reversed(known), None)) and continues(
+            known[latest][0], own, start_s - known[latest][1]
+        ):
+            matches.append(latest)
+        name = named or (matches[-1] if matches else run)
+        known[name] = (known.pop(name, ({}, 0))[0] | dict(own), start_s)
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return name
 
 
 def started_s(run: Recording) -> float:
@@ -44,13 +69,9 @@ def read_examinations(data: Path) -> tuple[list[Examination], dict[Path, str]]:
         except (ValueError, TypeError, OSError) as error:
             unreadable[folder] = str(error)
 
-    examinations: dict[str, Examination] = {}
-    current, identifiers, last_s = "", dict[str, str](), 0.0
+    examinations, places = dict[str, Examination](), Examinations()
     for start_s, run, own in sorted(runs, key=lambda entry: entry[0]):
-        follows = current and continues(identifiers, own, start_s - last_s)
-        name = str(run.description.get("examination") or (current if follows else run.folder.name))
-        identifiers = {**identifiers, **own} if name == current else dict(own)
-        current, last_s = name, start_s
+        name = places.of(run.folder.name, start_s, own, str(run.description.get("examination") or ""))
         examinations.setdefault(name, Examination(name)).runs.append(run)
     return list(examinations.values()), unreadable
 

@@ -35,7 +35,7 @@ def correct(
     """Return the image [read, phase, slice, time] that ``rtcorr correct`` writes, held in memory.
 
     The keywords are that command's flags, with underscores: ``fieldmap="map.nii.gz"``, ``realign=True``,
-    or ``whiten=False`` for ``--no-whiten``. None leaves one out. The image is saved only if `output` is given.
+    or ``whiten=False`` for ``--no-whiten``. None leaves one out. Only `output` has the image saved.
 
     Where the command writes further images, as for echoes, they are in the first one's ``extra``, by the
     endings of their files' names: ``image.extra["echo-2"]``.
@@ -55,7 +55,9 @@ def correct(
             settings = Given(read | flags, read.keys() - flags.keys())
             paths = correct_to_files(_path(path), outputs, settings, said.append)[0]
             image = _in_memory(paths[0])
-            image.extra.update({stem(other)[len(stem(first)) + 1 :]: _in_memory(other) for other in paths[1:]})
+            image.extra.update(
+                {stem(other)[len(stem(first)) + 1 :]: _in_memory(other) for other in paths[1:]}
+            )
     except OSError as error:
         raise InputError(explain(error)) from error
     # They were found on any thread, where they could not point at the caller.

@@ -72,7 +72,9 @@ def correct_to_files(
 
         correct_blocks(blocks(), run, deliver, latest := LatestPlans(run))
         stages = VolumeChain(run, latest.readout_s, confounds=bool(out.confounds))
-        paths = series.write(protocol.repetition_time_s, warn, keep_incomplete=out.keep_incomplete, stages=stages)
+        paths = series.write(
+            protocol.repetition_time_s, warn, keep_incomplete=out.keep_incomplete, stages=stages
+        )
         if out.confounds:
             write_confounds(out.confounds, confounds_text(stages.measured))
         if out.report:

@@ -9,7 +9,7 @@ from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
 from rtcorr.scan.noise import noise_readouts
-from rtcorr.scan.protocol import Protocol, continues, same_examination
+from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import Readout
 from rtcorr_live.publisher import Counts
 from rtcorr_live.store import Store
@@ -80,22 +80,3 @@ def find_noise(store: Store, measurement: str) -> list[Readout]:
             if measurement in run.xml and measurement_ids(run.xml)[0] == measurement:
                 return noise_readouts(run.blocks())
     return []
-
-
-class Examinations:
-    """Names each run's examination, by the ID of its first run. Runs come in the order of their starts."""
-
-    def __init__(self) -> None:
-        # The latest last, each with its identifiers and the start of its latest run.
-        self._known: dict[str, tuple[dict[str, str], float]] = {}
-
-    def of(self, run: Run, protocol: Protocol) -> str:
-        own, known = protocol.examination, self._known
-        matches = [name for name, (ids, _) in known.items() if same_examination(ids, own)]
-        if latest := next(reversed(known), None):
-            matches += [latest] * continues(known[latest][0], own, run.started_s - known[latest][1])
-        name = run.examination or (matches[-1] if matches else run.id)
-        known[name] = (known.pop(name, ({}, 0))[0] | dict(own), run.started_s)
-        if len(known) > _REMEMBERED:
-            del known[next(iter(known))]
-        return name

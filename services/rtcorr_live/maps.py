@@ -29,6 +29,7 @@ from rtcorr_live.logs import log
 
 _UNCORRECTED = "this run is not corrected, since"
 _FILE = "file"
+FAILED_PAIR = "this scan and the reversed one before it give no field map"
 
 
 class Choice(NamedTuple):
@@ -53,6 +54,14 @@ class _Current:
     warnings: list[str]
 
 
+def ends_failed_pair(run: Run) -> bool:
+    """Return whether a run is the second of a pair that gave no map, though its header named it no such.
+
+    Its images are good, so it has no error, and its recording tells of this by the warning alone.
+    """
+    return any(text.startswith(FAILED_PAIR) for text in run.warnings)
+
+
 def _digest(fieldmap: FieldMap) -> str:
     return xxh3_128_hexdigest(fieldmap.values_hz.tobytes())
 
@@ -75,7 +84,9 @@ class MapKeeper:
         scans = [
             run
             for run in earlier
-            if run.map_source == run.id or (run.role == Role.MAPPING and (run.error or run.state != "ended"))
+            if run.map_source == run.id
+            or ends_failed_pair(run)
+            or (run.role == Role.MAPPING and (run.error or run.state != "ended"))
         ]
         good = [run.id for run in scans if run.map_source == run.id]
         if store.exists() and (made_s := store.stat().st_mtime) > self._written_s():

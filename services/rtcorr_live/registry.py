@@ -13,8 +13,9 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.roles import Role, role_of
+from rtcorr.workflows.examinations import Examinations
 from rtcorr_live import opening
-from rtcorr_live.history import Examinations, Past, describe, past
+from rtcorr_live.history import Past, describe, past
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.run import LiveRun
 from rtcorr_live.shared import Listener, Shared
@@ -46,7 +47,7 @@ class Registry:
         self.stopping = False
         self._examinations, self._started_s = Examinations(), time.monotonic()
         self._orphans: dict[str, Past] = {}
-        names = [self._examinations.of(one.run, one.protocol) for one in earlier]
+        names = [self._examination_of(one.run, one.protocol) for one in earlier]
         for one, name in zip(earlier, names, strict=True):
             one = one._replace(run=replace(one.run, examination=name))
             if name == names[-1] and one.run.state != "ended" and one.resumable:
@@ -82,7 +83,7 @@ class Registry:
                 if role == Role.MAPPING and maps.outranks(protocol, protocol.declared("slice")):
                     role = Role.OTHER
                 description = describe(folder.name, protocol, role=role.value, started_s=now_s())
-            description = replace(description, examination=self._examinations.of(description, protocol))
+            description = replace(description, examination=self._examination_of(description, protocol))
             if not stored:
                 prepare = partial(
                     opening.begin, description, xml, protocol, self.store.reserve(folder), self.store, maps,
@@ -94,6 +95,9 @@ class Registry:
         if (free := self.store.free_bytes()) < _LOW_DISK_BYTES:
             run.warn(f"the service's disk has only {free / 1e6:.0f} MB free; make room")
         return run
+
+    def _examination_of(self, run: Run, protocol: Protocol) -> str:
+        return self._examinations.of(run.id, run.started_s, protocol.examination, run.examination)
 
     def _make_room(self) -> None:
         taking = [run for run in self._runs if run.open]

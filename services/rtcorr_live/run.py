@@ -32,6 +32,7 @@ from rtcorr_live.mapping import (
     reversed_partner,
     role_by_its_data,
 )
+from rtcorr_live.maps import FAILED_PAIR, ends_failed_pair
 from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
 from rtcorr_live.recorder import Recorder
@@ -325,7 +326,8 @@ class LiveRun:
             self.warn("this run is not corrected, since its header declares a mapping scan of one repetition")
         if self.ending and not self._sender_error:
             error = self._learn_map(role, error)
-        maps.settle(self.id, failed=role == Role.MAPPING and bool(error or not self.ending))
+        failed = role == Role.MAPPING and bool(error or not self.ending)
+        maps.settle(self.id, failed=failed or ends_failed_pair(self.description))
         if role == Role.OTHER:
             error = None
         if self.ending or self._sender_error:
@@ -351,8 +353,7 @@ class LiveRun:
         except (InputError, OSError) as fault:
             if role == Role.MAPPING:
                 return f"no field map could be made of it: {printable(fault)}"
-            if not error:
-                self.warn(f"this scan and the reversed one before it give no field map: {fault}")
+            self.warn(f"{FAILED_PAIR}: {fault}")
         if scanned is None:
             if role == Role.MAPPING and not error:
                 self.warn("this scan gives a field map together with the next, if that is its reverse")

@@ -97,7 +97,7 @@ def _places(
     runs: list[Path], output: Path | None, bids: Path | None, labels: dict[str, str | None]
 ) -> dict[Path, "Place"]:
     from rtcorr.formats.nifti import SUFFIXES
-    from rtcorr_refine.places import Place, bids_place, describe_dataset
+    from rtcorr_refine.places import Place, bids_place, describe_derivatives
 
     places: dict[Path, Place] = {}
     named = output is not None and output.name.lower().endswith(SUFFIXES)
@@ -119,5 +119,5 @@ def _places(
             )
         places[raw] = place
     if bids:
-        describe_dataset(bids)
+        describe_derivatives(bids)
     return places

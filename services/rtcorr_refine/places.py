@@ -1,14 +1,12 @@
 """Where a run's results go: beside a named file, or in a BIDS derivative dataset."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import rtcorr
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.bids import BIDS_VERSION, LABEL
+from rtcorr.formats.bids import LABEL, describe_dataset
 from rtcorr.formats.nifti import echo_paths, stem
 from rtcorr.formats.refined import checkpoint_folder
 from rtcorr.formats.sidecar import read_text
@@ -81,32 +79,9 @@ def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
     return Place(folder / f"{name}{_ENDING}.nii.gz", root / f"{name}.html", task)
 
 
-def describe_dataset(root: Path) -> None:
-    """Make `root` a derivative dataset, unless it is one. What the user has edited is left alone."""
-    root.mkdir(parents=True, exist_ok=True)
-    if (path := root / "dataset_description.json").exists():
-        try:
-            derived = json.loads(read_text(path))["DatasetType"] == "derivative"
-        except (ValueError, KeyError, TypeError):
-            derived = False
-        if not derived:
-            raise InputError(f"{root} is not a derivative dataset; give --bids {root / 'derivatives/rtcorr'}")
-    description = {
-        "Name": "Field-corrected fMRI",
-        "BIDSVersion": BIDS_VERSION,
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
-    }
-    texts = {
-        path.name: json.dumps(description, indent=2),
-        "README": "Images that rtcorr reconstructed from raw data, and corrected for the static field.\n"
-        "Each sidecar says how, and each run has an HTML report in this folder.\n"
-        "For research, not for diagnosis.",
-    }
-    for name, text in texts.items():
-        if not (root / name).exists():
-            with replacing(root / name) as draft:
-                draft.write_text(text + "\n")
+def describe_derivatives(root: Path) -> None:
+    """Make `root` a derivative dataset, whose reports and confounds the validator passes over."""
+    describe_dataset(root, "derivative", f"give --bids {root / 'derivatives/rtcorr'}")
     ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
     if lacking := [pattern for pattern in ("*.html", "*_timeseries.tsv") if pattern not in ignored]:
         with replacing(path) as draft:

@@ -128,6 +128,9 @@ class _Refinement:
             self._record(_step(*pending, "found"))
 
         for stage in stages:
+            # An EPI's images are resampled by one spline, so a stage with the same aim has the same result.
+            if self._survey.splined and best and best[0] == stage.aim:
+                continue
             grade = self._grader.grade(stage)
             self._graded.append(stage)
             rival = best[1] if best and best[0] == stage.aim and not options.every_stage else None

@@ -21,6 +21,7 @@ from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
+from rtcorr.trajectories.of_images import is_epi_image
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
 from rtcorr.workflows.scans import open_scan
@@ -91,7 +92,8 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
     order = stack(affines, warnings.append).slices
     ordered = [parts.pop(counter) for counter in order if counter in parts] + list(parts.values())
     partial = isinstance(scan, Recording) and not scan.ending
-    return Survey(fingerprint, protocol, ordered, duration_s, stages, live, warnings, partial)
+    splined = protocol.images and all(is_epi_image(protocol, setup.settings) for setup in setups)
+    return Survey(fingerprint, protocol, ordered, duration_s, stages, live, warnings, partial, splined)
 
 
 def _raw_parts(

@@ -95,6 +95,8 @@ class Survey:
     warnings: list[str]
     partial: bool
     """Whether it is a recording that has not ended."""
+    splined: bool
+    """Whether it is an EPI's images, which no method or level count changes."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -154,7 +154,8 @@ def test_a_dicom_folder_is_corrected_and_refined_as_its_conversion_is(tmp_path, 
     image, said = corrected(session / "dicom", tmp_path, *options, "--report", tmp_path / "report.png")
     assert difference(image.get_fdata(), converted[..., :3]) < 1e-4
     assert "--track-drift has no effect" in said
-    run("refine", session / "dicom", *options, "--workers", 1, "-o", tmp_path / "refined.nii")
+    said = run("refine", session / "dicom", *options, "--workers", 1, "-o", tmp_path / "refined.nii")
+    assert (said.count("written"), said.count("skipped"), said.count("--levels")) == (1, 0, 0)
     assert difference(load(tmp_path / "refined.nii"), image.get_fdata()) < 1e-6
     assert "direct sum" not in (tmp_path / "refined.html").read_text()
 

@@ -16,7 +16,7 @@ from rtcorr.analysis.quality import image_error
 from rtcorr.formats.recording import Recording
 from rtcorr.workflows import following
 from rtcorr.workflows.sending import Sending
-from scans import EPI, Scan, correct, difference, finish, load, run, save, start
+from scans import EPI, Scan, changed, correct, difference, finish, load, run, save, start
 from service import free_port, mrd_exchange, until
 
 
@@ -224,3 +224,10 @@ def test_a_reversed_pair_becomes_the_map_as_raw_data_and_as_images(serve, tmp_pa
     np.testing.assert_allclose(returned[5].position, (10, 0, -3), atol=1e-3)
     texts = mrd_exchange(service.mrd, mrd_images(scanner.xml, plain[1], scanner))[0]
     assert "give --phase-encoding" in texts[-1]
+
+    # A second scan without signal spoils a pair, though no header says that it is one.
+    mrd_exchange(service.mrd, scans[0].stream())
+    blank = scans[1].map(lambda one: changed(one, 0 * one.data))
+    assert "give no field map" in mrd_exchange(service.mrd, blank.stream())[0][-1]
+    texts = mrd_exchange(service.mrd, Scan.of(replace(EPI, slices=4)).stream())[0]
+    assert any("so this run has the map from before it" in text for text in texts)
