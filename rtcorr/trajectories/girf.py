@@ -75,7 +75,8 @@ class Girf:
         size = fft.next_fast_len(2 * count, real=True)
         strides = fft.rfft(np.diff(path, axis=0, prepend=path[:1]), size, axis=0)[..., None]
         errors = fft.irfft(strides * fft.rfft(self._steps[lags], size, axis=0), size, axis=0)
-        errors = errors[count - 1 : 2 * count - 1] + path[0, :, None] * self._steps[-1]
+        # Nothing strays before the gradients start. What a measured response has there is noise.
+        errors = errors[count - 1 : 2 * count - 1] - errors[count - 1] + path[0, :, None] * self._steps[-1]
         return np.asarray(make_interp_spline(raster_s, errors, k=1)(times_s))
 
 
