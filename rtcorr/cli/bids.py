@@ -65,7 +65,7 @@ def bids(
     stems = {run: folder / "_".join([*entities, name]) for run, name in names.items()}
     for run, stem in stems.items():
         check_free(run, stem)
-    describe_dataset(output, "raw", "repair it, or write elsewhere")
+    describe_dataset(output, "raw", rtcorr.__version__, "repair it, or write elsewhere")
 
     failed = 0
     for run, stem in stems.items():

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def read_girf(path: Path) -> dict[str, Array]:
     return {"freq": frequencies_hz, "GIRF_FT": gradient, "b0ec_FT": b0}
 
 
-def pack_girf(arrays: Mapping[str, Array]) -> bytes:
+def pack_girf(arrays: Mapping[str, Any]) -> bytes:
     """Return the .npz that `read_girf` reads as these arrays."""
     np.savez(buffer := io.BytesIO(), version=_VERSION, **arrays)
     return buffer.getvalue()

@@ -138,7 +138,10 @@ def test_an_oblique_spiral_off_centre_comes_near_the_image_from_its_true_traject
     raw, wanted = scanned.write(tmp_path / "raw.h5"), correct((known, tmp_path))
     assert error(correct(raw), wanted) > 0.15
     assert error(correct(raw, "--girf", measured / "girf"), wanted) < 0.003
-    assert "moves k by up to 0." in run("check", raw, "--girf", measured / "girf" / "GIRF_Y.mat")
+    pairs = zip(scanned.acquisitions, known.acquisitions, strict=True)
+    moved = max(np.hypot(*(true.traj - nominal.traj).T).max() for nominal, true in pairs)
+    said = run("check", raw, "--girf", measured / "girf" / "GIRF_Y.mat")
+    assert float(said.split("moves k by up to ")[1][:4]) == pytest.approx(moved, abs=0.02)
 
 
 def test_an_oblique_epi_loses_its_ghost(measured, scanner, tmp_path):
