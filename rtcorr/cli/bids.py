@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+import rtcorr
 from rtcorr.cli.common import KeepIncomplete, OutputFolder, warn
 from rtcorr.cli.runs import DATA, Data, RefinedFolder
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable

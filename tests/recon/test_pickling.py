@@ -26,6 +26,7 @@ CASES = [
     (SPIRAL, {"sensitivities": None, "precorrection": "linear", "threads": 2}),
     (SPIRAL, {"tolerance": 3e-4}),
     (SPIRAL, {"fields": FURTHER}),
+    ((SPIRAL[0], SPIRAL[1] + [[0], [0.004]]), {}),  # No timing map serves staggered shots.
     (EPI, {}),
     (EPI, {"method": "iterative"}),
 ]
