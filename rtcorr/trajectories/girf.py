@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import fft
-from scipy.interpolate import make_interp_spline
 
 from rtcorr.runtime.arrays import Array, Int, Real
 from rtcorr.runtime.errors import InputError
@@ -77,12 +77,12 @@ class Girf:
         errors = fft.irfft(strides * fft.rfft(self._steps[lags], size, axis=0), size, axis=0)
         # Nothing strays before the gradients start. What a measured response has there is noise.
         errors = errors[count - 1 : 2 * count - 1] - errors[count - 1] + path[0, :, None] * self._steps[-1]
-        return np.asarray(make_interp_spline(raster_s, errors, k=1)(times_s))
+        return np.asarray(scipy.interpolate.make_interp_spline(raster_s, errors, k=1)(times_s))
 
 
 def _continued(k: Real, times_s: Real, raster_s: Real) -> Real:
     """Return k on a raster that reaches past both ends. A spline bridges the gaps between an EPI's lines."""
-    spline = make_interp_spline(times_s, k)
+    spline = scipy.interpolate.make_interp_spline(times_s, k)
     first, last = spline(times_s[[0, -1]], nu=1)
     # A shot that starts at the centre of k-space starts from rest.
     rise_s = np.clip(np.linalg.norm(k[0]) / (np.linalg.norm(first) or 1), 1e-9, _FADE_S)
