@@ -1,10 +1,10 @@
 """The iterative solver at 7 T: 154² × 36 slices of 1.5 mm, 32 coils, R = 4, TE 25 ms and TR 3.3 s.
 
-Each frame is one spiral of 20,000 samples in 39 ms, and a scan of all four interleaves comes first. The head is
-that of restless.py, with its scalp. Nine heights are simulated, from above the sinus up, and each stands for four
-slices. That takes two minutes, so they are kept in benchmarks/results/seven_tesla.
+Each frame is one spiral of 20,000 samples in 39 ms, and a scan of all four interleaves comes first. The head
+is that of restless.py, with its scalp. Nine heights are simulated, from above the sinus up, and each stands
+for four slices. That takes two minutes, so they are kept in benchmarks/results/seven_tesla.
 
-release      Each height through the whole pipeline on one thread, in turns with the release: CPU time and error.
+release      Each height through the pipeline on one thread, in turns with the release: CPU time and error.
 time-course  The BOLD amplitude and tSNR, against those of a converged solve of the same data.
 live         All slices through the service at the scanner's pace, with the journal on.
 """
@@ -17,7 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -59,7 +59,8 @@ except ImportError:
 
 keep_freed_memory()
 for line in sys.stdin:
-    scan, setup = open_raw(Path("raw.h5")), load_setup({"fieldmap": "map.nii", "threads": 1}, None, lambda _: None)
+    scan = open_raw(Path("raw.h5"))
+    setup = load_setup({"fieldmap": "map.nii", "threads": 1}, None, lambda _: None)
     protocol, blocks, made = parse_header(scan.xml), list(scan.blocks()), []
     sink = lambda result: made.append((time.process_time(), getattr(result, "image", result).data))
     if "protocol" in inspect.signature(correct_blocks).parameters:
@@ -81,8 +82,9 @@ class Spiral(SubjectScanner):
 
 
 PROTOCOL = {
-    "matrix": (154, 154), "coils": 32, "shots": 4, "acceleration": 4, "thickness_m": 0.0015, "readout_s": 0.039,
-    "echo_times_s": (0.025,), "repetition_time_s": 3.3, "field_scale": 7 / 3, "block_s": 16.5,
+    "matrix": (154, 154), "coils": 32, "shots": 4, "acceleration": 4, "thickness_m": 0.0015,
+    "readout_s": 0.039, "echo_times_s": (0.025,), "repetition_time_s": 3.3, "field_scale": 7 / 3,
+    "block_s": 16.5,
 }  # fmt: skip
 
 
@@ -177,11 +179,11 @@ def time_course(folder):
     print(f"against {CONVERGED} iterations: BOLD {bold:+.1%}, tSNR {tsnr:+.1%}")
 
 
-def live(folder, volumes):
+def live(folder, volumes, repetition_time_s):
     scanner = Stack.of(np.repeat(HEIGHTS_MM, 4).tolist(), 1)
     scanner.write(folder, raw=False)
     blocks, slices = list(scanner.blocks()), scanner.slices
-    step_s, sent, sizes = scanner.repetition_time_s / slices, [], []
+    step_s, sent, sizes = repetition_time_s / slices, [], []
     service = Service(folder / "service", "--fieldmap", folder / "map.nii").start()
     try:
         process, received = psutil.Process(service.process.pid), multiband.consume(service, "slice")
@@ -203,11 +205,12 @@ def live(folder, volumes):
     wall_s, cpu_s, _ = np.subtract(sizes[-1], sizes[-half * slices])
     median, p99 = 1e3 * np.percentile(late_s[half:], [50, 99])
     print("the longest latency in each volume, in s:", *(f"{most:.2f}" for most in late_s.max(axis=1)))
+    rate = (half * slices - 1) / (came[-1] - came[-half * slices])
     print(
-        f"{1 / step_s:.1f} slices/s sent; in the second half {(half * slices - 1) / (came[-1] - came[-half * slices]):.1f} "
-        f"came, with a median latency of {median:.0f} ms, p99 {p99:.0f} ms, on {cpu_s / wall_s:.2f} cores; "
-        f"{missed:.0f} of {late_s.size} missed their deadline; at most {max(size[2] for size in sizes) / 1e9:.2f} GB; "
-        f"error {scanner.error(first):.1%}"
+        f"{1 / step_s:.1f} slices/s sent; in the second half {rate:.1f} came, with a median latency of "
+        f"{median:.0f} ms, p99 {p99:.0f} ms, on {cpu_s / wall_s:.2f} cores; {missed:.0f} of {late_s.size} "
+        f"missed their deadline; at most {max(size[2] for size in sizes) / 1e9:.2f} GB, at the end "
+        f"{sizes[-1][2] / 1e9:.2f} GB; error {scanner.error(first):.1%}"
     )
 
 
@@ -216,6 +219,7 @@ def main():
     parser.add_argument("--only", choices=("release", "time-course", "live"))
     parser.add_argument("--heights-mm", type=int, nargs="+", default=HEIGHTS_MM, help="for the release")
     parser.add_argument("--volumes", type=int, default=30, help="of the live run")
+    parser.add_argument("--tr-s", type=float, default=3.3, help="the pace of the live run")
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
@@ -225,7 +229,7 @@ def main():
         if arguments.only in (None, "time-course"):
             time_course(folder)
         if arguments.only in (None, "live"):
-            live(folder, arguments.volumes)
+            live(folder, arguments.volumes, arguments.tr_s)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
-"""The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator; then live.
+"""The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator.
+
+The frames are of the realistic head in its helmet; seven_tesla.py has the accelerated protocol, and a live run.
 
 The peers get rtcorr's basis and density weights, and the fewest steps that come within a twentieth of its
 error, or else their best. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
@@ -6,27 +8,37 @@ error, or else their best. mri-nufft's operator is also run inside rtcorr's solv
 
 import measure  # isort: skip
 
-import tempfile
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-import live
 import peers
 import protocols
 import rtcorr
 from rtcorr.analysis.quality import image_error
-from rtcorr.formats.nifti import write_volume
 from rtcorr.fourier import fftw
 from rtcorr.fourier.direct import EncodingMatrix
+from rtcorr.recon.operators import Operator
 from rtcorr.recon.request import REGULARISATION
 from rtcorr.recon.solvers import ConjugateGradients
 from rtcorr.runtime.arrays import phasor
 from rtcorr.simulate import trajectories
 
 ITERATIONS = 6
+
+
+class Borrowed(Operator):
+    """A peer's signal model, for rtcorr's solver."""
+
+    def __init__(self, problem, peer):
+        super().__init__(problem)
+        self._peer = peer
+
+    def forward(self, image, *_):
+        return self._peer.forward(image)
+
+    def adjoint(self, data, *_):
+        return self._peer.adjoint(data)
 
 
 class Toeplitz:
@@ -96,7 +108,7 @@ def against_peers(frame):
                 break
         steps = min(errors, key=errors.get)
         contenders[f"{name}, {steps} steps"] = partial(solve, data, steps)
-    operator = peers.MriNufftOperator(k, coils, *terms)
+    operator = Borrowed(problem, peers.MriNufftOperator(k, coils, *terms))
     contenders["mri-nufft in our solver"] = partial(
         ConjugateGradients(problem, operator, ITERATIONS, REGULARISATION), data
     )
@@ -136,7 +148,7 @@ def against_toeplitz(frame):
 
 def against_the_matrix():
     k, times_s = trajectories.spiral_out(128, 4, 5000), 0.02 + np.arange(5000) * 4e-6
-    frame = protocols.Frame("", k, times_s, 128, 8, 60, fine=1.25)
+    frame = protocols.BrainFrame("", k, times_s, 128, 8, 60, fine=1.25)
     # Eddy currents of second and third order, each of about 15 Hz at 10 cm.
     strengths = (
         2
@@ -159,28 +171,14 @@ def against_the_matrix():
     report(times, {"rtcorr": f"{image_error(fast(data), exact(data), frame.mask):.2%} from the other"})
 
 
-def live_feed():
-    scanner = replace(live.SCANNER, coils=8)
-    volume = [readout for block in scanner.blocks() for readout in block]
-    measure.RESULTS.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
-        write_volume(fieldmap := Path(name) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
-        options = ("--fieldmap", fieldmap, "--method", "iterative", "--iterations", ITERATIONS)
-        service = live.Service(Path(name) / "service", *options).start()
-        try:
-            live.report_latency(
-                "Live at 20 slices/s", *live.over_zeromq(service, volume, 12 * live.SLICES, 20)
-            )
-            live.report_rate("Live, unpaced", *live.over_zeromq(service, volume, 25 * live.SLICES, np.inf))
-        finally:
-            service.stop()
+def single_shot(coils):
+    """A 64² spiral of 20 ms at TE 30 ms, in the 120 Hz of a slice of the realistic head and its helmet."""
+    k, times_s = trajectories.spiral_out(64, 1, 5000), 0.03 + np.arange(5000) * 4e-6
+    return protocols.BrainFrame(f"single-shot spiral, 64², {coils} coils", k, times_s, 64, coils, 120)
 
 
 if __name__ == "__main__":
     for coils in (8, 32):
-        against_peers(
-            replace(protocols.single_shot(), coils=coils, name=f"single-shot spiral, 64², {coils} coils")
-        )
-    against_toeplitz(replace(protocols.single_shot(), coils=8))
+        against_peers(single_shot(coils))
+    against_toeplitz(single_shot(8))
     against_the_matrix()
-    live_feed()

@@ -88,15 +88,22 @@ class ColumnSolver(Solver):
         since_excitation_s = echoes_s + sampling.centre_s
         self._waves = phasor(np.outer(lines.ky, y) + field_hz[:, None] * since_excitation_s[:, None])
         self._inverses = np.empty((columns, pixels, len(y)), np.complex64)
-        lost = finer(one_pass_share(problem), 1) if limited else np.zeros(inside.shape)
-        betas, weights = beta + _LOST_BETA * (lost[:, 1:] + lost[:, :-1]) / 2, weights * (pixels / len(y))
-        jacobian = finer(problem.jacobian, 1)
+        lost = one_pass_share(problem) if limited else np.zeros(self._matrix)
+        between = finer(lost, 1)
+        betas = beta + _LOST_BETA * (between[:, 1:] + between[:, :-1]) / 2
+        weights = weights * (pixels / len(y))
         for x, (waves, own) in enumerate(zip(self._waves, self._coils, strict=True)):
             overlap = own.T.astype(np.complex128) @ own.conj()
             normal = ((waves.T * weights) @ waves.conj()) * overlap + (steps.T * betas[x]) @ steps
             normal[np.diag_indices(len(y))] += _INSIDE + _OUTSIDE * (1 - inside[x])
-            self._inverses[x] = np.linalg.solve(normal.T, (to_pixels * (1 - lost[x])).T).T
-            self._inverses[x] += to_pixels * (lost[x] * jacobian[x])
+            self._inverses[x] = np.linalg.solve(normal.T, to_pixels.T * (1 - lost[x])).T
+        if lost.any():
+            # One pass is the right side at the pixels themselves, times the Jacobian. They join the points.
+            turns = np.outer(lines.ky, coarse) + problem.fieldmap_hz[:, None] * since_excitation_s[:, None]
+            one_pass = (lost * problem.jacobian)[..., None] * np.eye(pixels)
+            self._waves = np.dstack([self._waves, phasor(turns)])
+            self._coils = np.dstack([self._coils, coils.conj().swapaxes(0, 1).astype(np.complex64)])
+            self._inverses = np.dstack([self._inverses, one_pass.astype(np.complex64)])
 
     def _readers(self, problem: Problem, echoes_s: Array) -> None:
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""

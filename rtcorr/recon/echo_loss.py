@@ -1,7 +1,8 @@
 """Where the field's slope pushes the echo out of k-space.
 
-A slope g moves a pixel's samples from k to k + g t. Once those no longer surround k = 0, the pixel's signal is
-never refocused. A solver then has little but its model's errors to go by, so there it gives way to one pass.
+A slope g moves a pixel's samples from k to k + g t. Once those no longer surround k = 0, the pixel's signal
+is never refocused. A solver then has little but its model's errors to go by, so there it gives way to one
+pass.
 """
 
 import numpy as np

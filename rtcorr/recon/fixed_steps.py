@@ -1,4 +1,4 @@
-"""Steps whose lengths are part of the plan, so that the image is one linear function of every frame's samples.
+"""Steps whose lengths are part of the plan, so that every frame gets the same linear treatment.
 
 They are those that conjugate gradients would take on a model of the problem's spectrum: that of a typical
 object, as the Lanczos method finds it, over a floor that covers all eigenvalues. So they converge about as
@@ -17,11 +17,13 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import OUTSIDE, SteppingSolver, add_penalty
 from rtcorr.recon.trial import texture
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.arrays import Bool, Complex, Real
 
-# The first so many steps only need a rough operator, whose error is this multiple of the tolerance. One of
-# them, this far along, takes the true residual, and those after it correct what the earlier ones got wrong.
-_ROUGH_STEPS, _ROUGH_SHARE, _TRUE_AT = 10, 10, 0.7
+# The first so many steps only need a rough operator, whose error is this multiple of the tolerance.
+_ROUGH_STEPS, _ROUGH_SHARE = 10, 10
+# One of them takes the true residual, so that the later ones correct what the earlier ones got wrong: once a
+# typical image is this near, or else this far along.
+_NEAR, _LATEST_TRUE = 0.15, 0.7
 # As `OUTSIDE`. Aliases that get out there take many steps to come back.
 _OUTSIDE_ALIASED = 0.03
 _POWER_STEPS, _LANCZOS_STEPS = 5, (8, 30)
@@ -42,12 +44,13 @@ class FixedSteps(SteppingSolver):
         super().__init__(problem, operator, iterations, beta, limited=True, outside=outside)
         self.name = f"{iterations} fixed steps"
         self._rough = operator.rough(_ROUGH_SHARE * tolerance)
-        self._true_step = math.ceil(_TRUE_AT * min(iterations, _ROUGH_STEPS))
         strongest = self._damp_pile_ups(problem.mask)
         typical = gaussian_filter(texture(self._matrix) * problem.mask, 1)
         start = typical / np.linalg.norm(typical) + 0.1 * strongest / np.linalg.norm(strongest)
         spectrum = self._spectrum(start.astype(np.complex64), int(np.clip(iterations + 2, *_LANCZOS_STEPS)))
         self._steps = step_lengths(*spectrum, iterations + 1)
+        latest = math.ceil(_LATEST_TRUE * min(iterations, _ROUGH_STEPS))
+        self._true_step = _steps_until(_NEAR, self._steps[:latest], *spectrum)
 
     def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
         image, direction, residual = np.zeros_like(side), np.zeros_like(side), side
@@ -72,8 +75,8 @@ class FixedSteps(SteppingSolver):
         root = np.sqrt(self._preconditioner)
         return np.asarray(root * self._normal(self._rough, root * image))
 
-    def _damp_pile_ups(self, mask: Real) -> Complex:
-        """Lower the preconditioner where the field piles signal up, and return an image that still grows most.
+    def _damp_pile_ups(self, mask: Bool) -> Complex:
+        """Lower the preconditioner where the field piles signal up, and return what still grows most.
 
         Those few places would set the largest eigenvalue, and so shorten every step. The power method, with
         its vector scaled to unit size everywhere, shows the largest eigenvalue round each pixel.
@@ -125,3 +128,13 @@ def step_lengths(eigenvalues: Real, shares: Real, count: int) -> list[tuple[floa
         steps.append((float(now / before), float(length)))
         residual, before = residual - length * values * direction, now
     return steps
+
+
+def _steps_until(error: float, steps: list[tuple[float, float]], eigenvalues: Real, shares: Real) -> int:
+    """Return how many of the steps bring an image with this spectrum within that RMS error, or else all."""
+    left, direction, count = np.ones_like(eigenvalues), np.zeros_like(eigenvalues), 0
+    while count < len(steps) and (count == 0 or shares @ left**2 > error**2):
+        kept, length = steps[count]
+        direction = left + kept * direction
+        left, count = left - length * eigenvalues * direction, count + 1
+    return count

@@ -22,7 +22,6 @@ OUTSIDE = 0.3
 """The preconditioner moves pixels outside the mask this much less, since a spiral's aliases lie there."""
 
 
-
 class Solver(Route):
     """A route whose images need no factors but those of the coils."""
 
@@ -89,7 +88,7 @@ class SteppingSolver(Solver):
 
 
 class ConjugateGradients(SteppingSolver):
-    """Each step's length follows from the frame, so until they converge the image is not quite linear in it."""
+    """The steps' lengths follow from each frame, so they are linear in it only once they converge."""
 
     def _solve(self, data: Complex, side: Complex, threads: int, ghost: GhostPhase) -> Complex:
         # Inner products would leave single precision at the scales that some scanners use.

@@ -62,7 +62,9 @@ class Nodes:
     def __init__(self, problem: Problem, kept: Int, sides: Real) -> None:
         sampling, (shots, length) = problem.sampling, problem.sampling.shape
         # Two samples correlate by the sinc of their distance along each of these axes.
-        places = np.column_stack([sampling.k * sides, sampling.times_s * np.ptp(problem.effective_hz[problem.mask])])
+        places = np.column_stack(
+            [sampling.k * sides, sampling.times_s * np.ptp(problem.effective_hz[problem.mask])]
+        )
         fastest = _fastest_turns(problem, np.hypot(*sides) / 2)
         stride = int(np.clip(_NODE_TURNS / fastest, 1, length // (2 * NEIGHBOURS)))
         # They lie twice as close at the ends, where a sample has neighbours on one side only.
@@ -81,7 +83,7 @@ class Nodes:
 
 
 def _fastest_turns(problem: Problem, radius: float) -> float:
-    """Return a bound on how far a pixel within `radius` turns from one sample to the next, with the fields."""
+    """Return the most that a pixel within `radius` turns from one sample to the next, with the fields."""
     sampling, phase = problem.sampling, problem.phase
     k_steps = np.diff(sampling.k.T.reshape(2, *sampling.shape))
     steps = np.abs(np.diff(phase.time_courses.reshape(-1, *sampling.shape)))

@@ -3,8 +3,8 @@
 A vector holds one point of four coil modes. A grid is [row, column, lane], with three spare rows and columns
 so that no tap wraps round. ``corners[n]`` is a node's first point (row * `SIDE` + column), and ``taps[n]``
 its four weights along rows, then four along columns. ``counts[block]`` says how many terms each block of four
-modes takes. A tile's middle pixel lies at point (0, 0) of the grid's transform. A sample is ``phasors[n]`` times
-the sum of ``shares[n]`` of the nodes from ``firsts[n]`` on.
+modes takes. A tile's middle pixel lies at point (0, 0) of the grid's transform. A sample is ``phasors[n]``
+times the sum of ``shares[n]`` of the nodes from ``firsts[n]`` on.
 """
 
 import numpy as np
@@ -174,7 +174,7 @@ def to_image(
     data: Complex, spatial: Complex, modes: Complex, temporal: Complex, corners: Int, taps: Real,
     firsts: Int, shares: Real, phasors: Complex, counts: Int, grids: Complex, out: Complex,
 ) -> None:  # fmt: skip
-    """Write ``Σ spatial[term] · modes[block, ..., lane] · gridded(temporal[term] · data[mode])`` to out[x, y]."""
+    """Write ``Σ spatial[term] · modes[mode] · gridded(temporal[term] · data[mode])`` to out[x, y]."""
     height, width = out.shape
     nodes, line = len(corners), np.empty(GRID * LANES, np.complex64)
     lanes = np.empty((nodes, LANES), np.complex64)

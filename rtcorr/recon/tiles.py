@@ -1,9 +1,9 @@
 """The signal model of many coils in a wide field, tile by tile.
 
-Over a whole slice, each of L terms must be transformed with each of C coils. Within a tile of about 40² pixels
-the field is nearly a plane, which only moves the trajectory, and the coils are nearly dependent. So a tile
-needs few terms and few coil modes, its weaker terms need only its strongest modes, and its transforms are small.
-One matrix product then makes the coils' samples from those of all tiles' modes.
+Over a whole slice, each of L terms must be transformed with each of C coils. Within a tile of about 40²
+pixels the field is nearly a plane, which only moves the trajectory, and the coils are nearly dependent. So a
+tile needs few terms and few coil modes, its weaker terms need only its strongest modes, and its transforms
+are small. One matrix product then makes the coils' samples from those of all tiles' modes.
 """
 
 import copy
@@ -85,7 +85,7 @@ def tiles_pay(problem: Problem, kernel: KaiserBessel, basis: Basis) -> bool:
 
 
 class Tiled(Operator):
-    """Its samples are those that `Thinning` keeps. `error` is the RMS share of the model that may be left out.
+    """Its samples are those that `Thinning` keeps. It leaves out an RMS share `error` of the model.
 
     As in `LowRank`, only the adjoint's factors are stored.
     """

@@ -5,10 +5,15 @@ from functools import partial
 import numpy as np
 
 from rtcorr.coils import signal
+from rtcorr.coils.combination import Combination
 from rtcorr.coils.sensitivities import estimate_sensitivities
+from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.line_phase import remove_line_phase
 from rtcorr.recon.plans import plan
+from rtcorr.recon.problem import Problem
+from rtcorr.recon.tiles import Tiled
 from rtcorr.recon.unwarping import Unwarping
+from rtcorr.trajectories.arrays import make_sampling
 
 _PIXELS = 16
 
@@ -25,6 +30,10 @@ def warm_up() -> None:
         for made in (make(method="svd", tolerance=1e-3), make(levels=4), make(method="exact")):
             made(np.ones((coils, 1, len(radius))))
         make(method="iterative", iterations=1)(np.ones((coils, 1, len(radius))))
+    coil = Combination.from_smooth(np.ones((1, *matrix), np.complex64))
+    problem = Problem(make_sampling(k, times_s, matrix, None), field_hz, np.ones(matrix, bool), coil)
+    tiled = Tiled(problem, KERNELS[0], 0.01)
+    tiled.forward(tiled.adjoint(tiled.thinned(np.ones((1, len(radius)), np.complex64))))
     signal.warm_up()
     estimate_sensitivities(np.ones((2, *matrix), np.complex64), np.ones(matrix, bool))
     Unwarping(field_hz, 1)(field_hz)

@@ -116,8 +116,8 @@ def subtract(builder: Any, a: Any, b: Any) -> Any:
 @_operation(_vector)
 def times_i(builder: Any, a: Any) -> Any:
     """``a * 1j``."""
-    swapped = _shuffle(builder, a, [1, 0, 3, 2, 5, 4, 7, 6])
-    return builder.fmul(swapped, ir.Constant(_FLOATS, [-1.0, 1.0] * 4))
+    order = ir.Constant(ir.VectorType(_INDEX, 2 * LANES), [1, 0, 3, 2, 5, 4, 7, 6])
+    return builder.fmul(builder.shuffle_vector(a, a, order), ir.Constant(a.type, [-1.0, 1.0] * 4))
 
 
 @_operation(_vector)

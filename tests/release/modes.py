@@ -34,7 +34,7 @@ MODES = {
     "raw map": ("spiral", "--fieldmap {pins}/echoes.mrd"),
     "spiral halves and echoes": ("in-out", f"{MAP} --combine-echoes"),
     "spiral-in/out as one": ("in-out", f"{MAP} --no-spiral-halves"),
-    "accelerated spiral": ("spiral-r2", MAP),
+    "accelerated spiral": ("spiral-r2", f"{MAP} --method iterative"),
     "Cartesian": ("echoes", MAP),
     "line phases": ("echoes", f"{MAP} --line-phase"),
     "EPI with no map": ("epi", ""),
