@@ -1,9 +1,9 @@
 """The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator.
 
-The frames are of the realistic head in its helmet; seven_tesla.py has the accelerated protocol, and a live run.
-
-The peers get rtcorr's basis and density weights, and the fewest steps that come within a twentieth of its
-error, or else their best. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
+The frames are of the realistic head in its helmet. Each solver takes the fewest steps that come within a
+twentieth of the error that rtcorr's default leaves, or else its best number. The peers get rtcorr's basis and
+density weights. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
+seven_tesla.py has an accelerated protocol, and a live run.
 """
 
 import measure  # isort: skip
@@ -86,33 +86,39 @@ def report(times, notes):
 
 
 def against_peers(frame):
-    ours = frame.plan(method="iterative", iterations=ITERATIONS, precorrection="centre")
+    ours = frame.plan(method="iterative", precorrection="centre")
     problem, data = ours._problem.with_coils(ours._combination), frame.kspace.reshape(frame.coils, -1)
     split, basis = problem.split, ours._basis
     terms = (
         basis.spatial() * problem.phase_at_centre,
         basis.temporal(split.rest.time_courses) * phasor(split.demodulation),
     )
-    contenders = {"rtcorr": partial(frame.plan(method="iterative", iterations=ITERATIONS), frame.kspace)}
     k, coils = problem.sampling.k, problem.combination.smooth
 
     def error(image):
         return image_error(image, frame.truth, frame.mask)
 
-    goal = 1.05 * error(contenders["rtcorr"]())
-    for name, make in {"mri-nufft": peers.mri_nufft_cg, "SigPy": peers.sigpy_cg}.items():
-        solve, errors = make(k, np.abs(problem.sampling.weights), coils, *terms), {}
-        for steps in (*range(2, 12), *range(12, 40, 3)):
-            errors[steps] = error(solve(data, steps))
+    def fewest_steps(solve):
+        errors = {}
+        for steps in (*range(1, 12), *range(12, 40, 3)):
+            errors[steps] = error(solve(steps))
             if errors[steps] <= goal:
                 break
-        steps = min(errors, key=errors.get)
-        contenders[f"{name}, {steps} steps"] = partial(solve, data, steps)
+        return min(errors, key=errors.get)
+
+    goal = 1.05 * error(frame.plan(method="iterative")(frame.kspace))
+    iterations = fewest_steps(lambda steps: frame.plan(method="iterative", iterations=steps)(frame.kspace))
+    own = frame.plan(method="iterative", iterations=iterations)
+    contenders = {"rtcorr": partial(own, frame.kspace)}
+    for name, make in {"mri-nufft": peers.mri_nufft_cg, "SigPy": peers.sigpy_cg}.items():
+        solve = partial(make(k, np.abs(problem.sampling.weights), coils, *terms), data)
+        steps = fewest_steps(solve)
+        contenders[f"{name}, {steps} steps"] = partial(solve, steps)
     operator = Borrowed(problem, peers.MriNufftOperator(k, coils, *terms))
     contenders["mri-nufft in our solver"] = partial(
-        ConjugateGradients(problem, operator, ITERATIONS, REGULARISATION), data
+        ConjugateGradients(problem, operator, iterations, REGULARISATION), data
     )
-    print(f"{frame.name}; {ours}")
+    print(f"{frame.name}; {own}")
     errors = {
         who: f"{image_error(solve(), frame.truth, frame.mask):.2%} error" for who, solve in contenders.items()
     }
