@@ -9,12 +9,13 @@ import numpy as np
 from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_header import USER_PARAMETERS, header_tree
 from rtcorr.formats.raw import Scan
-from rtcorr.scan.protocol import EPI_DESCRIPTION, IMAGES_DESCRIPTION, SPIRAL_DESCRIPTION
+from rtcorr.scan.protocol import EPI_DESCRIPTION, IMAGES_DESCRIPTION, SEQUENCE_DESCRIPTION, SPIRAL_DESCRIPTION
 from rtcorr.scan.readout import Readout, is_auxiliary
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _WORD, _NAME = r"\w{1,40}", r"[\w .,()+&/-]{1,64}"
 _DESCRIPTIONS = f"{EPI_DESCRIPTION}|{SPIRAL_DESCRIPTION}|{re.escape(IMAGES_DESCRIPTION)}"
+_DESCRIPTIONS += f"|{re.escape(SEQUENCE_DESCRIPTION)}"
 _COUNTERS = r"kspace_encoding_step_[012]|average|slice|contrast|phase|repetition|set|segment|user_\d"
 # The paths of the elements that stay, each with the text that it may have.
 _KEPT = {

@@ -25,6 +25,9 @@ UNASSEMBLED_BYTES = 2048 * MIB
 """Readouts of one run that wait for the rest of their frames."""
 PROBE_BYTES = 2048 * MIB
 """A field camera's file, which is held in memory and copied into each recording."""
+SEQUENCE_BYTES = 512 * MIB
+SEQUENCE_SAMPLES = 1 << 25
+"""Of a Pulseq sequence's excitations, counting those that are read alike as one."""
 
 
 def check(what: str, value: int, most: int) -> None:

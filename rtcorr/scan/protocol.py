@@ -10,6 +10,9 @@ EPI_DESCRIPTION, SPIRAL_DESCRIPTION = "ConventionalEPI", "HargreavesVDS2000"
 IMAGES_DESCRIPTION = "rtcorr.images"
 """Of a run whose readouts hold finished images; see `rtcorr.formats.images.as_readouts`."""
 
+SEQUENCE_DESCRIPTION = "rtcorr.pulseq"
+"""Of a run whose header and readouts are as its sequence describes them; see `rtcorr.formats.pulseq`."""
+
 GAMMA_HZ_PER_T = 42.577478e6
 """The proton's."""
 LONGEST_PAUSE_S = 2 * 3600
@@ -94,6 +97,11 @@ class Protocol:
     def images(self) -> bool:
         """Whether the readouts hold the pixels of finished images, and not samples."""
         return self.description == IMAGES_DESCRIPTION
+
+    @property
+    def sequenced(self) -> bool:
+        """Whether the readouts have their k and times from a Pulseq sequence."""
+        return self.description == SEQUENCE_DESCRIPTION
 
     @property
     def magnitudes(self) -> bool:

@@ -15,6 +15,7 @@ from rtcorr.trajectories.solid_harmonics import TERMS
 
 MEASURED, FROM_HEADER = "measured", "from the header"
 """In place of a unit, for a trajectory that only a field camera knows, or that the header describes."""
+FROM_SEQUENCE = "from the sequence"
 
 # The trajectory's extent, as a fraction of the matrix's edge.
 _LEAST_FILL, _FULL, _MOST_FILL = 0.15, 0.85, 1.5
@@ -40,6 +41,8 @@ class Coordinates:
     """A phase that the samples carry."""
     harmonics: Real | None = None
     """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
+    times_s: Real | None = None
+    """From the echo, if the source knows them."""
 
 
 def interpret(

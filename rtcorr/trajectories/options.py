@@ -64,6 +64,16 @@ class TrajectoryOptions(Options):
         "READ,PHASE sets each axis, as in none,applied.",
     )
     echo_time_shift: bool = Field(False, description="The shots of a segmented EPI are staggered in time.")
+    sequence: Path | None = Field(
+        None,
+        description="The Pulseq .seq that was played, or a folder to choose it from. By default, a .seq with "
+        "the raw file's name.",
+    )
+    sequence_axes: Literal["auto", "xyz", "compat", "plain"] = Field(
+        "auto",
+        description="The interpreter's orientation mapping: xyz (Siemens' XYZ in TRA), compat (its "
+        "old/compat), plain (x, y and z are read, phase and slice), or auto.",
+    )
     trajectory: Path | None = Field(None, description="A .npy or .mat to use in place of the readouts' own.")
     trajectory_raster_us: Number | None = Field(
         None,

@@ -16,6 +16,8 @@ def conjugation(readout: Readout, evidence: Evidence) -> tuple[bool, str]:
         return given, "as the settings say"
     if not protocol.siemens:
         return False, "since the header does not name Siemens as the vendor"
+    if protocol.sequenced:
+        return True, "since the vendor is Siemens and the sequence gives the trajectory"
     # The spiral that Siemens' converter attaches is the very one that it describes.
     lines = (protocol.trajectory == "cartesian" or protocol.epi) and not readout.columns
     if evidence.side_file is not None or not (lines or protocol.description == SPIRAL_DESCRIPTION):

@@ -16,6 +16,8 @@ _FASTEST_TSE_S = 2e-3
 
 def sample_times_s(shots: Shots, kind: Kind, evidence: Evidence) -> Real:
     """Return the kept samples' times. The echo is at ``center_sample``, or where lines cross k = 0."""
+    if shots.coordinates.times_s is not None:
+        return shots.coordinates.times_s
     dwells_s = 1e-6 * np.array([readout.dwell_us for readout in shots.readouts], np.float64)
     if not np.all((dwells_s > 1e-8) & (dwells_s < 1e-2)):
         given = evidence.protocol.parameters
@@ -58,7 +60,8 @@ def _time_lines(k: Real, times_s: Real, shots: Shots, kind: Kind, evidence: Evid
 def echo_time_s(echo: int, evidence: Evidence) -> float:
     """Return TE from the time origin; 0 if the header gives none, which changes only the images' phase."""
     times_s = evidence.protocol.echo_times_s
-    if evidence.options.time_origin == "echo" or not times_s:
+    refocused = evidence.protocol.sequenced and evidence.protocol.parameters.get("spinEcho")
+    if evidence.options.time_origin == "echo" or refocused or not times_s:
         return 0.0
     return times_s[int(np.clip(echo - evidence.protocol.first("contrast"), 0, len(times_s) - 1))]
 

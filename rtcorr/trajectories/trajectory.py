@@ -24,13 +24,15 @@ from rtcorr.trajectories.columns import MEASURED
 from rtcorr.trajectories.hargreaves import from_spiral_design
 from rtcorr.trajectories.header_lines import from_header_lines
 from rtcorr.trajectories.kind import Kind, kind_of
+from rtcorr.trajectories.sequence import from_sequence
 from rtcorr.trajectories.side_file import from_side_file
 from rtcorr.trajectories.sign import conjugation
 from rtcorr.trajectories.source import Evidence, Shots, TrajectorySource, declares_epi
 from rtcorr.trajectories.winders import without_winders
 
 SOURCES: tuple[TrajectorySource, ...] = (
-    from_side_file, from_attached, from_spiral_design, from_header_lines, measured.from_probes_alone,
+    from_sequence, from_side_file, from_attached, from_spiral_design, from_header_lines,
+    measured.from_probes_alone,
 )  # fmt: skip
 
 # Wider gaps than this, in Nyquist spacings, bear out a header that says the scan is accelerated.

@@ -29,10 +29,9 @@ def without_winders(shots: Shots) -> Shots:
     if not 0 < stop - start < length:
         return shots
     kept = (length * np.arange(count)[:, None] + np.arange(start, stop)).ravel()
-    others = (given.density, given.k0_rad, given.harmonics)
-    density, k0_rad, harmonics = (None if values is None else values[kept] for values in others)
+    others = (given.density, given.k0_rad, given.harmonics, given.times_s)
     segments = [_cut(*shot, start, stop) for shot in zip(shots.segments, shots.spans, strict=True)]
-    coordinates = Coordinates(given.k[kept], given.units, density, k0_rad, harmonics)
+    coordinates = Coordinates(given.k[kept], given.units, *(None if v is None else v[kept] for v in others))
     return replace(shots, segments=segments, coordinates=coordinates)
 
 

@@ -11,6 +11,7 @@ from rtcorr.fieldmaps.run_map import RunMap
 from rtcorr.fields.concomitant import ConcomitantEffect
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import read_volume
+from rtcorr.formats.pulseq.header import notes_of
 from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.cache import BAD_SAMPLES
 from rtcorr.pipeline.self_check import LEAST_R, doubts, views
@@ -55,6 +56,9 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     (x, y), (width, height) = protocol.recon.matrix, protocol.recon.fov_m
     if protocol.name:
         yield "Protocol", protocol.name
+    if notes := notes_of(scan.xml):
+        yield "Sequence", notes.file
+        yield "Orientation", notes.orientation
     yield "Matrix", f"{x} × {y} over {1e3 * width:g} × {1e3 * height:g} mm"
     run, every = setup.for_run(protocol, warn), list[Result]()
     yield "Frames", _count_frames(scan, run.protocol, warn)

@@ -77,6 +77,8 @@ def map_from_echoes(
         raise InputError(
             f"a field map needs two or more echoes, and this scan has {len(echoes)}; give the mapping scan"
         )
+    if protocol.sequenced and protocol.parameters.get("spinEcho"):
+        raise InputError("spin echoes refocus the field, so they give no map; give a gradient-echo scan")
     times_s = protocol.echo_times_s[: len(echoes)]
     if len(times_s) < len(echoes) or np.diff(times_s).min() <= 0:
         raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")

@@ -1,0 +1,105 @@
+"""Finding the ``.seq`` file of a scan, and reading it."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from rtcorr.formats.mrd_header import header_tree
+from rtcorr.formats.pulseq import text
+from rtcorr.formats.pulseq.file import read_file, signature_of
+from rtcorr.formats.pulseq.layout import Layout
+from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan import limits
+from rtcorr.scan.protocol import Space
+
+# A file's definitions are within its first so many bytes, and its signature within its last.
+_END_BYTES = 1 << 14
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sequence:
+    """A file, and the scan that it describes."""
+
+    name: str
+    content: bytes
+    digest: str
+    layout: Layout
+
+
+@dataclass(frozen=True, slots=True)
+class Clues:
+    """What a scanner's header says of the sequence that it played. A text is empty if it is not stated."""
+
+    signature: str
+    file: str
+    protocol: str
+
+    @staticmethod
+    def of(xml: str) -> "Clues":
+        root, signature, file = header_tree(xml), "", ""
+        for parameter in root.findall("userParameters/userParameterString"):
+            name, value = (parameter.findtext(tag, "").strip() for tag in ("name", "value"))
+            if re.search("pulseq|signature|variant|hash", name, re.I) and re.fullmatch("[0-9a-fA-F]{32}", value):
+                signature = value.lower()
+            elif value.lower().endswith(".seq"):
+                file = re.split(r"[\\/]", value)[-1]
+        return Clues(signature, file, root.findtext("measurementInformation/protocolName", "").strip())
+
+    @property
+    def certain(self) -> bool:
+        """Whether Pulseq's interpreter has left its mark."""
+        return bool(self.signature or self.file)
+
+
+def beside(raw: Path) -> Path | None:
+    """Return the sequence that has a raw file's name."""
+    names = (raw.with_suffix(suffix) for suffix in (".seq", ".SEQ")) if raw.is_file() else ()
+    return next((path for path in names if path.is_file()), None)
+
+
+def in_folder(folder: Path, clues: Clues) -> Path | None:
+    """Return the file with the header's signature, or else with its file's or its protocol's name."""
+    files = {path: _ends(path) for path in sorted(folder.iterdir()) if path.suffix.lower() == ".seq" and path.is_file()}
+    if clues.signature:
+        if signed := [path for path, parts in files.items() if signature_of(parts) == clues.signature]:
+            return signed[0]
+        files = {path: parts for path, parts in files.items() if not signature_of(parts)}
+    defined = {path: text.entries(parts.get("[DEFINITIONS]", "")).get("Name") for path, parts in files.items()}
+    for named in (
+        [path for path in files if path.name.lower() == clues.file.lower()],
+        [path for path in files if path.stem.lower() == clues.protocol.lower()],
+        # A name such as "gre" is also that of the vendor's own protocols.
+        [path for path in files if clues.certain and defined[path] == clues.protocol],
+    ):
+        if len(named) > 1:
+            listed = printable(", ".join(path.name for path in named), 200)
+            raise InputError(f"several sequences in {folder} have the scan's name ({listed}); keep one")
+        if named:
+            return named[0]
+    return None
+
+
+def _ends(path: Path) -> dict[str, str]:
+    with path.open("rb") as file:
+        start = file.read(_END_BYTES)
+        file.seek(max(path.stat().st_size - _END_BYTES, len(start)))
+        return text.sections(start + file.read())
+
+
+def load(path: Path, scanner: Space | None) -> Sequence:
+    """Return the sequence in a file. `scanner` is as for `Layout`."""
+    if not path.is_file():
+        raise InputError(f"the sequence {path} does not exist; check its name")
+    limits.check("the sequence file's size in bytes", path.stat().st_size, limits.SEQUENCE_BYTES)
+    return _parse(path.read_bytes(), printable(path.name, 200), scanner)
+
+
+@lru_cache(2)
+def _parse(content: bytes, name: str, scanner: Space | None) -> Sequence:
+    file = read_file(content, name)
+    try:
+        return Sequence(name, content, hashlib.sha256(content).hexdigest(), Layout(file, scanner))
+    except InputError as error:
+        raise InputError(f"the sequence {name} cannot be used: {error}") from None
