@@ -23,7 +23,7 @@ def check(
     from rtcorr.workflows.scans import open_scan
 
     doubts: dict[str, None] = {}
-    scan = open_scan(raw, doubts.setdefault)
+    scan = open_scan(raw, doubts.setdefault, settings)
     setup = load_setup(settings, scan, doubts.setdefault)
     if reference and not setup.fieldmap:
         raise InputError("--reference is there to test a field map; give one with --fieldmap")

@@ -31,6 +31,9 @@ Raw = Annotated[
         help="An MRD file, a Siemens .dat, a run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
     ),
 ]
+Sequence = Annotated[
+    Path | None, typer.Option(help="The Pulseq .seq that was played. By default, one with RAW's name.")
+]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")]
 Key = Annotated[Path | None, typer.Option(help="A client's file from `rtcorr keys`.")]

@@ -79,7 +79,7 @@ def correct(
         closing(SeriesWriter(output, keep_phase=keep_phase)) as series,
         frames_table(table, series.order) if table else nullcontext(lambda _: None) as add_row,
     ):
-        scan = open_scan(raw, warn)
+        scan = open_scan(raw, warn, settings)
         run = load_setup(settings, scan, warn).for_run(protocol := parse_header(scan.xml), warn)
         if keep_phase and run.settings.realigns:
             raise InputError("realigned volumes have no phase; leave out --complex, or give --no-realign")

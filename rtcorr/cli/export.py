@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtcorr.cli.common import Raw, warn
+from rtcorr.cli.common import Raw, Sequence, warn
 from rtcorr.runtime.errors import InputError, printable
 
 
@@ -17,6 +17,7 @@ def export(
     anonymise: Annotated[
         bool, typer.Option("--anonymise", help="Leave out the subject, the site, and all IDs and dates.")
     ] = False,
+    sequence: Sequence = None,
 ) -> None:
     """Write a recorded run as standard MRD, with every readout as it arrived."""
     from rtcorr.formats import run_lock
@@ -25,13 +26,13 @@ def export(
     from rtcorr.formats.images.reading import holds_images
     from rtcorr.formats.mrd_hdf5 import write_hdf5
     from rtcorr.formats.mrd_stream import write_stream
-    from rtcorr.formats.raw import open_raw
     from rtcorr.formats.recording import Recording
+    from rtcorr.workflows.sequences import open_sequenced
 
     check_writable(output)
     if holds_images(raw):
         raise InputError("export takes a recorded run or a raw file; for a NIfTI of images, use correct")
-    scan = open_raw(raw)
+    scan = open_sequenced(raw, {"sequence": sequence}, warn, required=False)
     xml, blocks = (
         (anonymous_header(scan.xml), anonymous_blocks(scan)) if anonymise else (scan.xml, scan.blocks())
     )

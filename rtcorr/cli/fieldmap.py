@@ -13,7 +13,7 @@ from rtcorr.runtime.errors import printable
 _OF_MAPPING = {
     "conjugate", "centre_line", "trajectory_units", "trajectory_columns", "gradient_delay_us", "fov_shift",
     "echo_time_shift", "fieldmap_smoothing", "trajectory", "echo_spacing_ms", "ghost_correction",
-    "trajectory_raster_us", "multiband", "caipi_shift",
+    "trajectory_raster_us", "multiband", "caipi_shift", "sequence", "sequence_axes",
 }  # fmt: skip
 
 

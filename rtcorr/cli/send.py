@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtcorr.cli.common import INGEST, Key, Raw, progress, warn
+from rtcorr.cli.common import INGEST, Key, Raw, Sequence, progress, warn
 from rtcorr.runtime.errors import InputError, printable
 
 
@@ -21,14 +21,15 @@ def send(
     ] = False,
     rate: Annotated[str, typer.Option(help="A multiple of the scanner's pace, or max.")] = "1",
     retry: Annotated[float, typer.Option(min=0.1, help="Seconds for which the service may be silent.")] = 60,
+    sequence: Sequence = None,
     key: Key = None,
 ) -> None:
     """Replay a scan to the live service. It exits with 0 only when all of it is acknowledged."""
     from rtcorr.formats.images.reading import holds_images, read_series
-    from rtcorr.formats.raw import open_raw
     from rtcorr.runtime.memory import keep_freed_memory
     from rtcorr.stream.sender import Sender
     from rtcorr.workflows.sending import Sending
+    from rtcorr.workflows.sequences import open_sequenced
 
     try:
         speed = math.inf if rate.lower() == "max" else float(rate)
@@ -52,7 +53,7 @@ def send(
 
             lines = list(send_series(sending, found := read_series(raw, warn), any_kind=len(found) == 1))
         else:
-            lines = [sending.scan(open_raw(raw))]
+            lines = [sending.scan(open_sequenced(raw, {"sequence": sequence}, warn, required=False))]
     if not lines:
         raise InputError(
             "the folder holds no EPI, time series or field map; give one series to send it anyway"

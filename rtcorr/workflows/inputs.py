@@ -18,7 +18,7 @@ from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.formats import arrays, nifti, recording
 from rtcorr.formats.images.reading import is_export
 from rtcorr.formats.probes import pack_probes, read_probes
-from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.formats.raw import Scan
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.sidecar import find_maps
 from rtcorr.pipeline import compatibility
@@ -30,6 +30,7 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.probes import dynamics_of
 from rtcorr.workflows.mapping import map_from_raw
 from rtcorr.workflows.pairs import map_from_export, map_from_files
+from rtcorr.workflows.sequences import for_other_scan, open_sequenced
 
 _OF_EFFECTS = {option: name for effect in EFFECTS for option, name in effect.FILES.items()}
 FILES = {
@@ -62,12 +63,13 @@ def load_map(path: Path, settings: Settings, warn: Warn) -> FieldMap:
     if name.endswith(".npz"):
         return unpack_map(path)
     # A side file holds the run's trajectory. It serves the mapping scan only if that has none.
+    scan = open_sequenced(path, dict(settings), warn)
     try:
-        return map_from_raw(open_raw(path), settings, None, warn)
+        return map_from_raw(scan, settings, None, warn)
     except InputError:
         if not settings.trajectory:
             raise
-    return map_from_raw(open_raw(path), settings, _read("trajectory", settings.trajectory), warn)
+    return map_from_raw(scan, settings, _read("trajectory", settings.trajectory), warn)
 
 
 def _files_of_map(folder: Path, warn: Warn) -> tuple[Path, ...]:
@@ -140,7 +142,7 @@ def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup
             del stored["levels"]
     settings = validate(Settings, stored | dict(given))
     setup = load_without_map(settings, warn)
-    fieldmap = load_map(settings.fieldmap, settings, warn) if settings.fieldmap else None
+    fieldmap = load_map(settings.fieldmap, for_other_scan(settings), warn) if settings.fieldmap else None
     return replace(setup, fieldmap=fieldmap)
 
 
@@ -181,4 +183,5 @@ def pack_setup(setup: Setup) -> tuple[dict[str, Any], dict[str, bytes]]:
         contents[key] = pack_probes(values) if key == "probes" else buffer.getvalue()
     names = {key: name if key in contents else None for key, name in FILES.items()}
     settings = setup.settings.model_dump(mode="json", exclude={"memory_gb"}) | names | {"threads": None}
+    settings["sequence"] = None  # The recorded readouts hold all that it said.
     return settings, {FILES[key]: content for key, content in contents.items()}

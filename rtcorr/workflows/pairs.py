@@ -34,6 +34,7 @@ from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import correct_blocks
 from rtcorr.workflows.mapping import first_repetition
 from rtcorr.workflows.scans import ImageScan, open_scan
+from rtcorr.workflows.sequences import for_other_scan
 
 # The settings that say how a scan was read. All others correct it.
 _OF_READING = {*TrajectoryOptions.model_fields, "ghost_correction", "multiband", "caipi_shift", "threads"}
@@ -42,7 +43,8 @@ _OF_READING -= {"phase_encoding"}  # It is the runs', and cannot be that of both
 
 def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) -> FieldMap:
     """Return the map from two scans of opposite phase encoding, on the first one's grid."""
-    return map_from_pair(load_scan(first, settings, warn), load_scan(second, settings, warn), warn)
+    scans = load_scan(first, settings, warn), load_scan(second, for_other_scan(settings), warn)
+    return map_from_pair(*scans, warn)
 
 
 def map_from_export(path: Path, settings: Settings, warn: Warn) -> FieldMap:
@@ -78,7 +80,7 @@ def load_scan(path: Path, settings: Settings, warn: Warn) -> PairScan:
             "one --trajectory cannot describe both directions of a pair; leave it out, and attach each "
             "scan's own to its readouts"
         )
-    return scan_from_raw(open_scan(path, warn), settings, warn)
+    return scan_from_raw(open_scan(path, warn, dict(settings)), settings, warn)
 
 
 def scan_from_raw(scan: Scan, settings: Settings, warn: Warn) -> PairScan:

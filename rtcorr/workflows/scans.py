@@ -1,11 +1,12 @@
 """Opening what the commands take: raw data, or a series of images."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from heapq import merge
 from itertools import groupby, islice, takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +15,20 @@ from rtcorr.fieldmaps.scanner_images import is_magnitude_of
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, StoredSeries
 from rtcorr.formats.images.reading import holds_images, read_series
-from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.formats.raw import Scan
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.readout import Bytes, Readout, Span
+from rtcorr.workflows.sequences import open_sequenced
 
 
-def open_scan(path: Path, warn: Warn) -> Scan:
-    """Return the raw scan, or the one time series of images, that a path holds."""
-    return ImageScan(only_series(read_series(path, warn)), warn) if holds_images(path) else open_raw(path)
+def open_scan(path: Path, warn: Warn, given: Mapping[str, Any] | None = None) -> Scan:
+    """Return the one time series of images that a path holds, or its raw scan by any sequence `given`."""
+    if holds_images(path):
+        return ImageScan(only_series(read_series(path, warn)), warn)
+    return open_sequenced(path, given or {}, warn)
 
 
 def only_series(found: list[StoredSeries]) -> StoredSeries:

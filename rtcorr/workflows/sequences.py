@@ -1,18 +1,25 @@
 """Opening raw data together with their Pulseq sequence, if they have one."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.pulseq import choice
 from rtcorr.formats.pulseq.scan import with_sequence
 from rtcorr.formats.raw import Scan, open_raw
+from rtcorr.pipeline.config import validate
+from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.options import TrajectoryOptions
 
+_OPTIONS = ("sequence", "sequence_axes", "trajectory")
 
-def open_sequenced(path: Path, options: TrajectoryOptions, warn: Warn, *, required: bool = True) -> Scan:
+
+def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, required: bool = True) -> Scan:
     """Return the raw scan at a path. One of Pulseq's with no sequence is refused, if that is `required`."""
+    options = validate(TrajectoryOptions, {name: settings[name] for name in _OPTIONS if name in settings})
     scan, given = open_raw(path), options.sequence
     if given and not given.is_dir():
         return with_sequence(scan, given, options.sequence_axes, warn)
@@ -41,10 +48,10 @@ def no_sequence(clues: choice.Clues, folder: Path | None) -> InputError:
     return InputError(f"the scan is of a Pulseq sequence, which {named}, and its header is a placeholder; {remedy}")
 
 
-def for_other_scan(options: TrajectoryOptions) -> dict[str, Path | None]:
-    """Return the change to a run's options for its mapping scan, whose sequence may lie with the run's."""
-    given = options.sequence
-    return {"sequence": given.parent if given and not given.is_dir() else given}
+def for_other_scan(settings: Settings) -> Settings:
+    """Return a scan's settings for another, such as its mapping scan, whose sequence may lie with its own."""
+    given = settings.sequence
+    return settings.model_copy(update={"sequence": given.parent if given and not given.is_dir() else given})
 
 
 def _has_trajectory(scan: Scan) -> bool:

@@ -26,6 +26,7 @@ from rtcorr.scan.protocol import LONGEST_PAUSE_S, Protocol, continues, same_exam
 from rtcorr.scan.roles import Role
 from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.workflows.inputs import load_map, load_without_map
+from rtcorr.workflows.sequences import for_other_scan
 from rtcorr_live.logs import log
 
 _UNCORRECTED = "this run is not corrected, since"
@@ -214,7 +215,7 @@ class MapKeeper:
     def _load_file(self) -> _Current:
         assert self._settings.fieldmap
         warnings: list[str] = []
-        fieldmap = load_map(self._settings.fieldmap, self._settings, warnings.append)
+        fieldmap = load_map(self._settings.fieldmap, for_other_scan(self._settings), warnings.append)
         return _Current(fieldmap, _FILE, self._written_s(), self._examination_of(fieldmap), warnings)
 
     def _written_s(self) -> float:

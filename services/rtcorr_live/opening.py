@@ -19,6 +19,7 @@ from rtcorr.workflows.inputs import load_setup, pack_setup
 from rtcorr_live.history import STORED, find_noise
 from rtcorr_live.maps import Choice, MapKeeper
 from rtcorr_live.reference import with_reference
+from rtcorr_live.sequences import RunSequence
 from rtcorr_live.store import Store
 
 _WAIT_S = 10.0
@@ -48,7 +49,7 @@ def resume(stored: Recording, maps: MapKeeper) -> Opening:
 
 
 def begin(
-    run: Run, xml: str, protocol: Protocol, draft: Path, store: Store, maps: MapKeeper, *,
+    run: Run, sequence: RunSequence, protocol: Protocol, draft: Path, store: Store, maps: MapKeeper, *,
     resumable: bool, awaits: Callable[[], bool],
 ) -> Opening:  # fmt: skip
     """Return a new run's opening. It waits briefly while it `awaits` a map or a noise measurement."""
@@ -58,6 +59,7 @@ def begin(
     corrected = run.role in (Role.FUNCTIONAL, Role.OTHER)
     choice = maps.choose(protocol) if corrected else Choice(maps.for_mapping(protocol), [])
     choice = choice._replace(setup=with_reference(choice.setup, run, store))
+    choice = choice._replace(warnings=[*choice.warnings, *sequence.warnings])
     lack = choice.lack if run.role == Role.FUNCTIONAL else None
     named = protocol.noise_measurement
     noise = find_noise(store, named) if named not in ("", protocol.measurement) else []
@@ -66,8 +68,8 @@ def begin(
     def create() -> None:
         settings, files = pack_setup(choice.setup)
         if noise:
-            files[recording.NOISE] = b"".join(stream_bytes(xml, [noise]))
-        files[recording.HEADER] = xml.encode()
+            files[recording.NOISE] = b"".join(stream_bytes(sequence.xml, [noise]))
+        files |= {recording.HEADER: sequence.xml.encode(), **sequence.files}
         description = {name: getattr(run, name) for name in STORED} | facts
         description |= {"rtcorr": rtcorr.__version__, "settings": settings, "warnings": choice.warnings}
         description |= {"lacks_map": lack, "resumable": resumable}

@@ -17,6 +17,7 @@ from rtcorr_live import opening
 from rtcorr_live.history import Examinations, Past, describe, past
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.run import LiveRun
+from rtcorr_live.sequences import RunSequence
 from rtcorr_live.shared import Listener, Shared
 
 MOST_OPEN_RUNS = 8
@@ -68,28 +69,32 @@ class Registry:
 
     def open(self, folder: Path, xml: str, listener: Listener) -> LiveRun:
         """Start a run in a new folder, or resume the one in an old folder with its own map and settings."""
+        maps, stored = self._shared.maps, Recording(folder) if folder.exists() else None
+        sequence = RunSequence(stored.xml if stored else xml, maps.plain.settings, stored)
         with self._lock:
             if self.stopping:
                 raise InputError("the service is stopping; send the run again when it is back")
-            maps, stored = self._shared.maps, Recording(folder) if folder.exists() else None
-            protocol = parse_header(stored.xml if stored else xml)
+            protocol = parse_header(sequence.xml)
             self._make_room()
             if stored:
                 description = replace(past(stored).run, state="running", warnings=())
                 prepare = partial(opening.resume, stored, maps)
             else:
-                role = role_of(protocol)
+                # A placeholder header would pass for a scout's, whose faults are no errors.
+                role = Role.FUNCTIONAL if sequence.fault else role_of(protocol)
                 if role == Role.MAPPING and maps.outranks(protocol, protocol.declared("slice")):
                     role = Role.OTHER
                 description = describe(folder.name, protocol, role=role.value, started_s=now_s())
             description = replace(description, examination=self._examinations.of(description, protocol))
             if not stored:
                 prepare = partial(
-                    opening.begin, description, xml, protocol, self.store.reserve(folder), self.store, maps,
+                    opening.begin, description, sequence, protocol, self.store.reserve(folder), self.store, maps,
                     resumable=listener.resumable, awaits=partial(_awaits, description, protocol, self.runs),
                 )  # fmt: skip
             self._orphans.pop(folder.name, None)
-            run = LiveRun(folder, description, protocol, prepare, self._shared, listener, self.queued_bytes)
+            run = LiveRun(
+                folder, description, protocol, prepare, self._shared, listener, self.queued_bytes, sequence
+            )
             self._runs.append(run)
         if (free := self.store.free_bytes()) < _LOW_DISK_BYTES:
             run.warn(f"the service's disk has only {free / 1e6:.0f} MB free; make room")

@@ -36,6 +36,7 @@ from rtcorr_live.opening import Opening
 from rtcorr_live.previews import Previews
 from rtcorr_live.recorder import Recorder
 from rtcorr_live.reference import OwnReference
+from rtcorr_live.sequences import RunSequence
 from rtcorr_live.shared import Listener, Shared
 from rtcorr_live.sinks import Journalling, Publishing, measure
 
@@ -59,7 +60,9 @@ class LiveRun:
         shared: Shared,
         listener: Listener,
         all_queued: Callable[[], int],
+        sequence: RunSequence,
     ) -> None:
+        self._sequence = sequence
         self.id, self.protocol, self.description = folder.name, protocol, description
         self._folder, self._shared, self._listener = folder, shared, listener
         self._unrecorded = description.role == Role.OTHER and not shared.options.record_others
@@ -122,11 +125,13 @@ class LiveRun:
         """Take readouts, unless the queue is full. A malformed batch raises `InputError`."""
         received_s = now_s()
         batch.sizes()
+        batch = self._sequence.describe(batch)
         # Empty records keep the count of messages, by which a sender resumes.
         record = Record((b"", b"", b"") if self._unrecorded else batch.parts, received_s)
         with self._state:
             if not (self.open and self.recorder.offer(record)):
                 return False
+            self._sequence.take()
             if self._shared.options.overload == "skip":
                 with suppress(InputError):  # Correction reports it.
                     volumes = (self._count_volume(r).repetition for r in batch.unpack() if not r.auxiliary)
@@ -277,6 +282,7 @@ class LiveRun:
             pipeline.add(opening.noise)
             while self.open or self.backlog_bytes:
                 if record := self._next(_QUIET_S / 2 if intake.assembler.undecided else _TICK_S):
+                    self._sequence.check()
                     pipeline.add(Batch(*record.parts).unpack(), record.time_s, more=self.backlog_bytes > 0)
                     if functional and awaits_noise and intake.assembler.slices and not intake.noise.samples:
                         self.warn("the coils are not whitened; send the noise measurement first")
@@ -289,6 +295,7 @@ class LiveRun:
                             metrics.overdue.inc()
                             shared.publisher.publish(image, None)
             if self.ending:
+                self._sequence.finish(self.warn)
                 pipeline.finish()
         finally:
             pipeline.drain()

@@ -19,28 +19,29 @@ class RunSequence:
     """Describes a run's readouts as they arrive. Without a sequence, or after a fault, it leaves them be."""
 
     def __init__(self, xml: str, options: TrajectoryOptions, stored: Recording | None) -> None:
-        self.xml, self._playback, self._fault = xml, None, None
+        self.xml, self._playback = xml, None
+        self.fault: str | None = None
         try:
             self._playback = _resume(stored) if stored else _begin(xml, options)
         except (InputError, OSError) as error:
-            self._fault = explain(error)
+            self.fault = explain(error)
         self.files: dict[str, bytes] = {}
         """For its recording."""
         self.warnings: list[str] = []
         if self._playback:
             sequence, self._taken = self._playback.sequence, replace(self._playback.position)
-            self.files, self.warnings = {recording.SEQUENCE: sequence.content}, sequence.layout.warnings
+            self.files, self.warnings = {recording.SEQUENCE: sequence.content}, self._playback.warnings
             self.xml = xml if stored else self._playback.xml
 
     def describe(self, batch: Batch) -> Batch:
         """Return the batch that follows those that were taken. Its samples are not copied."""
-        if not self._playback or self._fault:
+        if not self._playback or self.fault:
             return batch
         self._playback.position, readouts = replace(self._taken), batch.unpack()
         try:
             described = [self._playback.describe(readout.head, readout.trajectory) for readout in readouts]
         except InputError as error:
-            self._fault = str(error)
+            self.fault = str(error)
             return batch
         return Batch(b"".join(h for h, _ in described), b"".join(t.data for _, t in described), batch.samples)
 
@@ -51,8 +52,8 @@ class RunSequence:
 
     def check(self) -> None:
         """Raise what is wrong with the sequence."""
-        if self._fault:
-            raise InputError(f"{self._fault}. The run is recorded, for rtcorr correct --sequence")
+        if self.fault:
+            raise InputError(f"{self.fault}. The run is recorded, for rtcorr correct --sequence")
 
     def finish(self, warn: Warn) -> None:
         """Hold the run's end against the sequence's."""
@@ -81,7 +82,7 @@ def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
             raise no_sequence(clues, options.sequence)
         return None
     playback = Playback(choice.load(path, protocol.recon), xml, options.sequence_axes)
-    playback.check_signature()
+    playback.check_header()
     return playback
 
 

@@ -16,6 +16,7 @@ from rtcorr.recon.warm_up import warm_up
 from rtcorr.runtime.errors import StreamError
 from rtcorr.runtime.memory import keep_freed_memory
 from rtcorr.scan import limits
+from rtcorr_live import sequences
 from rtcorr_live.access import ZEROMQ, Access
 from rtcorr_live.history import latest_runs, recall
 from rtcorr_live.ingest import Ingest
@@ -55,7 +56,7 @@ def run_service(options: ServeOptions, settings: Settings, stop: threading.Event
         stack.callback(ingest.stop)
         mrd = enter(MrdServer(access, registry, options, metrics))
         warming = threading.Thread(
-            target=_warm_up, args=(access, warm := threading.Event(), settings.realigns), daemon=True
+            target=_warm_up, args=(access, warm := threading.Event(), settings), daemon=True
         )
 
         def health() -> str | None:
@@ -97,10 +98,11 @@ def _addresses(access: Access) -> dict[str, str]:
     return {name: f"tcp://{at}" if name in ZEROMQ else str(at) for name, at in access.endpoints.items()}
 
 
-def _warm_up(access: Access, warm: threading.Event, realigns: bool) -> None:
+def _warm_up(access: Access, warm: threading.Event, settings: Settings) -> None:
     """Readouts are taken and recorded meanwhile; only their correction waits."""
     warm_up()
-    if realigns:
+    sequences.warm_up(settings.sequence)
+    if settings.realigns:
         resampling.warm_up()
     field_change.warm_up()
     # Otherwise a full collection walks every loaded module, in the middle of a run.

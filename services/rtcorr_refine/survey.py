@@ -9,10 +9,10 @@ import numpy as np
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.images.reading import holds_images
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import write_stream
+from rtcorr.formats.pulseq.scan import SequencedScan
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
 from rtcorr.pipeline.config import Given
@@ -23,7 +23,7 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
-from rtcorr.workflows.scans import open_scan
+from rtcorr.workflows.scans import ImageScan, open_scan
 from rtcorr_refine import from_images, from_raw
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
@@ -38,10 +38,9 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
     """Return what the coordinator must know of a run. Input that cannot be used is refused here."""
     warnings, copy = list[str](), source.folder / "images.mrd"
     copy.unlink(missing_ok=True)
-    if holds_images(source.raw):
-        pictures = open_scan(source.raw, warnings.append)
+    if isinstance(made := open_scan(source.raw, warnings.append, ladder[0]), ImageScan | SequencedScan):
         with replacing(copy) as draft:
-            write_stream(draft, pictures.xml, pictures.blocks())
+            write_stream(draft, made.xml, made.blocks())
     scan = open_raw(source.readouts)
     protocol, (fingerprint, identity) = parse_header(scan.xml), _identify(source, scan)
     if protocol.images and source.from_images:

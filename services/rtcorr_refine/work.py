@@ -34,7 +34,7 @@ class Source:
 
     @property
     def readouts(self) -> Path:
-        """`raw`, or for images their copy as readouts, of which each worker can read its own slice."""
+        """`raw`, or its copy as readouts, if it holds images or is read through a sequence."""
         copy = self.folder / "images.mrd"
         return copy if copy.exists() else self.raw
 

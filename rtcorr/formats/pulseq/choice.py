@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -35,6 +36,8 @@ class Clues:
     signature: str
     file: str
     protocol: str
+    scales_percent: tuple[float, ...]
+    """By which the operator scaled the gradients along x, y and z; empty if that is not known."""
 
     @staticmethod
     def of(xml: str) -> "Clues":
@@ -45,7 +48,13 @@ class Clues:
                 signature = value.lower()
             elif value.lower().endswith(".seq"):
                 file = re.split(r"[\\/]", value)[-1]
-        return Clues(signature, file, root.findtext("measurementInformation/protocolName", "").strip())
+        scales = [0.0] * 3
+        for parameter in root.findall("userParameters/userParameterDouble"):
+            if axis := re.fullmatch(r"sWipMemBlock\.adFree\[([123])\]", parameter.findtext("name", ""), re.I):
+                with suppress(ValueError):
+                    scales[int(axis[1]) - 1] = float(parameter.findtext("value", ""))
+        name = root.findtext("measurementInformation/protocolName", "").strip()
+        return Clues(signature, file, name, tuple(scales) if 100 in scales else ())
 
     @property
     def certain(self) -> bool:

@@ -100,7 +100,7 @@ def space_of(
             raise InputError("it defines no FOV; add a line such as 'FOV 0.22 0.22 0.003' to [DEFINITIONS]")
         warn(f"the sequence defines no FOV, so {1e3 * fov_m[0]:g} mm is taken from {source}; define it")
     reach = np.max([np.abs(axes.path(adc)).max(axis=0) for adc in adcs], axis=0) * axes.radius_per_m * fov_m
-    matrix = _matrix(reach, fov_m, lines=lines)
+    matrix = _matrix(reach, fov_m)
     limits.check("the sequence's matrix", max(matrix), limits.MATRIX)
     if min(matrix) < 4:
         raise InputError(f"its FOV leaves a matrix of {matrix[0]} × {matrix[1]}; define the FOV in metres")
@@ -112,15 +112,14 @@ def _metres(sizes: list[float]) -> list[float]:
     return [size / 1e3 for size in sizes] if max(sizes, default=0) > 2 else sizes
 
 
-def _matrix(reach: Real, fov_m: tuple[float, float], *, lines: bool) -> Matrix:
+def _matrix(reach: Real, fov_m: tuple[float, float]) -> Matrix:
     """Return the even matrix that holds a trajectory which reaches so many cycles/FOV along each axis."""
     x, y = (2 * int(np.floor(cycles + 0.51)) for cycles in reach)
     x_by_y, y_by_x = 2 * round(y * fov_m[0] / fov_m[1] / 2), 2 * round(x * fov_m[1] / fov_m[0] / 2)
     if abs(x - x_by_y) > _NEARLY_SQUARE * x:
         return x, y
-    # Ramps overshoot a round number, and echo trains fall short of one.
-    by_x = (x & -x) > (y & -y) if lines else x > x_by_y
-    return (x, y_by_x) if by_x else (x_by_y, y)
+    # Ramps overshoot a round number, and echo trains fall short of one: take that with more factors of 2.
+    return (x, y_by_x) if (x & -x) > (y & -y) else (x_by_y, y)
 
 
 def _thickness_m(file: SequenceFile, excitation: Excitation, depth_m: float) -> float:

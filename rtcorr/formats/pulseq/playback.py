@@ -62,8 +62,8 @@ class Playback:
     def __init__(self, sequence: Sequence, xml: str, mode: str, whole: Position | None = None) -> None:
         self.sequence, self.position, layout = sequence, Position(), sequence.layout
         self._rows, protocol = layout.rows, parse_header(xml)
-        self._again, self._signature = protocol.sequenced, Clues.of(xml).signature
-        self._signed = bool(self._signature) and self._signature == layout.signature
+        self._again, self._clues = protocol.sequenced, Clues.of(xml)
+        self._signed = bool(layout.signature) and self._clues.signature == layout.signature
         if self._again and mode == "auto":
             mode = list(SIGNS)[int(protocol.parameters.get("sequenceAxes", 0)) % len(SIGNS)]
         mode, meaning = orientation(mode, layout.version, siemens=protocol.siemens)
@@ -85,13 +85,27 @@ class Playback:
             volumes = (protocol.declared("repetition") or 1) * (protocol.declared("average") or 1)
         facts = {"sequenceAxes": list(SIGNS).index(mode), "scannerPlacesSlices": int(self._placed)}
         notes = header.Notes(sequence.name, sequence.digest, meaning)
+        self.warnings = list(layout.warnings)
+        shown_m, own_m = sorted(protocol.recon.fov_m), sorted(layout.space.fov_m)
+        if self._signed and not np.allclose(shown_m, own_m, 0.02):
+            self.warnings.append(
+                f"the scanner's FOV is {1e3 * shown_m[0]:g} × {1e3 * shown_m[1]:g} mm, unlike the sequence's; "
+                "if it scaled the gradients to that, the voxels' size is wrong"
+            )
         self.xml = header.with_layout(xml, layout, volumes, facts, notes)
 
-    def check_signature(self) -> None:
-        """Refuse a file that is not the one that the scanner noted."""
-        if self._signature and (own := self.sequence.layout.signature) and not self._signed:
+    def check_header(self) -> None:
+        """Refuse a file that the scanner did not play, or not as it is written."""
+        for axis, percent in zip("xyz", self._clues.scales_percent, strict=False):
+            if percent != 100:
+                effect = "that axis is not encoded" if percent == 0 else "the sequence's k does not hold"
+                raise InputError(
+                    f"the {axis} gradient of {self.sequence.name} was scaled to {percent:g}% on the scanner, "
+                    f"so {effect}; give a scan with all gradients at 100%"
+                )
+        if (played := self._clues.signature) and (own := self.sequence.layout.signature) and not self._signed:
             raise InputError(
-                f"the scanner played a sequence of signature {self._signature}, but {self.sequence.name} has "
+                f"the scanner played a sequence of signature {played}, but {self.sequence.name} has "
                 f"{own}; {_REMEDY}, or if this is the same one written again, delete its [SIGNATURE]"
             )
 
@@ -160,7 +174,7 @@ class Playback:
             adc, origin_s = layout.paths[path], 0 if layout.spin_echo else layout.echo_times_s[echo]
             times_s = adc.dephasing_s - origin_s + adc.dwell_s * np.arange(len(adc.k_per_m))
             columns = np.column_stack([layout.axes.path(adc) * self._scale, times_s])
-            self._paths[path, echo] = columns.astype(np.float32)
+            self._paths[path, echo] = np.ascontiguousarray(columns, np.float32)
         return self._paths[path, echo]
 
     def finish(self, warn: Warn) -> Position:

@@ -25,8 +25,6 @@ def with_sequence(scan: Scan, path: Path, mode: str, warn: Warn) -> Scan:
     notes = notes_of(scan.xml)
     if notes and notes.digest == sequence.digest and mode == "auto":
         return scan
-    for text in sequence.layout.warnings:
-        warn(text)
     return SequencedScan(scan, sequence, mode, warn)
 
 
@@ -50,7 +48,9 @@ class SequencedScan:
                 raise error from None
             raise trial.misfit(f"{len(counts)} readouts with {sum(counts)} samples") from None
         self._whole = trial.finish(warn)
-        trial.check_signature()
+        trial.check_header()
+        for text in trial.warnings:
+            warn(text)
         self.xml = self._playback().xml
 
     @property

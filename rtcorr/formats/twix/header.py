@@ -202,9 +202,16 @@ def _epi_description(protocol: TwixProtocol) -> Tree:
 def _user_parameters(protocol: TwixProtocol) -> Tree:
     multiband = protocol.count("MeasYaps.sSliceAcceleration.lMultiBandFactor")
     shim = siemens.shim(siemens.parse_protocol(protocol.ascconv.encode("latin-1")))
-    texts = {"ShimSetting": " ".join(f"{value:g}" for value in shim), **_pulseq(protocol)}
+    pulseq = _pulseq(protocol)
+    texts = {"ShimSetting": " ".join(f"{value:g}" for value in shim), **pulseq}
+    # Pulseq's interpreter scales the gradients along x, y and z by these percentages.
+    scales = {
+        f"sWipMemBlock.adFree[{n}]": protocol.number(*(f"MeasYaps.sWi{p}MemBlock.adFree.{n}" for p in "pP"))
+        for n in ((1, 2, 3) if any(pulseq.values()) else ())
+    }
     return {
         "userParameterLong": _named({"MB_factor": multiband if multiband > 1 else None}),
+        "userParameterDouble": _named(scales),
         "userParameterString": _named(texts),
     }
 
