@@ -205,9 +205,10 @@ class Layout:
     def _doubt(self, file: SequenceFile, frames: list[PlannedFrame], receiver: Real) -> None:
         """Refuse what would give a wrong image, and warn of what may. `receiver` is [ADC, (Hz, rad)]."""
         doubts, thickness_m = dict[str, None](), self.space.thickness_m
+        first_kz: dict[tuple[int, int], float] = {}
         for frame in frames:
             kz = np.array([one.shot.kz_per_m for one in frame.shots]) * thickness_m
-            if np.ptp(kz) > 0.2:
+            if np.abs(kz - first_kz.setdefault((frame.shots[0].slice, frame.echo), kz[0, 0])).max() > 0.2:
                 raise InputError(
                     "it encodes along the slice axis too, as a 3D or multiband scan does; give a 2D scan of "
                     "single slices"

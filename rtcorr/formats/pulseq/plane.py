@@ -93,7 +93,7 @@ def space_of(
     fov_m = (sizes_m[read], sizes_m[phase])
     if not all(fov_m):
         if lines:
-            fov_m, source = (round(encoded_m, 4),) * 2, "its lines' spacing"
+            fov_m, source = (round(float(encoded_m), 4),) * 2, "its lines' spacing"
         elif scanner:
             fov_m, source = (min(scanner.fov_m),) * 2, "the scan's header"
         else:
