@@ -84,9 +84,9 @@ class Writer:
 
 
 def spiral(shots=1, angle=0.0, points=1200):
-    """One interleaf, which starts and ends at rest."""
+    """One interleaf, which starts and ends at rest. The turns are close, so that the corners do not alias."""
     radius = np.sin(np.linspace(0, np.pi / 2, points // shots + 1)) ** 2
-    return N / 2 * radius * np.exp(1j * (np.pi * N / shots * radius + angle))
+    return N / 2 * radius * np.exp(1j * (1.5 * np.pi * N / shots * radius + angle))
 
 
 def head(lps_m):
