@@ -32,7 +32,12 @@ class Writer:
         self.seq.set_definition("FOV", [FOV_M, FOV_M, THICKNESS_M])
         self.add, self.offsets_m = self.seq.add_block, []
         self._rf, self._gz, self._rephaser = pp.make_sinc_pulse(
-            np.pi / 6, duration=4e-4, slice_thickness=THICKNESS_M, return_gz=True, use="excitation", system=SYSTEM
+            np.pi / 6,
+            duration=4e-4,
+            slice_thickness=THICKNESS_M,
+            return_gz=True,
+            use="excitation",
+            system=SYSTEM,
         )
 
     def excite(self, offset_m=0.0, wait_s=2e-3, **labels):
@@ -132,13 +137,21 @@ def readouts(writer, *, field=False, split=1, rounds=1, coils=1, x_sign=-1):
     for offset_m in set(writer.offsets_m):
         own = np.asarray(writer.offsets_m)[which] == offset_m
         lps_m = plane @ DIRECTIONS[:2] + offset_m * axes[2]
-        turns = (plane @ DIRECTIONS[:2] @ axes.T @ k[:, own] + np.outer(field * field_hz(lps_m), dephased_s[own])).astype("f")
+        turns = (
+            plane @ DIRECTIONS[:2] @ axes.T @ k[:, own] + np.outer(field * field_hz(lps_m), dephased_s[own])
+        ).astype("f")
         angles = 2 * np.pi * np.arange(coils)[:, None] / coils
-        shading = np.exp((6 + 6j) * (coils > 1) * (np.cos(angles) * lps_m[:, 0] + np.sin(angles) * lps_m[:, 1]))
+        shading = np.exp(
+            (6 + 6j) * (coils > 1) * (np.cos(angles) * lps_m[:, 0] + np.sin(angles) * lps_m[:, 1])
+        )
         shading /= np.linalg.norm(shading, axis=0)
         # A stronger field advances the phase of Siemens' samples.
-        signal[:, own] = (shading * head(lps_m)) @ (np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns))
-    sizes = [int(writer.seq.adc_library.data[ids[5]][0]) for ids in writer.seq.block_events.values() if ids[5]]
+        signal[:, own] = (shading * head(lps_m)) @ (
+            np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns)
+        )
+    sizes = [
+        int(writer.seq.adc_library.data[ids[5]][0]) for ids in writer.seq.block_events.values() if ids[5]
+    ]
     pieces = [p for adc in np.split(signal, np.cumsum(sizes)[:-1], 1) for p in np.split(adc, split, 1)]
     found = []
     for number, piece in enumerate(pieces * rounds):

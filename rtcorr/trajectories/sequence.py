@@ -18,7 +18,9 @@ def from_sequence(readouts: list[Readout], evidence: Evidence) -> Shots | None:
     shots = by_step(readouts)
     if any(readout.columns < COLUMNS for readout in readouts):
         raise InputError("the readouts did not fit their sequence; give the right one with --sequence")
-    kept = (r.trajectory[span, :COLUMNS] for shot in shots for r, span in zip(shot, kept_spans(shot), strict=True))
+    kept = (
+        r.trajectory[span, :COLUMNS] for shot in shots for r, span in zip(shot, kept_spans(shot), strict=True)
+    )
     columns = np.concatenate(list(kept)).astype(np.float64)
     if not np.isfinite(columns).all():
         raise InputError("the trajectory holds NaN or infinite values; give the sequence again")

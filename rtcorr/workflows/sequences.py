@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.pulseq import choice
-from rtcorr.formats.pulseq.scan import with_sequence
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.pipeline.config import validate
-from rtcorr.pipeline.settings import Settings
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.options import TrajectoryOptions
 
 _OPTIONS = ("sequence", "sequence_axes", "trajectory")
+
+Options = TypeVar("Options", bound=TrajectoryOptions)
 
 
 def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, required: bool = True) -> Scan:
@@ -22,7 +22,7 @@ def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, requi
     options = validate(TrajectoryOptions, {name: settings[name] for name in _OPTIONS if name in settings})
     scan, given = open_raw(path), options.sequence
     if given and not given.is_dir():
-        return with_sequence(scan, given, options.sequence_axes, warn)
+        return _through(given, scan, options, warn)
     protocol, clues = parse_header(scan.xml), choice.Clues.of(scan.xml)
     if protocol.sequenced or protocol.images or protocol.adjustment:
         return scan
@@ -31,7 +31,7 @@ def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, requi
     if not (found or suspected) or _has_trajectory(scan):
         return scan
     if found and not options.trajectory:
-        return with_sequence(scan, found, options.sequence_axes, warn)
+        return _through(found, scan, options, warn)
     if required and clues.certain and not options.trajectory:
         raise no_sequence(clues, given)
     if required and suspected:
@@ -45,13 +45,21 @@ def no_sequence(clues: choice.Clues, folder: Path | None) -> InputError:
     if not clues.signature:
         named = f"is named {printable(clues.file or clues.protocol + '.seq', 80)}"
     remedy = f"copy it to {folder}" if folder else "give it with --sequence"
-    return InputError(f"the scan is of a Pulseq sequence, which {named}, and its header is a placeholder; {remedy}")
+    return InputError(
+        f"the scan is of a Pulseq sequence, which {named}, and its header is a placeholder; {remedy}"
+    )
 
 
-def for_other_scan(settings: Settings) -> Settings:
+def for_other_scan(settings: Options) -> Options:
     """Return a scan's settings for another, such as its mapping scan, whose sequence may lie with its own."""
     given = settings.sequence
     return settings.model_copy(update={"sequence": given.parent if given and not given.is_dir() else given})
+
+
+def _through(sequence: Path, scan: Scan, options: TrajectoryOptions, warn: Warn) -> Scan:
+    from rtcorr.formats.pulseq.scan import with_sequence  # Slow to import.
+
+    return with_sequence(scan, sequence, options.sequence_axes, warn)
 
 
 def _has_trajectory(scan: Scan) -> bool:

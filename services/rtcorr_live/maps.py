@@ -24,16 +24,13 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import LONGEST_PAUSE_S, Protocol, continues, same_examination
 from rtcorr.scan.roles import Role
-from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.workflows.inputs import load_map, load_without_map
 from rtcorr.workflows.sequences import for_other_scan
 from rtcorr_live.logs import log
 
 _UNCORRECTED = "this run is not corrected, since"
 _FILE = "file"
-_OF_MAPPING = {*TrajectoryOptions.model_fields, *CoilOptions.model_fields} | {
-    "fieldmap_smoothing", "ghost_correction", "multiband", "caipi_shift", "scale", "threads", "memory_gb",
-}  # fmt: skip
+FAILED_PAIR = "this scan and the reversed one before it give no field map"
 
 
 class Choice(NamedTuple):
@@ -58,6 +55,14 @@ class _Current:
     warnings: list[str]
 
 
+def ends_failed_pair(run: Run) -> bool:
+    """Return whether a run is the second of a pair that gave no map, though its header named it no such.
+
+    Its images are good, so it has no error, and its recording tells of this by the warning alone.
+    """
+    return any(text.startswith(FAILED_PAIR) for text in run.warnings)
+
+
 def _digest(fieldmap: FieldMap) -> str:
     return xxh3_128_hexdigest(fieldmap.values_hz.tobytes())
 
@@ -80,7 +85,9 @@ class MapKeeper:
         scans = [
             run
             for run in earlier
-            if run.map_source == run.id or (run.role == Role.MAPPING and (run.error or run.state != "ended"))
+            if run.map_source == run.id
+            or ends_failed_pair(run)
+            or (run.role == Role.MAPPING and (run.error or run.state != "ended"))
         ]
         good = [run.id for run in scans if run.map_source == run.id]
         if store.exists() and (made_s := store.stat().st_mtime) > self._written_s():
@@ -125,10 +132,10 @@ class MapKeeper:
 
     def for_mapping(self, protocol: Protocol) -> Setup:
         """Return the setup of a mapping scan. It needs no map, nor the options of the runs that it serves."""
-        settings, side = self._settings.model_dump(include=_OF_MAPPING), self.plain.files.get("trajectory")
-        if protocol.trajectory == "cartesian" or side is None:
-            return Setup(Settings.model_validate(settings | {"trajectory": None}))
-        return Setup(Settings.model_validate(settings), None, {"trajectory": side})
+        settings, files = self._settings.for_mapping(*CoilOptions.model_fields, "scale"), self.plain.files
+        if protocol.trajectory == "cartesian":
+            settings = settings.model_copy(update={"trajectory": None})
+        return Setup(settings, None, {option: files[option] for option in files if getattr(settings, option)})
 
     def outranks(self, protocol: Protocol, slices: int | None) -> bool:
         """Return whether a scan of one slice is a scout, since its examination has a map of more."""

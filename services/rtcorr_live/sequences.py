@@ -7,6 +7,7 @@ from rtcorr.formats import recording
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.pulseq import choice
 from rtcorr.formats.pulseq.playback import Playback
+from rtcorr.formats.pulseq.sequence import load
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError, explain
 from rtcorr.scan.geometry import Warn
@@ -81,7 +82,7 @@ def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
         if (clues.certain or unnamed) and not options.trajectory:
             raise no_sequence(clues, options.sequence)
         return None
-    playback = Playback(choice.load(path, protocol.recon), xml, options.sequence_axes)
+    playback = Playback(load(path, protocol.recon), xml, options.sequence_axes)
     playback.check_header()
     return playback
 
@@ -89,7 +90,7 @@ def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
 def _resume(stored: Recording) -> Playback | None:
     if not (path := stored.folder / recording.SEQUENCE).exists():
         return _begin(stored.xml, TrajectoryOptions.model_validate({}))
-    playback = Playback(choice.load(path, parse_header(stored.xml).recon), stored.xml, "auto")
+    playback = Playback(load(path, parse_header(stored.xml).recon), stored.xml, "auto")
     for _, heads in stored.heads():
         for start in range(0, len(heads), HEAD_BYTES):
             playback.advance(heads[start : start + HEAD_BYTES])

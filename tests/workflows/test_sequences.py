@@ -72,11 +72,17 @@ def test_a_gradient_that_was_turned_off_on_the_scanner_is_named(pair, tmp_path):
 
 @pytest.mark.parametrize(
     ("other", "counts"),
-    [({"shots": 3}, "3 ADCs with 1200"), ({"volumes": 3}, "6 ADCs with 3600"), ({"volumes": 1}, "2 ADCs with 1200")],
+    [
+        ({"shots": 3}, "3 ADCs with 1200"),
+        ({"volumes": 3}, "6 ADCs with 3600"),
+        ({"volumes": 1}, "2 ADCs with 1200"),
+    ],
 )
 def test_a_sequence_that_does_not_fit_is_refused_with_the_counts(tmp_path, other, counts):
     raw = write_scan(spirals(volumes=2), tmp_path / "scan.mrd")
-    with pytest.raises(InputError, match=f"{counts} samples per coil, and the data have 4 readouts with 2400"):
+    with pytest.raises(
+        InputError, match=f"{counts} samples per coil, and the data have 4 readouts with 2400"
+    ):
         run("check", raw, "--sequence", spirals(**other).write(tmp_path / "other.seq"))
 
 
@@ -84,7 +90,9 @@ def test_a_stopped_scan_is_taken_if_the_signature_vouches_for_it(tmp_path):
     (writer := spirals(volumes=3)).write(tmp_path / "scan.seq")
     xml = scans.header(PulseqSignature=writer.seq.signature_value)
     write_stream(tmp_path / "scan.mrd", xml, [scans.readouts(writer)[:4]])
-    assert "stopped after 4 of the 6 ADCs" in run("correct", tmp_path / "scan.mrd", "-o", tmp_path / "out.nii")
+    assert "stopped after 4 of the 6 ADCs" in run(
+        "correct", tmp_path / "scan.mrd", "-o", tmp_path / "out.nii"
+    )
     assert load(tmp_path / "out.nii").shape[3] == 2
 
 
@@ -130,7 +138,9 @@ def test_a_mapping_scan_corrects_a_spiral_and_refinement_and_export_agree(tmp_pa
 
     run("export", raw, "--sequence", sequence, "--anonymise", "-o", tmp_path / "whole.h5")
     assert notes_of(open_raw(tmp_path / "whole.h5").xml) is None
-    np.testing.assert_allclose(correct(tmp_path / "whole.h5", "--fieldmap", mapping), image.get_fdata(), atol=1e-4)
+    np.testing.assert_allclose(
+        correct(tmp_path / "whole.h5", "--fieldmap", mapping), image.get_fdata(), atol=1e-4
+    )
     run("refine", raw, "-o", tmp_path / "refined.nii", *options, "--workers", 1)
     refined = nibabel.load(tmp_path / "refined.nii")
     assert scans.error(refined.get_fdata(), refined.affine) < 0.04
@@ -141,10 +151,15 @@ def test_spans_and_a_second_reading_give_the_same_readouts(tmp_path):
     scan = open_scan(raw, pytest.fail)
     whole, spans = next(scan.blocks()), [span for span, _ in scan.heads()]
     assert [head for _, head in scan.heads()] == [r.head for r in whole]
-    assert [r.head for block in scan.blocks([spans[3], spans[6]]) for r in block] == [whole[3].head, whole[6].head]
+    assert [r.head for block in scan.blocks([spans[3], spans[6]]) for r in block] == [
+        whole[3].head,
+        whole[6].head,
+    ]
     write_stream(tmp_path / "read.mrd", scan.xml, [whole])
     for axes in ("plain", "xyz"):
-        again = open_scan(tmp_path / "read.mrd", pytest.fail, {"sequence": raw.with_suffix(".seq"), "sequence_axes": axes})
+        again = open_scan(
+            tmp_path / "read.mrd", pytest.fail, {"sequence": raw.with_suffix(".seq"), "sequence_axes": axes}
+        )
         for old, new in zip(whole, next(again.blocks()), strict=True):
             sign = 1 if axes == "xyz" else -1
             np.testing.assert_allclose(new.geometry[0], sign * old.geometry[0], atol=1e-4)

@@ -1,32 +1,16 @@
-"""Finding the ``.seq`` file of a scan, and reading it."""
+"""Finding the ``.seq`` file of a scan."""
 
-import hashlib
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 from rtcorr.formats.mrd_header import header_tree
 from rtcorr.formats.pulseq import text
-from rtcorr.formats.pulseq.file import read_file, signature_of
-from rtcorr.formats.pulseq.layout import Layout
 from rtcorr.runtime.errors import InputError, printable
-from rtcorr.scan import limits
-from rtcorr.scan.protocol import Space
 
 # A file's definitions are within its first so many bytes, and its signature within its last.
 _END_BYTES = 1 << 14
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Sequence:
-    """A file, and the scan that it describes."""
-
-    name: str
-    content: bytes
-    digest: str
-    layout: Layout
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +28,9 @@ class Clues:
         root, signature, file = header_tree(xml), "", ""
         for parameter in root.findall("userParameters/userParameterString"):
             name, value = (parameter.findtext(tag, "").strip() for tag in ("name", "value"))
-            if re.search("pulseq|signature|variant|hash", name, re.I) and re.fullmatch("[0-9a-fA-F]{32}", value):
+            if re.search("pulseq|signature|variant|hash", name, re.I) and re.fullmatch(
+                "[0-9a-fA-F]{32}", value
+            ):
                 signature = value.lower()
             elif value.lower().endswith(".seq"):
                 file = re.split(r"[\\/]", value)[-1]
@@ -70,12 +56,18 @@ def beside(raw: Path) -> Path | None:
 
 def in_folder(folder: Path, clues: Clues) -> Path | None:
     """Return the file with the header's signature, or else with its file's or its protocol's name."""
-    files = {path: _ends(path) for path in sorted(folder.iterdir()) if path.suffix.lower() == ".seq" and path.is_file()}
+    files = {
+        path: _ends(path)
+        for path in sorted(folder.iterdir())
+        if path.suffix.lower() == ".seq" and path.is_file()
+    }
     if clues.signature:
-        if signed := [path for path, parts in files.items() if signature_of(parts) == clues.signature]:
+        if signed := [path for path, parts in files.items() if text.signature(parts) == clues.signature]:
             return signed[0]
-        files = {path: parts for path, parts in files.items() if not signature_of(parts)}
-    defined = {path: text.entries(parts.get("[DEFINITIONS]", "")).get("Name") for path, parts in files.items()}
+        files = {path: parts for path, parts in files.items() if not text.signature(parts)}
+    defined = {
+        path: text.entries(parts.get("[DEFINITIONS]", "")).get("Name") for path, parts in files.items()
+    }
     for named in (
         [path for path in files if path.name.lower() == clues.file.lower()],
         [path for path in files if path.stem.lower() == clues.protocol.lower()],
@@ -95,20 +87,3 @@ def _ends(path: Path) -> dict[str, str]:
         start = file.read(_END_BYTES)
         file.seek(max(path.stat().st_size - _END_BYTES, len(start)))
         return text.sections(start + file.read())
-
-
-def load(path: Path, scanner: Space | None) -> Sequence:
-    """Return the sequence in a file. `scanner` is as for `Layout`."""
-    if not path.is_file():
-        raise InputError(f"the sequence {path} does not exist; check its name")
-    limits.check("the sequence file's size in bytes", path.stat().st_size, limits.SEQUENCE_BYTES)
-    return _parse(path.read_bytes(), printable(path.name, 200), scanner)
-
-
-@lru_cache(2)
-def _parse(content: bytes, name: str, scanner: Space | None) -> Sequence:
-    file = read_file(content, name)
-    try:
-        return Sequence(name, content, hashlib.sha256(content).hexdigest(), Layout(file, scanner))
-    except InputError as error:
-        raise InputError(f"the sequence {name} cannot be used: {error}") from None

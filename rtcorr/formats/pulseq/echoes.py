@@ -49,7 +49,9 @@ def is_reference(adc: Adc) -> bool:
     return bool(adc.labels["REF"]) and not any(adc.labels[name] for name in ("IMA", "NAV", "NOISE"))
 
 
-def shots_of(train: Train, chosen: list[int], axes: Axes, levels: Real | None) -> tuple[list[Shot], list[int]]:
+def shots_of(
+    train: Train, chosen: list[int], axes: Axes, levels: Real | None
+) -> tuple[list[Shot], list[int]]:
     """Return the shots in the `chosen` ADCs of a train, and which of them are navigators with no label.
 
     `levels` are the phase encodings of a scan of lines, and None for any other.
@@ -60,7 +62,9 @@ def shots_of(train: Train, chosen: list[int], axes: Axes, levels: Real | None) -
         paths = [np.concatenate([axes.path(train[n]) for n in step]) for step in steps]
         # Each passage through the centre is an echo.
         echoes = np.maximum(np.cumsum([np.hypot(*path.T).min() < _CENTRE for path in paths]) - 1, 0).tolist()
-        places = [np.rint(1e3 * path[[len(path) // 3, -len(path) // 3, -1]]).astype(int).tobytes() for path in paths]
+        places = [
+            np.rint(1e3 * path[[len(path) // 3, -len(path) // 3, -1]]).astype(int).tobytes() for path in paths
+        ]
         keys: list[Hashable] = list(places)
     else:
         lines = [int(np.abs(levels - axes.level(train[n])).argmin()) for n in chosen]
@@ -93,7 +97,9 @@ def _echoes_of_lines(lines: list[int], pulses: list[int]) -> list[int]:
     """Return each line's echo. A new one starts where a line comes again, or an EPI flies back."""
     echoes, own, echo = [], list[int](), 0
     for index, line in enumerate(lines):
-        blipping = len(own) > 2 and pulses[index] == pulses[index - 3] and own[-1] - own[-2] == own[-2] - own[-3]
+        blipping = (
+            len(own) > 2 and pulses[index] == pulses[index - 3] and own[-1] - own[-2] == own[-2] - own[-3]
+        )
         if line in own or (blipping and (line - own[-1]) * (own[-1] - own[-2]) < 0):
             own, echo = [], echo + 1
         own.append(line)
@@ -133,7 +139,9 @@ def _shot(train: Train, axes: Axes, echo: int, steps: list[list[int]], places: H
     coverage_m = length / (np.pi * (0.95**2 - 0.5**2) * axes.radius_per_m)
     blipped = any(train[a[0]].pulses == train[b[0]].pulses for a, b in pairwise(steps))
     kz = np.concatenate([adc.k_per_m[:, axes.order[2]] for adc in adcs])
-    return Shot(echo, steps, places, nearest, echo_time_s, coverage_m, pulses > 0, blipped, (kz.min(), kz.max()))
+    return Shot(
+        echo, steps, places, nearest, echo_time_s, coverage_m, pulses > 0, blipped, (kz.min(), kz.max())
+    )
 
 
 def _passage(adc: Adc, axes: Axes) -> tuple[float, float]:

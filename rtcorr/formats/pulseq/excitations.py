@@ -55,7 +55,9 @@ def excitations_of(file: SequenceFile) -> list[Excitation]:
     """Return them in order. ADCs ahead of the first belong to none."""
     blocks, starts_s = file.blocks, np.cumsum(file.durations_s) - file.durations_s
     adc_blocks = np.flatnonzero(blocks[:, ADC])
-    starts = np.flatnonzero(np.isin(blocks[:, RF], [n for n, p in file.pulses.items() if p.use == EXCITATION]))
+    starts = np.flatnonzero(
+        np.isin(blocks[:, RF], [n for n, p in file.pulses.items() if p.use == EXCITATION])
+    )
     first_adcs = np.searchsorted(adc_blocks, np.r_[starts, len(blocks)]).tolist()
     absent = np.zeros(len(adc_blocks), np.int32)
     labels = np.column_stack([file.extensions.labels.get(name, absent) for name in ROLES])
@@ -78,7 +80,9 @@ def excitations_of(file: SequenceFile) -> list[Excitation]:
             limits.check("the count of a sequence's distinct samples", samples, limits.SEQUENCE_SAMPLES)
             known[key] = (_train(file, range(block, stop), labels[first:end]), *_selection(file, block))
         train, gradient, steady = known[key]
-        found.append(Excitation(train, first, starts_s[block] + file.pulses[number].centre_s, number, gradient, steady))
+        found.append(
+            Excitation(train, first, starts_s[block] + file.pulses[number].centre_s, number, gradient, steady)
+        )
     return found
 
 

@@ -50,11 +50,6 @@ class SequenceFile:
         return values if all(0 <= value < 1e6 for value in values) and any(values) else []
 
 
-def signature_of(parts: dict[str, str]) -> str:
-    """Return the hash that a file states, which is the one that the scanner records."""
-    return text.entries(parts.get("[SIGNATURE]", "")).get("Hash", "").lower()
-
-
 def read_file(content: bytes, name: str) -> SequenceFile:
     """Return the sequence in a file's bytes."""
     parts = text.sections(content)
@@ -99,7 +94,7 @@ def _decode(
     return SequenceFile(
         version,
         text.entries(parts.get("[DEFINITIONS]", "")),
-        signature_of(parts),
+        text.signature(parts),
         blocks,
         durations_s,
         pulses_of(decoded(RF, "rf")),

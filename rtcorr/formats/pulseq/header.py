@@ -42,7 +42,11 @@ def with_layout(xml: str, layout: Layout, volumes: int, parameters: dict[str, in
         _add(grid, "matrixSize", x=x, y=round(y * factor), z=1)
         _add(grid, "fieldOfView_mm", x=1e3 * width_m, y=1e3 * height_m * factor, z=1e3 * space.thickness_m)
     # The lines are not declared: each frame's last readout has the flag that ends it.
-    counts = {"average": layout.averages, "slice": len(layout.offsets_m), "contrast": len(layout.echo_times_s)}
+    counts = {
+        "average": layout.averages,
+        "slice": len(layout.offsets_m),
+        "contrast": len(layout.echo_times_s),
+    }
     limits = SubElement(encoding, "encodingLimits")
     for name, count in (counts | {"repetition": volumes}).items():
         _add(limits, name, minimum=0, maximum=count - 1, center=0)

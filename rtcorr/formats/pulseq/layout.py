@@ -62,7 +62,9 @@ class Layout:
         excitations = excitations_of(file)
         trains = list(dict.fromkeys(one.train for one in excitations))
         if not (adcs := [adc for train in trains for adc in train if is_image(adc)]):
-            raise InputError("no ADC of an image follows an excitation; check its pulses' uses and its labels")
+            raise InputError(
+                "no ADC of an image follows an excitation; check its pulses' uses and its labels"
+            )
         imaging = {train for train in trains if any(map(is_image, train))}
         selecting = [one for one in excitations if one.train in imaging]
         self.axes = plane.axes_of(file, adcs, selecting)
@@ -88,7 +90,9 @@ class Layout:
         axes = self.axes
         references = [adc for train in trains for adc in train if is_reference(adc) and axes.moves(adc)]
         levels = axes.levels(images) if self.lines else None
-        reference_levels = axes.levels(references) if references and all(map(axes.is_line, references)) else None
+        reference_levels = (
+            axes.levels(references) if references and all(map(axes.is_line, references)) else None
+        )
         self.acceleration = 1
         if levels is not None:
             self.acceleration = max(round(np.diff(levels).max() * axes.radius_per_m * self.space.fov_m[1]), 1)
@@ -113,7 +117,10 @@ class Layout:
         # An EPI's train that is played without its blips measures phases, and has no echoes.
         if self.lines and any(shot.blipped for use in uses.values() for shot in use.images):
             for use in uses.values():
-                if len(use.images) > 1 and len({shot.places for shot in use.images}) == len(use.images[0].steps) == 1:
+                if (
+                    len(use.images) > 1
+                    and len({shot.places for shot in use.images}) == len(use.images[0].steps) == 1
+                ):
                     use.images.clear()
         return uses
 
@@ -182,7 +189,9 @@ class Layout:
             following = rows[lines[np.searchsorted(lines, own)]]
             alike = np.abs(middles[rows["path"][own]] - middles[following["path"]]) < 2 / self.space.matrix[0]
             own, following = own[alike], following[alike]
-            rows["flags"][own] = rows["flags"][own] & REVERSE | GHOST_NAVIGATOR | following["flags"] & CALIBRATION
+            rows["flags"][own] = (
+                rows["flags"][own] & REVERSE | GHOST_NAVIGATOR | following["flags"] & CALIBRATION
+            )
             rows["echo"][own], rows["repetition"][own] = following["echo"], following["repetition"]
 
     def _describe(self, file: SequenceFile, frames: list[PlannedFrame]) -> None:
@@ -199,7 +208,9 @@ class Layout:
             self.echo_spacing_s = float(np.median(spacings_s)) if spacings_s else None
         else:
             self.trajectory = "cartesian"
-        starts_s = [f.shots[0].excitation.time_s for f in frames if (f.shots[0].slice, f.echo) == (first.slice, 0)]
+        starts_s = [
+            f.shots[0].excitation.time_s for f in frames if (f.shots[0].slice, f.echo) == (first.slice, 0)
+        ]
         self.volume_s = float(np.median(np.diff(starts_s)) if starts_s[1:] else file.durations_s.sum())
 
     def _doubt(self, file: SequenceFile, frames: list[PlannedFrame], receiver: Real) -> None:
@@ -223,16 +234,22 @@ class Layout:
             firsts = [one.excitation.first_adc + one.shot.steps[0][0] for one in frame.shots]
             pulses_rad = np.array([file.pulses[one.excitation.pulse].phase_rad for one in frame.shots])
             if abs(np.exp(1j * (pulses_rad - receiver[firsts, 1])).mean()) < 0.99:
-                doubts["the ADCs' phase does not follow the pulses', which shifts or scrambles the image"] = None
+                doubts["the ADCs' phase does not follow the pulses', which shifts or scrambles the image"] = (
+                    None
+                )
             if receiver[firsts, 0].any():
                 doubts["the ADCs have a frequency offset, which moves the image and counts as a field"] = None
             spiral = self.trajectory == "spiral" and frame.shots[0].volume is None and self.averages == 1
             if spiral and sum(one.shot.coverage_m for one in frame.shots) > 1.9 * max(self.space.fov_m):
-                doubts[f"{len(frame.shots)} shots make one image, though fewer would; label volumes by REP"] = None
+                doubts[
+                    f"{len(frame.shots)} shots make one image, though fewer would; label volumes by REP"
+                ] = None
         images = self.rows["flags"] & (UNUSED | NOISE) == 0
         for name in ("NOROT", "NOPOS"):
             if name in file.extensions.labels and file.extensions.labels[name][images].any():
-                doubts[f"the images have the label {name}, so they may not lie where their affine says"] = None
+                doubts[f"the images have the label {name}, so they may not lie where their affine says"] = (
+                    None
+                )
         if "DELAYS" in file.extensions.kinds:
             doubts["the soft delays are taken at their defaults, whatever was set on the scanner"] = None
         self.warnings += [f"in the sequence, {doubt}" for doubt in doubts]

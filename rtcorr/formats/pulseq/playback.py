@@ -7,8 +7,9 @@ import numpy as np
 
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.pulseq import header
-from rtcorr.formats.pulseq.choice import Clues, Sequence
+from rtcorr.formats.pulseq.choice import Clues
 from rtcorr.formats.pulseq.orientation import OFFSET_UNIT_M, ORDERS, SIGNS, moved, orientation, restored
+from rtcorr.formats.pulseq.sequence import Sequence
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
@@ -75,11 +76,15 @@ class Playback:
         self._placed = layout.places_slices and (protocol.declared("slice") or 1) == slices
         self._placed = bool(protocol.parameters.get("scannerPlacesSlices", self._placed))
         self._placed = whole.moves if whole and slices > 1 and not self._again else self._placed
-        self._offsets = [0 if self._placed else round(signs[normal] * m / OFFSET_UNIT_M) for m in layout.offsets_m]
+        self._offsets = [
+            0 if self._placed else round(signs[normal] * m / OFFSET_UNIT_M) for m in layout.offsets_m
+        ]
         self._paths: dict[tuple[int, int], Real] = {}
 
         looped = self._rows[layout.loop_start or 0 :]
-        self._round_volumes = layout.volumes - int(looped["repetition"][looped["flags"] & LAST_IN_SLICE > 0].min(initial=layout.volumes))
+        self._round_volumes = layout.volumes - int(
+            looped["repetition"][looped["flags"] & LAST_IN_SLICE > 0].min(initial=layout.volumes)
+        )
         volumes = layout.volumes + self._round_volumes * (whole.rounds if whole else 0)
         if not whole and layout.volumes == layout.averages == 1:
             volumes = (protocol.declared("repetition") or 1) * (protocol.declared("average") or 1)
@@ -123,17 +128,26 @@ class Playback:
             at.adc, at.rounds = layout.loop_start, at.rounds + 1
         adc, left = at.adc, int(rows["samples"][at.adc]) - at.sample
         if samples > left or not samples or (samples < left and layout.lines):
-            raise self.misfit(f"a readout of {samples} samples where {left} are due, after {at.readouts} others")
+            raise self.misfit(
+                f"a readout of {samples} samples where {left} are due, after {at.readouts} others"
+            )
         if not at.sample and not at.rounds and layout.starts_s is not None:
             if not at.readouts:
                 at.first_stamp, at.first_adc = stamp, adc
-            at.lag_s = (TICK_S * (stamp - at.first_stamp), layout.starts_s[adc] - layout.starts_s[at.first_adc])
+            at.lag_s = (
+                TICK_S * (stamp - at.first_stamp),
+                layout.starts_s[adc] - layout.starts_s[at.first_adc],
+            )
         if not rows["flags"][adc] & NOISE:
             at.place = at.place or place
             at.moves |= place != at.place
         at.segment = at.segment + 1 if at.sample or rows["continues"][adc] else 0
         at.adc, at.sample = (adc + 1, 0) if samples == left else (adc, at.sample + samples)
-        at.readouts, at.samples, at.counters = at.readouts + 1, at.samples + samples, (counters[0], counters[1])
+        at.readouts, at.samples, at.counters = (
+            at.readouts + 1,
+            at.samples + samples,
+            (counters[0], counters[1]),
+        )
         return adc
 
     def describe(self, head: Bytes, trajectory: Real) -> tuple[Bytes, Real]:
@@ -186,7 +200,9 @@ class Playback:
             warn(f"the scan was stopped after {at.adc} of the {len(self._rows)} ADCs of {name}")
         stamped_s, planned_s = at.lag_s
         if not self._signed and stamped_s > 0 and abs(stamped_s - planned_s) > 0.03 * planned_s + 2 * TICK_S:
-            warn(f"the readouts' time stamps span {stamped_s:.3g} s, and the ADCs of {name} {planned_s:.3g} s; {_REMEDY}")
+            warn(
+                f"the readouts' time stamps span {stamped_s:.3g} s, and the ADCs of {name} {planned_s:.3g} s; {_REMEDY}"
+            )
         return replace(at)
 
     def misfit(self, found: str) -> InputError:

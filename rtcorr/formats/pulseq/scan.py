@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rtcorr.formats.mrd_header import parse_header
-from rtcorr.formats.pulseq import choice
 from rtcorr.formats.pulseq.header import notes_of
 from rtcorr.formats.pulseq.playback import Playback, Position
+from rtcorr.formats.pulseq.sequence import Sequence, load
 from rtcorr.formats.raw import Scan
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
@@ -21,7 +21,7 @@ _SIZES = struct.Struct("<2xQ24xH140xH")
 
 def with_sequence(scan: Scan, path: Path, mode: str, warn: Warn) -> Scan:
     """Return a scan as the sequence in a file describes it, unless that is how it is stored."""
-    sequence = choice.load(path, parse_header(scan.xml).recon)
+    sequence = load(path, parse_header(scan.xml).recon)
     notes = notes_of(scan.xml)
     if notes and notes.digest == sequence.digest and mode == "auto":
         return scan
@@ -34,7 +34,7 @@ class SequencedScan:
     All its readouts' headers are held against the sequence at once. `mode` is as for `Playback`.
     """
 
-    def __init__(self, scan: Scan, sequence: choice.Sequence, mode: str, warn: Warn) -> None:
+    def __init__(self, scan: Scan, sequence: Sequence, mode: str, warn: Warn) -> None:
         self._scan, self._sequence, self._mode, self.progress = scan, sequence, mode, 0.0
         self._whole: Position | None = None
         trial = self._playback()
@@ -44,7 +44,10 @@ class SequencedScan:
         except InputError as error:
             sizes = [_SIZES.unpack_from(head)[:2] for _, head in self._each_head()]
             counts = [samples for flags, samples in sizes if not flags & NOISE]
-            if trial.position.adc < len(sequence.layout.rows) and sum(counts) == sequence.layout.rows["samples"].sum():
+            if (
+                trial.position.adc < len(sequence.layout.rows)
+                and sum(counts) == sequence.layout.rows["samples"].sum()
+            ):
                 raise error from None
             raise trial.misfit(f"{len(counts)} readouts with {sum(counts)} samples") from None
         self._whole = trial.finish(warn)

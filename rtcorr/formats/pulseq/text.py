@@ -1,12 +1,13 @@
 """A ``.seq`` file's sections, and the tables in it that grow with the length of the scan."""
 
 import io
+import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from rtcorr.runtime.arrays import Int, Real
 
@@ -18,7 +19,7 @@ _HEADING = re.compile(r"\n[ \t]*(\[[A-Z]+\]|extension[ \t]+\w+[ \t]+\d+)[ \t]*(?
 
 def sections(content: bytes) -> dict[str, str]:
     """Return each section's text by its heading, such as ``[RF]`` or ``extension LABELSET 1``."""
-    text = io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", "replace").read()
+    text = io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), "replace").read()
     parts = _HEADING.split(f"\n{text}\n")
     return {" ".join(heading.split()): body for heading, body in zip(parts[1::2], parts[2::2], strict=True)}
 
@@ -31,6 +32,11 @@ def rows(section: str) -> Iterator[list[str]]:
 def entries(section: str) -> dict[str, str]:
     """Return a section of keys and values."""
     return {key: " ".join(values) for key, *values in rows(section)}
+
+
+def signature(parts: dict[str, str]) -> str:
+    """Return the hash that a file states, which is the one that the scanner records."""
+    return entries(parts.get("[SIGNATURE]", "")).get("Hash", "").lower()
 
 
 def block_table(section: str) -> Int:
@@ -81,13 +87,15 @@ def extensions(parts: dict[str, str], blocks: Int) -> Extensions:
             name, values = tables[kind][0], tables[kind][1][entry]
             kinds.add(name)
             if name == "ROTATIONS":
-                rotation[index] = entry
-                rotations[entry] = Rotation.from_quat(np.roll(np.array(values, float), -1)).as_matrix()
+                rotation[index], quaternion = entry, np.roll(np.array(values, float), -1)  # From w, x, y, z.
+                rotations[entry] = scipy.spatial.transform.Rotation.from_quat(quaternion).as_matrix()
             elif name in ("LABELSET", "LABELINC"):
                 if values[1] not in changes:
                     changes[values[1]] = np.zeros((2, len(heads)), np.int64)
                 change = changes[values[1]][:, index]
-                change[:] = (1, int(values[0])) if name == "LABELSET" else change + (0, int(values[0]))  # noqa: RUF005
+                change[:] = (
+                    (1, int(values[0])) if name == "LABELSET" else (change[0], change[1] + int(values[0]))
+                )
     adcs = np.flatnonzero(blocks[:, ADC])
     labels = {name: _running(*change[:, of_block])[adcs].astype(np.int32) for name, change in changes.items()}
     return Extensions(labels, rotations, rotation[of_block], kinds)

@@ -186,7 +186,13 @@ def test_unlabelled_navigators_and_noise_get_their_flags(tmp_path):
     readouts = next(open_scan(written(epi_with_navigators, tmp_path), pytest.fail).blocks())
     assert [bool(r.flags & GHOST_NAVIGATOR) for r in readouts] == ([True] * 3 + [False] * N) * 6
     readouts = next(open_scan(written(noise_and_dummies, tmp_path), pytest.fail).blocks())
-    assert [(bool(r.flags & NOISE), r.auxiliary) for r in readouts] == [(1, 1), (0, 1), (0, 1), (0, 0), (0, 0)]
+    assert [(bool(r.flags & NOISE), r.auxiliary) for r in readouts] == [
+        (1, 1),
+        (0, 1),
+        (0, 1),
+        (0, 0),
+        (0, 0),
+    ]
 
 
 def test_the_scanner_may_split_adcs_and_play_the_sequence_again(tmp_path):
@@ -226,7 +232,9 @@ def test_labelled_reference_lines_unfold_an_accelerated_scan(tmp_path, embedded)
             w.excite(REF=0)
             w.epi(LINES[::2])
 
-    protocol, _, error = images(written(build, tmp_path, coils=4), ghost_correction="auto" if embedded else "none")
+    protocol, _, error = images(
+        written(build, tmp_path, coils=4), ghost_correction="auto" if embedded else "none"
+    )
     assert protocol.acceleration == 2
     assert error < 0.08
 

@@ -44,14 +44,26 @@ num_samples 100
 
 def by_hand(minor):
     new = minor >= 4
-    rows = [(10, 1, 0, 0, 0), (100, 0, 1, 3, 0), (180, 0, 2, 0, 1), (10, 1, 0, 0, 0), (100, 0, 1, 0, 0), (180, 0, 2, 0, 1)]
+    rows = [
+        (10, 1, 0, 0, 0),
+        (100, 0, 1, 3, 0),
+        (180, 0, 2, 0, 1),
+        (10, 1, 0, 0, 0),
+        (100, 0, 1, 0, 0),
+        (180, 0, 2, 0, 1),
+    ]
     lines = [
         f"{n} {ticks * new} {rf} {gx} {gy} 0 {adc}" + " 0" * (minor > 2)
         for n, (ticks, rf, gx, gy, adc) in enumerate(rows, 1)
     ]
     lines.append("7 500 0 0 0 0 0 0" if new else "7 1 0 0 0 0 0" + " 0" * (minor > 2))
     rf = {4: "500 1 2 0 0 0 0", 5: "500 1 2 0 50 0 0 0 0 0 e"}.get(minor, "500 1 2 0 0 0")
-    body = BODY.format(blocks="\n".join(lines), rf=rf, adc="0 0" + " 0 0 0" * (minor == 5), more="" if new else "[DELAYS]\n1 5000")
+    body = BODY.format(
+        blocks="\n".join(lines),
+        rf=rf,
+        adc="0 0" + " 0 0 0" * (minor == 5),
+        more="" if new else "[DELAYS]\n1 5000",
+    )
     return f"[VERSION]\nmajor 1\nminor {minor}\nrevision 1\n{body}"
 
 

@@ -15,6 +15,7 @@ from rtcorr.runtime.errors import StreamError
 from rtcorr.scan.readout import Batch
 from rtcorr_live.sequences import RunSequence
 from scans import correct, run
+from service import until
 
 
 @pytest.fixture(scope="module")
@@ -40,9 +41,10 @@ def test_a_run_is_corrected_and_recorded_with_the_sequence_that_its_header_names
     expected = correct(raw, "--sequence", folder)
     own = shutil.copytree(folder, tmp_path / "own")
     service = serve("--sequence", own, "--threads", 1)
-    with rtcorr.Subscriber(service.publish) as subscriber:
+    with rtcorr.Subscriber(service.publish, by="volume") as subscriber:
+        until(lambda: service.metric("rtcorr_subscribers") == 1)
         send(service, xml, readouts)
-        live = np.stack([np.abs(volume.data) for volume in subscriber.volumes()], -1)
+        live = np.stack([np.abs(volume.data) for volume in subscriber.next_run()], -1)
     np.testing.assert_allclose(live, expected, atol=1e-5)
 
     with pytest.raises(StreamError, match="6 ADCs with 7200 samples per coil, and the data have 5 readouts"):
