@@ -25,7 +25,7 @@ HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding><recon
 
 
 def design():
-    """Return a single-shot spiral. It turns at a constant rate near the centre, and keeps its speed outside."""
+    """Return a single-shot spiral. It turns evenly near the centre, and keeps its speed further out."""
     system = pp.Opts(max_grad=30, grad_unit="mT/m", max_slew=150, slew_unit="T/m/s")
     time = np.linspace(0, 1, round(READOUT_S / system.grad_raster_time) + 1)
     radius = time / np.sqrt(0.1 + 0.9 * time)

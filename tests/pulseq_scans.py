@@ -102,12 +102,13 @@ def head(lps_m):
 
 
 def field_hz(lps_m):
-    return 30 + 300 * lps_m[..., 0] - 200 * lps_m[..., 1]
+    return 30 + 150 * lps_m[..., 0] - 100 * lps_m[..., 1]
 
 
 def header(name="pulseq", vendor="SIEMENS", **texts):
     """The converter's, whose encoding and timing are placeholders."""
-    space = "<matrixSize><x>64</x><y>64</y><z>2</z></matrixSize><fieldOfView_mm><x>240</x><y>240</y><z>5</z></fieldOfView_mm>"
+    space = "<matrixSize><x>64</x><y>64</y><z>2</z></matrixSize>"
+    space += "<fieldOfView_mm><x>240</x><y>240</y><z>5</z></fieldOfView_mm>"
     strings = "".join(
         f"<userParameterString><name>{key}</name><value>{text}</value></userParameterString>"
         for key, text in texts.items()
@@ -179,7 +180,7 @@ def lps_of(shape, affine):
 
 
 def error(values, affine):
-    """Return the largest error of any volume of values[x, y, slice, volume], against the object in its place."""
+    """Return the largest error of any image in values[x, y, slice, volume], against the object there."""
     truth = head(lps_of(values.shape, affine))[..., None]
     values = np.abs(values).reshape(*truth.shape[:3], -1)
     values = values * np.sum(values * truth) / np.sum(values**2)

@@ -15,6 +15,10 @@ def from_sequence(readouts: list[Readout], evidence: Evidence) -> Shots | None:
     """Return the shots. The readouts of one step are the segments of a line or interleaf."""
     if not evidence.protocol.sequenced:
         return None
+    if evidence.options.measured_columns:
+        raise InputError("a sequence replaces the readouts' columns; give measured fields with --probes")
+    if evidence.side_file is not None:
+        evidence.warn("--trajectory has no effect on this scan, since its sequence gives the trajectory")
     shots = by_step(readouts)
     if any(readout.columns < COLUMNS for readout in readouts):
         raise InputError("the readouts did not fit their sequence; give the right one with --sequence")

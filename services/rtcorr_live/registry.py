@@ -89,8 +89,9 @@ class Registry:
             description = replace(description, examination=self._examination_of(description, protocol))
             if not stored:
                 prepare = partial(
-                    opening.begin, description, sequence, protocol, self.store.reserve(folder), self.store, maps,
-                    resumable=listener.resumable, awaits=partial(_awaits, description, protocol, self.runs),
+                    opening.begin, description, sequence, protocol, self.store.reserve(folder), self.store,
+                    maps, resumable=listener.resumable,
+                    awaits=partial(_awaits, description, protocol, self.runs),
                 )  # fmt: skip
             self._orphans.pop(folder.name, None)
             run = LiveRun(

@@ -1,4 +1,4 @@
-"""A Pulseq run in the service. It is recorded as its sequence describes it, so its recording needs no more."""
+"""A Pulseq run in the service. It is recorded as its sequence describes it, so that it stands alone."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,11 +7,12 @@ from rtcorr.formats import recording
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.pulseq import choice
 from rtcorr.formats.pulseq.playback import Playback
+from rtcorr.formats.pulseq.scan import each_head
 from rtcorr.formats.pulseq.sequence import load
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError, explain
 from rtcorr.scan.geometry import Warn
-from rtcorr.scan.readout import HEAD_BYTES, Batch
+from rtcorr.scan.readout import Batch
 from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.workflows.sequences import no_sequence
 
@@ -91,7 +92,5 @@ def _resume(stored: Recording) -> Playback | None:
     if not (path := stored.folder / recording.SEQUENCE).exists():
         return _begin(stored.xml, TrajectoryOptions.model_validate({}))
     playback = Playback(load(path, parse_header(stored.xml).recon), stored.xml, "auto")
-    for _, heads in stored.heads():
-        for start in range(0, len(heads), HEAD_BYTES):
-            playback.advance(heads[start : start + HEAD_BYTES])
+    playback.resume(head for _, head in each_head(stored))
     return playback

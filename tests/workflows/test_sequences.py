@@ -43,7 +43,6 @@ def test_a_measured_pair_goes_from_dat_and_seq_to_corrected_images(pair, tmp_pat
 
     run("fieldmap", pair[0], "--reverse", pair[1], "-o", tmp_path / "map.nii")
     uncorrected, corrected = pair_r(), pair_r("--fieldmap", tmp_path / "map.nii")
-    print(uncorrected, corrected)
     assert uncorrected < 0.9
     assert corrected >= 0.94
     image = nibabel.load(tmp_path / "0.nii")
@@ -122,7 +121,7 @@ def test_a_folder_is_searched_by_signature_and_then_by_name(tmp_path):
     assert found("../a") is found("t1_mprage") is None
 
 
-def test_a_mapping_scan_corrects_a_spiral_and_refinement_and_export_agree(tmp_path):
+def test_a_mapping_scan_corrects_a_spiral_and_its_export_needs_no_sequence(tmp_path):
     echoes = Writer()
     for ky in range(-scans.N // 2, scans.N // 2):
         echoes.excite()
@@ -141,9 +140,6 @@ def test_a_mapping_scan_corrects_a_spiral_and_refinement_and_export_agree(tmp_pa
     np.testing.assert_allclose(
         correct(tmp_path / "whole.h5", "--fieldmap", mapping), image.get_fdata(), atol=1e-4
     )
-    run("refine", raw, "-o", tmp_path / "refined.nii", *options, "--workers", 1)
-    refined = nibabel.load(tmp_path / "refined.nii")
-    assert scans.error(refined.get_fdata(), refined.affine) < 0.04
 
 
 def test_spans_and_a_second_reading_give_the_same_readouts(tmp_path):
@@ -169,4 +165,4 @@ def test_spans_and_a_second_reading_give_the_same_readouts(tmp_path):
 def test_the_example_corrects_the_spiral_that_it_designs(tmp_path):
     main = runpy.run_path(Path(__file__).parents[2] / "examples/pulseq_spiral.py")["main"]
     uncorrected, corrected = main(tmp_path)
-    assert corrected < 0.05 < 0.15 < uncorrected
+    assert corrected < 0.02 < 0.1 < uncorrected

@@ -11,8 +11,8 @@ from rtcorr.formats.pulseq.excitations import Adc, Train
 from rtcorr.formats.pulseq.plane import Axes
 from rtcorr.runtime.arrays import Real
 
-# As fractions of k-space's radius: what counts as its centre, and as a jump from one ADC to the next.
-_CENTRE, _JUMP = 0.05, 0.25
+# As fractions of k-space's radius: what counts as its centre, its edge, and a jump from one ADC to the next.
+_CENTRE, _EDGE, _JUMP = 0.05, 0.9, 0.25
 _LONGEST_PAUSE_S = 1e-3
 
 
@@ -56,7 +56,7 @@ def shots_of(
 
     `levels` are the phase encodings of a scan of lines, and None for any other.
     """
-    navigators = 0
+    navigators: list[int] = []
     if levels is None:
         steps = _interleaves(train, chosen, axes)
         paths = [np.concatenate([axes.path(train[n]) for n in step]) for step in steps]
@@ -67,11 +67,16 @@ def shots_of(
         ]
         keys: list[Hashable] = list(places)
     else:
-        lines = [int(np.abs(levels - axes.level(train[n])).argmin()) for n in chosen]
+        steps = _lines(train, chosen, axes, levels)
+        lines = [int(np.abs(levels - axes.level(train[step[0]])).argmin()) for step in steps]
         if lines and abs(levels[lines[0]]) < 0.25 * np.median(np.diff(levels)):
-            navigators = _count_navigators(lines)
-        steps, lines = [[n] for n in chosen[navigators:]], lines[navigators:]
-        echoes, keys = _echoes_of_lines(lines, [train[n].pulses for (n,) in steps]), list(lines)
+            count = _count_navigators(lines)
+            navigators, steps, lines = (
+                [n for step in steps[:count] for n in step],
+                steps[count:],
+                lines[count:],
+            )
+        echoes, keys = _echoes_of_lines(lines, [train[n].pulses for n, *_ in steps]), list(lines)
     if len(set(labels := [train[step[0]].labels["ECO"] for step in steps])) > 1:
         echoes = [sorted(set(labels)).index(label) for label in labels]
     members = defaultdict[int, list[int]](list)
@@ -81,7 +86,21 @@ def shots_of(
         _shot(train, axes, echo, [steps[n] for n in own], frozenset(keys[n] for n in own))
         for echo, own in members.items()
     ]
-    return shots, chosen[:navigators]
+    return shots, navigators
+
+
+def _lines(train: Train, chosen: list[int], axes: Axes, levels: Real) -> list[list[int]]:
+    """Return the ADCs of each line. One that goes on along the last one's line is a part of it."""
+    groups, spacing = [[n] for n in chosen[:1]], np.diff(levels).min()
+    for earlier, later in pairwise(chosen):
+        before, after = train[earlier], train[later]
+        kx = np.concatenate([axes.path(adc)[[0, -1], 0] for adc in (before, after)])
+        onward = abs(np.sign(np.diff(kx)).sum()) == 3
+        if onward and abs(axes.level(after) - axes.level(before)) < spacing / 2:
+            groups[-1].append(later)
+        else:
+            groups.append([later])
+    return groups
 
 
 def _count_navigators(lines: list[int]) -> int:
@@ -113,13 +132,24 @@ def _interleaves(train: Train, chosen: list[int], axes: Axes) -> list[list[int]]
     for earlier, later in pairwise(chosen):
         before, after = train[earlier], train[later]
         pause_s = after.start_s - before.start_s - len(before.k_per_m) * before.dwell_s
-        near = np.hypot(*(axes.path(after)[0] - axes.path(before)[-1])) < _JUMP
-        spokes = _is_spoke(axes.path(before)) and _is_spoke(axes.path(after))
-        if near and pause_s < _LONGEST_PAUSE_S and before.pulses == after.pulses and not spokes:
+        so_far, path = np.concatenate([axes.path(train[n]) for n in groups[-1]]), axes.path(after)
+        near = np.hypot(*(path[0] - so_far[-1])) < _JUMP and pause_s < _LONGEST_PAUSE_S
+        if near and before.pulses == after.pulses and not _is_next_echo(so_far, path):
             groups[-1].append(later)
         else:
             groups.append([later])
     return groups
+
+
+def _is_next_echo(so_far: Real, path: Real) -> bool:
+    """Return whether a path that carries on from another crosses k-space anew. A rewinder does not."""
+    before, radius = np.hypot(*so_far.T), np.hypot(*path.T)
+    if not (before.min() < _CENTRE and before.max() > _EDGE and radius.min() < _CENTRE):
+        return False
+    way_in = int(np.argmax(radius < _CENTRE))
+    rewound = max(before[0], radius[0]) < _CENTRE and radius.max() > _JUMP
+    spirals_in = way_in > len(before) / 4 and radius[: way_in + 1].argmax() < way_in / 10
+    return bool(rewound or spirals_in or (_is_spoke(so_far) and _is_spoke(path)))
 
 
 def _is_spoke(path: Real) -> bool:
@@ -129,9 +159,9 @@ def _is_spoke(path: Real) -> bool:
 
 def _shot(train: Train, axes: Axes, echo: int, steps: list[list[int]], places: Hashable) -> Shot:
     adcs = [train[n] for step in steps for n in step]
-    nearest, echo_time_s, pulses = min((*_passage(adc, axes), adc.pulses) for adc in adcs)
     path = np.concatenate([axes.path(adc) for adc in adcs])
     radius = np.hypot(*path.T)
+    nearest, echo_time_s, pulses = min(_passage([train[n] for n in step], axes) for step in steps)
     outer = (radius[1:] > 0.5) & (radius[1:] < 0.95)
     length = np.hypot(*np.diff(path, axis=0).T)[outer].sum()
     # A spiral-in/out covers k-space once with each half.
@@ -144,11 +174,18 @@ def _shot(train: Train, axes: Axes, echo: int, steps: list[list[int]], places: H
     )
 
 
-def _passage(adc: Adc, axes: Axes) -> tuple[float, float]:
-    """Return how close an ADC comes to the centre, and when. That may be between two samples."""
-    path = axes.path(adc)
+def _passage(adcs: list[Adc], axes: Axes) -> tuple[float, float, int]:
+    """Return how close a line or interleaf comes to the centre, when, and after how many refocusings."""
+    path = np.concatenate([axes.path(adc) for adc in adcs])
+    times_s = np.concatenate([adc.start_s + adc.dwell_s * np.arange(len(adc.k_per_m)) for adc in adcs])
+    radius = np.hypot(*path.T)
+    if max(radius[0], radius[-1]) < _CENTRE:  # The shorter way between centre and edge is a winder.
+        edge = int(radius.argmax())
+        kept = slice(edge + 1) if edge > len(path) / 2 else slice(edge, None)
+        path, times_s = path[kept], times_s[kept]
+    # The nearest point may lie between two samples.
     steps = np.diff(path, axis=0)
     shares = np.clip(-np.sum(path[:-1] * steps, axis=1) / (np.sum(steps**2, axis=1) + 1e-30), 0, 1)
     distances = np.hypot(*(path[:-1] + shares[:, None] * steps).T).round(5)
     at = int(distances.argmin())
-    return float(distances[at]), float(adc.start_s + (at + shares[at]) * adc.dwell_s)
+    return float(distances[at]), float(np.interp(shares[at], (0, 1), times_s[at : at + 2])), adcs[0].pulses

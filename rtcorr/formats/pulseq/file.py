@@ -23,6 +23,11 @@ _LIBRARIES = ("[VERSION]", "[DEFINITIONS]", "[RF]", "[GRADIENTS]", "[TRAP]", "[A
 _KNOWN_EXTENSIONS = {"LABELSET", "LABELINC", "TRIGGERS", "DELAYS", "ROTATIONS", "RF_SHIMS"}
 _OLDEST, _NEWEST = (1, 2), (1, 5)
 _LONGEST_SHAPE = 1 << 22
+# pypulseq checks little, so damage shows as any of these.
+_DAMAGE = (
+    ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, AttributeError, NameError,
+    AssertionError,
+)  # fmt: skip
 _FILTERS = threading.Lock()
 
 
@@ -58,8 +63,7 @@ def read_file(content: bytes, name: str) -> SequenceFile:
             f"{name} has no [VERSION] and [BLOCKS], so it is no Pulseq text file; give the .seq that the "
             "scanner played"
         )
-    errors = (ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, AttributeError, NameError)
-    with as_input_error(f"{name} is damaged or cut short", "write or copy it again", *errors):
+    with as_input_error(f"{name} is damaged or cut short", "write or copy it again", *_DAMAGE):
         stated = text.entries(parts["[VERSION]"])
         if not _OLDEST <= (version := (int(stated["major"]), int(stated["minor"]))) <= _NEWEST:
             raise InputError(f"{name} is of Pulseq {version[0]}.{version[1]}; write it with 1.2 to 1.5")

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from rtcorr.formats.pulseq import plane
+from rtcorr.formats.pulseq.doubts import doubts, refuse_unless_2d
 from rtcorr.formats.pulseq.echoes import Shot, is_image, is_reference, shots_of
 from rtcorr.formats.pulseq.excitations import Adc, Excitation, Train, excitations_of
 from rtcorr.formats.pulseq.file import SequenceFile
@@ -83,7 +84,10 @@ class Layout:
         self.averages = int(self.rows["average"].max()) + 1
         self.volumes = max(frame.repetition for frame in frames) + 1
         self._describe(file, frames)
-        self._doubt(file, frames, np.array([file.windows[n][3:] for n in windows])[which])
+        images = self.rows["flags"] & (UNUSED | NOISE) == 0
+        refuse_unless_2d(frames, self.space)
+        found = doubts(file, frames, self.space, images, spiral=self.trajectory == "spiral")
+        self.warnings += [f"in the sequence, {doubt}" for doubt in dict.fromkeys(found)]
         self._time(file)
 
     def _sort(self, trains: list[Train], images: list[Adc]) -> dict[Train, _Sorted]:
@@ -212,47 +216,6 @@ class Layout:
             f.shots[0].excitation.time_s for f in frames if (f.shots[0].slice, f.echo) == (first.slice, 0)
         ]
         self.volume_s = float(np.median(np.diff(starts_s)) if starts_s[1:] else file.durations_s.sum())
-
-    def _doubt(self, file: SequenceFile, frames: list[PlannedFrame], receiver: Real) -> None:
-        """Refuse what would give a wrong image, and warn of what may. `receiver` is [ADC, (Hz, rad)]."""
-        doubts, thickness_m = dict[str, None](), self.space.thickness_m
-        first_kz: dict[tuple[int, int], float] = {}
-        for frame in frames:
-            kz = np.array([one.shot.kz_per_m for one in frame.shots]) * thickness_m
-            if np.abs(kz - first_kz.setdefault((frame.shots[0].slice, frame.echo), kz[0, 0])).max() > 0.2:
-                raise InputError(
-                    "it encodes along the slice axis too, as a 3D or multiband scan does; give a 2D scan of "
-                    "single slices"
-                )
-            if frame.central.nearest > 0.1:
-                raise InputError(
-                    "its ADCs miss the centre of k-space; write it with Pulseq 1.5 and each pulse's use, and "
-                    "label all ADCs that are of no image"
-                )
-            if np.abs(kz).max() > 1:
-                doubts["the slice is not rephased at the ADCs, so a pulse's use may be misread"] = None
-            firsts = [one.excitation.first_adc + one.shot.steps[0][0] for one in frame.shots]
-            pulses_rad = np.array([file.pulses[one.excitation.pulse].phase_rad for one in frame.shots])
-            if abs(np.exp(1j * (pulses_rad - receiver[firsts, 1])).mean()) < 0.99:
-                doubts["the ADCs' phase does not follow the pulses', which shifts or scrambles the image"] = (
-                    None
-                )
-            if receiver[firsts, 0].any():
-                doubts["the ADCs have a frequency offset, which moves the image and counts as a field"] = None
-            spiral = self.trajectory == "spiral" and frame.shots[0].volume is None and self.averages == 1
-            if spiral and sum(one.shot.coverage_m for one in frame.shots) > 1.9 * max(self.space.fov_m):
-                doubts[
-                    f"{len(frame.shots)} shots make one image, though fewer would; label volumes by REP"
-                ] = None
-        images = self.rows["flags"] & (UNUSED | NOISE) == 0
-        for name in ("NOROT", "NOPOS"):
-            if name in file.extensions.labels and file.extensions.labels[name][images].any():
-                doubts[f"the images have the label {name}, so they may not lie where their affine says"] = (
-                    None
-                )
-        if "DELAYS" in file.extensions.kinds:
-            doubts["the soft delays are taken at their defaults, whatever was set on the scanner"] = None
-        self.warnings += [f"in the sequence, {doubt}" for doubt in doubts]
 
     def _time(self, file: SequenceFile) -> None:
         ends_s, adc_blocks = np.cumsum(file.durations_s), np.flatnonzero(file.blocks[:, ADC])

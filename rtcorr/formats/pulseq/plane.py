@@ -87,6 +87,8 @@ def space_of(
     """Return the image's grid, and the FOV that the lines encode along phase. `scanner` is the header's."""
     read, phase, normal = axes.order
     lines = all(map(axes.is_line, adcs))
+    if lines and len(axes.levels(adcs)) < 2:
+        raise InputError("its ADCs read no more than one line of k-space; give an imaging scan")
     encoded_m = 1 / (axes.radius_per_m * np.median(np.diff(axes.levels(adcs)))) if lines else 0.0
     sizes_m = _metres(file.numbers("FOV"))
     sizes_m = (sizes_m * 2 if len(sizes_m) == 1 else sizes_m) + [0.0] * 3

@@ -1,6 +1,7 @@
 """Following a sequence through a scan's readouts, and giving each its counters, place, k and times."""
 
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,10 +95,16 @@ class Playback:
         shown_m, own_m = sorted(protocol.recon.fov_m), sorted(layout.space.fov_m)
         if self._signed and not np.allclose(shown_m, own_m, 0.02):
             self.warnings.append(
-                f"the scanner's FOV is {1e3 * shown_m[0]:g} × {1e3 * shown_m[1]:g} mm, unlike the sequence's; "
-                "if it scaled the gradients to that, the voxels' size is wrong"
+                f"the scanner's FOV is {1e3 * shown_m[0]:g} × {1e3 * shown_m[1]:g} mm, unlike the "
+                "sequence's; if it scaled the gradients to that, the voxels' size is wrong"
             )
         self.xml = header.with_layout(xml, layout, volumes, facts, notes)
+
+    def resume(self, heads: Iterable[Bytes]) -> None:
+        """Carry on after readouts that were described and stored. Those to come are as the scanner's."""
+        for head in heads:
+            self.advance(head)
+        self._again, self.position.place, self.position.moves = False, b"", False
 
     def check_header(self) -> None:
         """Refuse a file that the scanner did not play, or not as it is written."""
@@ -201,7 +208,8 @@ class Playback:
         stamped_s, planned_s = at.lag_s
         if not self._signed and stamped_s > 0 and abs(stamped_s - planned_s) > 0.03 * planned_s + 2 * TICK_S:
             warn(
-                f"the readouts' time stamps span {stamped_s:.3g} s, and the ADCs of {name} {planned_s:.3g} s; {_REMEDY}"
+                f"the readouts' time stamps span {stamped_s:.3g} s, and the ADCs of {name} "
+                f"{planned_s:.3g} s; {_REMEDY}"
             )
         return replace(at)
 

@@ -28,6 +28,13 @@ def with_sequence(scan: Scan, path: Path, mode: str, warn: Warn) -> Scan:
     return SequencedScan(scan, sequence, mode, warn)
 
 
+def each_head(scan: Scan) -> Iterator[tuple[Span, Bytes]]:
+    """Yield each readout's header, with the span that holds it."""
+    for span, heads in scan.heads():
+        for start in range(0, len(heads), HEAD_BYTES):
+            yield span, heads[start : start + HEAD_BYTES]
+
+
 class SequencedScan:
     """A `Scan` with a true header, whose readouts have counters, trajectories and times.
 
@@ -39,10 +46,10 @@ class SequencedScan:
         self._whole: Position | None = None
         trial = self._playback()
         try:
-            for _, head in self._each_head():
+            for _, head in each_head(self._scan):
                 trial.advance(head)
         except InputError as error:
-            sizes = [_SIZES.unpack_from(head)[:2] for _, head in self._each_head()]
+            sizes = [_SIZES.unpack_from(head)[:2] for _, head in each_head(self._scan)]
             counts = [samples for flags, samples in sizes if not flags & NOISE]
             if (
                 trial.position.adc < len(sequence.layout.rows)
@@ -69,7 +76,7 @@ class SequencedScan:
                 yield next(blocks)
             yield from self._described(blocks, playback)
             return
-        heads = self._each_head()
+        heads = each_head(self._scan)
         ahead = next(heads, None)
         for span in spans:
             while ahead and ahead[0][0] < span[0]:
@@ -81,16 +88,11 @@ class SequencedScan:
 
     def heads(self) -> Iterator[tuple[Span, Bytes]]:
         playback = self._playback()
-        for span, head in self._each_head():
+        for span, head in each_head(self._scan):
             yield span, playback.describe(head, np.zeros(_SIZES.unpack_from(head)[1:], np.float32))[0]
 
     def _playback(self) -> Playback:
         return Playback(self._sequence, self._scan.xml, self._mode, self._whole)
-
-    def _each_head(self) -> Iterator[tuple[Span, Bytes]]:
-        for span, heads in self._scan.heads():
-            for start in range(0, len(heads), HEAD_BYTES):
-                yield span, heads[start : start + HEAD_BYTES]
 
     def _described(self, blocks: Iterable[list[Readout]], playback: Playback) -> Iterator[list[Readout]]:
         for block in blocks:

@@ -30,7 +30,7 @@ def load(path: Path, scanner: Space | None) -> Sequence:
     return _parse(path.read_bytes(), printable(path.name, 200), scanner)
 
 
-@lru_cache(2)
+@lru_cache(4)
 def _parse(content: bytes, name: str, scanner: Space | None) -> Sequence:
     file = read_file(content, name)
     try:

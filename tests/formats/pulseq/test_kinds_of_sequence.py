@@ -71,6 +71,17 @@ def spiral_echoes(w):
     w.path(spiral(angle=1))
 
 
+def rewound_echoes(w):
+    w.excite()
+    for _ in range(2):
+        w.path(np.r_[spiral(), spiral()[-1] * np.cos(np.linspace(0, np.pi / 2, 40)) ** 2], blocks=2)
+
+
+def out_and_in(w):
+    w.excite()
+    w.path(np.r_[spiral(), spiral()[-2::-1]], blocks=2)
+
+
 def spin_echo_spiral(w):
     w.excite()
     w.move((3, -5))
@@ -125,6 +136,12 @@ def echoes_in_turn(w):
             w.line(ky)
 
 
+def lines_in_two_blocks(w):
+    for ky in LINES:
+        w.excite()
+        w.path(np.sin(np.linspace(-1, 1, 81) * np.pi / 2) * N / 2 + 1j * ky, blocks=2)
+
+
 def turbo_spin_echo(w):
     for shot in range(N // 3):
         w.excite(wait_s=1e-3)
@@ -141,6 +158,8 @@ KINDS = [
     (labelled_turning_interleaves, "spiral", (1, 1, 2)),
     (averages, "spiral", (1, 1, 1)),
     (spiral_echoes, "spiral", (1, 2, 1)),
+    (rewound_echoes, "spiral", (1, 2, 1)),
+    (out_and_in, "spiral", (1, 2, 1)),
     (spin_echo_spiral, "spiral", (1, 1, 1)),
     (noise_and_dummies, "spiral", (1, 1, 1)),
     (radial, "radial", (1, 1, 1)),
@@ -149,6 +168,7 @@ KINDS = [
     (epi_echoes_after_a_reference, "epi", (1, 2, 1)),
     (segmented_epi, "epi", (1, 1, 1)),
     (echoes_in_turn, "cartesian", (1, 2, 1)),
+    (lines_in_two_blocks, "cartesian", (1, 1, 1)),
     (turbo_spin_echo, "cartesian", (1, 1, 1)),
 ]
 
@@ -180,6 +200,17 @@ def test_times_count_from_the_pulses_centre_and_a_spin_echo_refocuses(tmp_path):
     assert parse_header(scan.xml).echo_times_s == pytest.approx([first_s + second_s], abs=2e-6)
     np.testing.assert_allclose(readout.trajectory[:3, 2], second_s - first_s + 1e-5 * np.arange(3), atol=1e-6)
     assert readout.dwell_us == pytest.approx(10)
+
+
+def test_a_rewinder_is_not_taken_for_the_echo(tmp_path):
+    times_s = parse_header(open_scan(written(rewound_echoes, tmp_path), pytest.fail).xml).echo_times_s
+    assert times_s == pytest.approx([2.2e-3, 2.2e-3 + 12.4e-3], abs=1e-4)
+
+
+def test_interleaves_that_turn_with_no_labels_are_warned_of(tmp_path):
+    raw = written(lambda w: [spirals(w, shots=2, angle=angle) for angle in (0, 1)], tmp_path)
+    open_scan(raw, (said := []).append)
+    assert ["3 times over; if those are volumes" in text for text in said] == [True]
 
 
 def test_unlabelled_navigators_and_noise_get_their_flags(tmp_path):

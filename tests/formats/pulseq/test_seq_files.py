@@ -15,7 +15,7 @@ from rtcorr.runtime.errors import InputError
 # Two lines, written by hand. A pulse of 100 µs comes first; then 1 ms of winders; then 4 samples.
 BODY = """
 [DEFINITIONS]
-FOV 250 250 5
+FOV 500 500 5
 [BLOCKS]
 {blocks}
 [RF]
@@ -83,7 +83,7 @@ def test_each_version_gives_the_k_and_times_worked_by_hand(minor):
     assert one.paths[0].start_s == pytest.approx(50e-6 + 1e-3 + 100e-6 + 200e-6, abs=1e-6)
     assert one.echo_times_s == pytest.approx([2e-3], abs=1e-6)
     assert one.volume_s == pytest.approx(2 * 2.9e-3 + 5e-3)
-    assert one.space.fov_m == (0.25, 0.25)
+    assert one.space.fov_m == (0.5, 0.5)
 
 
 @pytest.mark.parametrize(
