@@ -58,7 +58,7 @@ def excitations_of(file: SequenceFile) -> list[Excitation]:
     starts = np.flatnonzero(
         np.isin(blocks[:, RF], [n for n, p in file.pulses.items() if p.use == EXCITATION])
     )
-    first_adcs = np.searchsorted(adc_blocks, np.r_[starts, len(blocks)]).tolist()
+    first_adcs = np.searchsorted(adc_blocks, np.append(starts, len(blocks))).tolist()
     absent = np.zeros(len(adc_blocks), np.int32)
     labels = np.column_stack([file.extensions.labels.get(name, absent) for name in ROLES])
     # Frequencies and phases, which change with the slice and with RF spoiling, do not move k.

@@ -153,7 +153,7 @@ class Layout:
         averages = np.unique(varying.get("AVG", np.zeros(len(firsts))), return_inverse=True)[1].tolist()
         counted = zip(*volumes, strict=True) if volumes else [None] * len(firsts)
         facts = zip(shots, rows["slice"][firsts].tolist(), averages, counted, strict=True)
-        played = [Played(*shot, *rest) for shot, *rest in facts]
+        played = [Played(*shot, counter, average, volume) for shot, counter, average, volume in facts]
         frames, self.echo_times_s = frames_of(played, max(self.space.fov_m))
         for frame in frames:
             limits.check("the sequence's count of volumes", frame.repetition, _MOST_COUNTS)

@@ -97,7 +97,9 @@ def extensions(parts: dict[str, str], blocks: Int) -> Extensions:
                     (1, int(values[0])) if name == "LABELSET" else (change[0], change[1] + int(values[0]))
                 )
     adcs = np.flatnonzero(blocks[:, ADC])
-    labels = {name: _running(*change[:, of_block])[adcs].astype(np.int32) for name, change in changes.items()}
+    labels: dict[str, Int] = {
+        name: _running(*change[:, of_block])[adcs].astype(np.int32) for name, change in changes.items()
+    }
     return Extensions(labels, rotations, rotation[of_block], kinds)
 
 
