@@ -7,11 +7,12 @@ stretches parts of an EPI. The penalty is on roughness along the column.
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from rtcorr.coils.espirit import with_rows
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import Solver
-from rtcorr.runtime.arrays import Array, Complex, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Array, Complex, Real, phasor, pixel_offsets
 
 _FINER = 1.25
 # The weight of |f|² outside the mask, where the map and the coils are guesses, and inside it.
@@ -52,6 +53,12 @@ def _column_means_hz(problem: Problem) -> Array:
     return np.asarray(np.sum(problem.fieldmap_hz * counted, axis=1) / counted.sum(axis=1))
 
 
+def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
+    """Return the matrix [known, wanted] of a spline, which is constant past its ends."""
+    spline = make_interp_spline(known, np.eye(len(known)), degree, axis=1)
+    return np.asarray(spline(np.clip(wanted, known[0], known[-1])))
+
+
 class ColumnSolver(Solver):
     """A frame costs the transform along read, and two small products per column."""
 
@@ -59,35 +66,55 @@ class ColumnSolver(Solver):
 
     def __init__(self, problem: Problem, beta: float) -> None:
         super().__init__(problem)
-        sampling, (columns, pixels) = problem.sampling, self._matrix
+        sampling, (columns, pixels), maps = problem.sampling, self._matrix, problem.coil_maps
         lines = sampling.lines
         assert lines
         echoes_s = lines.echo_times_s(sampling.k, sampling.times_s)
         self._readers(problem, echoes_s)
 
-        coarse, y = pixel_offsets(pixels), pixel_offsets(round(_FINER * pixels))
-
-        def finer(values: Array, degree: int) -> Array:
-            spline = make_interp_spline(coarse, values, degree, axis=-1)
-            return np.asarray(spline(np.clip(y, coarse[0], coarse[-1])))
-
-        field_hz, inside = finer(problem.fieldmap_hz, min(3, pixels - 1)), finer(1.0 * problem.mask, 1)
-        coils = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix))
-        self._coils = np.ascontiguousarray(finer(coils, 1).conj().swapaxes(0, 1), np.complex64)
+        combined = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix), "F")
+        sets = maps.sets if maps else combined[None]
+        penalties = maps.penalties if maps else _OUTSIDE * ~problem.mask[None]
+        rows = sets.shape[-1]
+        coarse, y = pixel_offsets(rows), pixel_offsets(round(_FINER * rows))
+        linear, cubic = (_interpolation(coarse, y, degree) for degree in (1, min(3, rows - 1)))
         widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
         weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
-        steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / pixels), grid_frequencies(pixels)
-        to_pixels = phasor(np.outer(coarse, ky)) @ phasor(-np.outer(ky, y)) / len(y)
+        weights = weights * (rows / len(y))
+        steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / rows), grid_frequencies(rows)
+        roughness = beta * steps.T @ steps
+        to_pixels = phasor(np.outer(with_rows(coarse, pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
         # The conjugate of the model, by column, line and point.
-        since_excitation_s = echoes_s + sampling.centre_s
-        self._waves = phasor(np.outer(lines.ky, y) + field_hz[:, None] * since_excitation_s[:, None])
-        self._inverses = np.empty((columns, pixels, len(y)), np.complex64)
-        penalty, weights = beta * steps.T @ steps, weights * (pixels / len(y))
-        for x, (waves, own) in enumerate(zip(self._waves, self._coils, strict=True)):
-            overlap = own.T.astype(np.complex128) @ own.conj()
-            normal = ((waves.T * weights) @ waves.conj()) * overlap + penalty
-            normal[np.diag_indices(len(y))] += _INSIDE + _OUTSIDE * (1 - inside[x])
-            self._inverses[x] = np.linalg.solve(normal.T, to_pixels.T).T
+        field_hz, since_excitation_s = with_rows(problem.fieldmap_hz, rows) @ cubic, echoes_s + sampling.centre_s
+        encoded = np.outer(lines.ky * (rows / pixels), y)
+        self._waves = phasor(encoded + field_hz[:, None] * since_excitation_s[:, None])
+
+        # A column's unknowns are its points, and again those of them that have a second set.
+        coils, diagonal, counts = sets[0].swapaxes(0, 1) @ linear.astype("F"), penalties[0] @ linear, np.zeros(columns, int)
+        self._twice = np.empty((columns, 0), int)
+        if len(sets) > 1:
+            nearest = linear.argmax(axis=0)
+            absent = np.isinf(penalties[1][:, nearest])
+            counts = np.sum(~absent, axis=1)
+            self._twice = np.argsort(absent, axis=1, kind="stable")[:, : counts.max()]
+            own = np.arange(columns)[:, None], nearest[self._twice]
+            coils = np.concatenate([coils, sets[1][:, *own].swapaxes(0, 1)], axis=2)
+            diagonal = np.concatenate([diagonal, penalties[1][own]], axis=1)
+        self._coils = np.ascontiguousarray(coils.conj())
+        self._inverses = np.zeros((columns, pixels, coils.shape[2]), np.complex64)
+        for x, waves in enumerate(self._waves):
+            points = np.r_[: len(y), self._twice[x, : counts[x]]]
+            own = coils[x, :, : len(points)].astype(np.complex128)
+            normal, overlap = (waves.T * weights) @ waves.conj(), own.conj().T @ own
+            if maps:
+                # Two sets may share a pixel's signal in any way, so it is the coils' images that are kept
+                # smooth, brought to the pixels, and combined.
+                normal = (normal + roughness)[points][:, points] * overlap
+                output = to_pixels[:, points] * (combined[:, x].conj().T @ coils[x, :, : len(points)])
+            else:
+                normal, output = normal * overlap + roughness, to_pixels
+            normal[np.diag_indices(len(points))] += _INSIDE + diagonal[x, : len(points)]
+            self._inverses[x, :, : len(points)] = np.linalg.solve(normal.T, output.T).T
 
     def _readers(self, problem: Problem, echoes_s: Array) -> None:
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""
@@ -117,5 +144,8 @@ class ColumnSolver(Solver):
         out[:] = (self._inverses @ self._sides(data, ghost).swapaxes(1, 2)).transpose(2, 0, 1)
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        sides = np.sum(self._sides(data, ghost) * self._coils, axis=1)
+        sides = self._sides(data, ghost)
+        if self._twice.size:
+            sides = np.concatenate([sides, np.take_along_axis(sides, self._twice[:, None], 2)], axis=2)
+        sides = np.sum(sides * self._coils, axis=1)
         np.matmul(self._inverses, sides[..., None], out=out[..., None])

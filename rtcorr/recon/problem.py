@@ -8,6 +8,7 @@ import numpy as np
 
 from rtcorr.bases.target import OUTSIDE_WEIGHT, Target, expected_energy, pixel_weights
 from rtcorr.coils.combination import Combination
+from rtcorr.coils.espirit import CoilMaps
 from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.terms import Terms
@@ -58,6 +59,8 @@ class Problem:
     """The split for another map, whose plane is kept so that its gridder serves again."""
     with_jacobian: bool = True
     """Whether conjugate phase restores an EPI's intensity."""
+    coil_maps: CoilMaps | None = None
+    """What a calibration for unfolding knows beyond `combination`. The solver by column uses it."""
 
     @property
     def has_phase(self) -> bool:

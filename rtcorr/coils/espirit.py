@@ -1,0 +1,186 @@
+"""Sensitivities for unfolding, by ESPIRiT (Uecker et al., MRM 71:990, 2014).
+
+A reference of few lines is blurred, and rings, so its pixels hold their neighbours' sensitivities too.
+ESPIRiT fits the patches of k-space that were read, and has no such error. Where the object is wider than
+the FOV, a pixel holds two places, and it finds the sensitivities of both.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import gaussian_filter
+
+from rtcorr.coils.combination import normalise, project, root_sum_of_squares
+from rtcorr.runtime.arrays import Array, Bool, Complex, Real, phasor, pixel_offsets
+
+# The width of a patch of k-space, and how far from the centre patches are taken, in cycles/FOV.
+_PATCH = 5
+_REACH = 12
+# The patches' singular values count down to this share of the largest, or to this multiple of the noise's.
+_WEAKEST = 0.007
+_ABOVE_NOISE = 1.3
+_MOST_KERNELS = 96
+# The eigenvectors are found on a grid of so many points each way, in so many steps.
+_NODES = 24
+_STEPS = 4
+# Between these eigenvalues, the second set comes in.
+_SECOND_FROM, _SECOND_TO = 0.8, 0.95
+# The weight of the rough sensitivities, which remain where the reference shows nothing.
+_ROUGH_WEIGHT = 0.003
+# The energy that noise and the model's errors leave in a pixel, against the object's mean.
+_MISFIT = 1e-3
+_BLUR_FOVS = 1 / 64
+_SECOND_BLUR = 2
+_CUT = 1.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CoilMaps:
+    """What each pixel may hold. There are more rows than the image has if the scan oversamples along phase."""
+
+    sets: Complex
+    """Shape (set, coil, x, row), of unit norm. There is a second set only if the object wraps round."""
+    penalties: Real
+    """Shape (set, x, row): the weight of |f|² against the data. It is infinite where a set is absent."""
+
+
+def with_rows(values: Array, rows: int) -> Array:
+    """Return values[..., y] cropped to so many rows, or continued to them, about the middle one."""
+    have = values.shape[-1]
+    return values if rows == have else values.take(np.arange(rows) - rows // 2 + have // 2, -1, mode="clip")
+
+
+def espirit(images: Complex, rough: Complex, inside: Bool, ky_range: tuple[float, float]) -> CoilMaps:
+    """Return the maps of a reference's images[coil, x, y], whose lines span `ky_range`, in cycles/FOV.
+
+    The first set is the `rough` sensitivities [coil, x, y] made exact. It keeps their phase, and where a
+    pixel holds two places, their mix of those.
+    """
+    images = images / np.sqrt(np.mean(root_sum_of_squares(images)[inside] ** 2))
+    kernels = _kernels(_central_kspace(images, ky_range))
+    one, other = _at_pixels(_eigenvectors(_operator(kernels), rough), inside.shape)
+    first = normalise(one * project(one, rough) + other * project(other, rough) + _ROUGH_WEIGHT * rough)
+    along = project(first, one), project(first, other)
+    second = other * along[0] - one * along[1]
+    present = root_sum_of_squares(second) > 0.5
+    second = normalise(second)
+
+    def penalty(unit: Complex, fovs: float) -> Real:
+        energy = np.abs(project(unit, images)) ** 2
+        energy = gaussian_filter(energy, np.multiply(fovs, inside.shape), mode=("nearest", "wrap"))
+        return np.asarray(_MISFIT / np.maximum(energy, _MISFIT))
+
+    penalties = np.array([penalty(first, _BLUR_FOVS) * ~inside, penalty(second * present, _SECOND_BLUR*_BLUR_FOVS)])
+    penalties[1, ~present | (penalties[1] >= _CUT)] = np.inf
+    if np.isinf(penalties[1]).all():
+        return CoilMaps(first[None], penalties[:1])
+    return CoilMaps(np.array([first, second]), penalties)
+
+
+def _central_kspace(images: Complex, ky_range: tuple[float, float]) -> Complex:
+    """Return the middle of k-space [coil, kx, ky], as far as it was read."""
+    (width, height), (low, high) = images.shape[1:], np.rint(ky_range)
+    kx = np.arange(-min(width // 2, _REACH), min((width + 1) // 2, _REACH))
+    ky = np.arange(max(low, -(height // 2), -_REACH), min(high + 1, (height + 1) // 2, _REACH))
+    return np.asarray(phasor(-np.outer(kx, pixel_offsets(width))) @ images @ phasor(-np.outer(pixel_offsets(height), ky)))
+
+
+def _kernels(kspace: Complex) -> Complex:
+    """Return an orthonormal basis [kernel, coil, kx, ky] of the signal in the patches of k-space."""
+    size = [min(_PATCH, (n + 1) // 2) for n in kspace.shape[1:]]
+    patches = sliding_window_view(kspace / np.abs(kspace).max(), size, (1, 2)).transpose(1, 2, 0, 3, 4)
+    patches = patches.reshape(-1, np.prod(patches.shape[2:]))
+    rows, columns = patches.shape
+    count = min(_MOST_KERNELS, 3 * min(rows, columns) // 4)
+    # A randomised SVD, with a fixed seed.
+    mixes = np.random.default_rng(0).standard_normal((count, rows), np.float32)
+    guess = (mixes @ patches.view(np.float32)).view(np.complex64)
+    left = linalg.qr(patches @ guess.conj().T, mode="economic", check_finite=False)[0]
+    reduced = (left.conj().T @ patches).astype(np.complex128)
+    energies, modes = linalg.eigh(reduced @ reduced.conj().T, check_finite=False, driver="evd")
+    variance = max(np.vdot(patches, patches).real - energies.sum(), 0) / ((rows - count) * (columns - count))
+    noise = variance * (np.sqrt(rows) + np.sqrt(columns)) ** 2  # Its largest, by Marchenko and Pastur.
+    kept = energies >= min(max(_WEAKEST**2 * energies[-1], _ABOVE_NOISE**2 * noise), energies[-1])
+    kernels = (modes[:, kept] / np.sqrt(energies[kept])).conj().T @ reduced
+    return np.asarray(kernels.reshape(-1, len(kspace), *size), np.complex64)
+
+
+def _operator(kernels: Complex) -> Complex:
+    """Return the projection onto the kernels, as matrices [x, y, coil, coil] on the nodes.
+
+    Its eigenvalue is 1 for each sensitivity that a place holds. It has as few spatial frequencies as two
+    patches have offsets, so it is worked out on so many points, and interpolated exactly.
+    """
+    count, coils, *size = kernels.shape
+    to_points, to_nodes = [], []
+    for width in size:
+        offsets = np.arange(1 - width, width)
+        points = offsets / len(offsets)
+        to_points.append(phasor(np.outer(points, np.arange(width))) / np.float32(np.sqrt(width)))
+        distances = np.linspace(-0.5, 0.5, _NODES)[:, None] - points
+        to_nodes.append(np.cos(2 * np.pi * distances[..., None] * offsets).mean(axis=-1, dtype=np.float32))
+    images = (np.kron(*to_points) @ kernels.transpose(2, 3, 1, 0).reshape(-1, coils * count)).reshape(-1, coils, count)
+    matrices = (images @ _adjoint(images)).view(np.float32).reshape(2 * size[0] - 1, -1)
+    matrices = to_nodes[1] @ (to_nodes[0] @ matrices).reshape(_NODES, 2 * size[1] - 1, -1)
+    return np.asarray(matrices.view(np.complex64).reshape(_NODES, _NODES, coils, coils))
+
+
+def _eigenvectors(operator: Complex, rough: Complex) -> Complex:
+    """Return the two strongest on the nodes, as [x, y, set, coil], each scaled by how far it is trusted."""
+    x, y = (np.rint(np.linspace(0, n - 1, _NODES)).astype(int) for n in rough.shape[1:])
+    first = rough[:, x[:, None], y].transpose(1, 2, 0)
+    # The second starts from the coil that the first explains least of.
+    coil = np.argmax(np.einsum("xycc->xyc", operator).real - np.abs(first) ** 2, axis=-1)
+    second = np.take_along_axis(operator, coil[..., None, None], axis=2)[:, :, 0].conj()
+    vectors, transposed = np.stack([first, second], axis=2), operator.swapaxes(2, 3)
+    for _ in range(_STEPS):
+        vectors = _orthonormal(vectors @ transposed)
+    values, mixes = np.linalg.eigh(vectors @ transposed @ _adjoint(vectors))
+    trust = np.stack([np.interp(values[..., 0], (_SECOND_FROM, _SECOND_TO), (0, 1)), values[..., 1]], -1)
+    return np.asarray(_adjoint(mixes) @ vectors * trust[..., None], np.complex64)
+
+
+def _orthonormal(vectors: Complex) -> Complex:
+    """Make pairs [..., 2, coil] orthonormal in place, keeping the first one's direction."""
+    first, second = vectors[..., 0, :], vectors[..., 1, :]
+    first *= 1 / np.sqrt(np.vecdot(first, first).real + np.float32(1e-20))[..., None]
+    second -= first * np.vecdot(first, second)[..., None]
+    second *= 1 / np.sqrt(np.vecdot(second, second).real + np.float32(1e-20))[..., None]
+    return vectors
+
+
+def _at_pixels(vectors: Complex, matrix: tuple[int, ...]) -> Complex:
+    """Interpolate pairs [x, y, 2, coil] from the nodes, and return them as [2, coil, x, y].
+
+    Eigenvectors have any phase, and two of one eigenvalue any mix. So each pair is first turned to lie
+    nearest to its neighbour.
+    """
+    for pixels in matrix:
+        for before, pair in zip(vectors[:-1], vectors[1:], strict=True):
+            pair[:] = _nearest_unitary(before @ _adjoint(pair)) @ pair
+        floats = np.ascontiguousarray(vectors).view(np.float32)
+        vectors = np.tensordot(_spline(pixels), floats, 1).view(np.complex64).swapaxes(0, 1)
+    return np.ascontiguousarray(vectors.transpose(2, 3, 0, 1))
+
+
+def _nearest_unitary(matrices: Complex) -> Complex:
+    """Return the unitary factors of matrices[n, 2, 2], in closed form."""
+    determinants = matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+    cofactors = matrices[:, ::-1, ::-1].conj() * np.array([[1, -1], [-1, 1]], np.float32)
+    sums = matrices + cofactors * np.exp(1j * np.angle(determinants))[:, None, None]
+    return np.asarray(sums / (np.linalg.norm(sums[:, :1], axis=2, keepdims=True) + np.float32(1e-20)))
+
+
+@lru_cache(8)
+def _spline(pixels: int) -> Real:
+    """Return the matrix [pixel, node] of cubic interpolation."""
+    spline = make_interp_spline(np.linspace(-0.5, 0.5, _NODES), np.eye(_NODES))
+    return np.asarray(spline(pixel_offsets(pixels)), np.float32)
+
+
+def _adjoint(matrices: Complex) -> Complex:
+    return np.asarray(matrices.conj().swapaxes(-1, -2))
