@@ -14,28 +14,32 @@ from scipy import linalg
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter
 
+from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import normalise, project, root_sum_of_squares
-from rtcorr.runtime.arrays import Array, Bool, Complex, Real, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Array, Complex, Real, largest_part, phasor, pixel_offsets
 
 # The width of a patch of k-space, and how far from the centre patches are taken, in cycles/FOV.
 _PATCH = 5
 _REACH = 12
 # The patches' singular values count down to this share of the largest, or to this multiple of the noise's.
-_WEAKEST = 0.007
+_WEAKEST = 0.01
 _ABOVE_NOISE = 1.3
-_MOST_KERNELS = 96
+_MOST_KERNELS = 80
 # The eigenvectors are found on a grid of so many points each way, in so many steps.
 _NODES = 24
-_STEPS = 4
+_STEPS = 5
+# The other eigenvalues lie about this one, so taking it off speeds the steps.
+_SHIFT = 0.25
 # Between these eigenvalues, the second set comes in.
 _SECOND_FROM, _SECOND_TO = 0.8, 0.95
 # The weight of the rough sensitivities, which remain where the reference shows nothing.
 _ROUGH_WEIGHT = 0.003
 # The energy that noise and the model's errors leave in a pixel, against the object's mean.
 _MISFIT = 1e-3
-_BLUR_FOVS = 1 / 64
-_SECOND_BLUR = 2
-_CUT = 1.0
+# Each set's energy is blurred by this much, and the second's is raised by this factor. The map does not hold
+# the field of what wraps round, which therefore lies elsewhere than in the reference.
+_BLUR_FOVS = (1 / 64, 1 / 32)
+_SECOND_MARGIN = 4
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +50,12 @@ class CoilMaps:
     """Shape (set, coil, x, row), of unit norm. There is a second set only if the object wraps round."""
     penalties: Real
     """Shape (set, x, row): the weight of |f|² against the data. It is infinite where a set is absent."""
+    shares: Real
+    """Shape (2, row): how the reference's energy is shared between the first set and the second."""
+
+    def beyond(self, rows: int) -> float:
+        """Return the share of the energy that the first set leaves out, on an image of so many rows."""
+        return float(1 - with_rows(self.shares[0], rows).sum())
 
 
 def with_rows(values: Array, rows: int) -> Array:
@@ -54,34 +64,36 @@ def with_rows(values: Array, rows: int) -> Array:
     return values if rows == have else values.take(np.arange(rows) - rows // 2 + have // 2, -1, mode="clip")
 
 
-def espirit(images: Complex, rough: Complex, inside: Bool, ky_range: tuple[float, float]) -> CoilMaps:
+def espirit(images: Complex, rough: Complex, ky_range: tuple[float, float]) -> CoilMaps:
     """Return the maps of a reference's images[coil, x, y], whose lines span `ky_range`, in cycles/FOV.
 
     The first set is the `rough` sensitivities [coil, x, y] made exact. It keeps their phase, and where a
     pixel holds two places, their mix of those.
     """
-    images = images / np.sqrt(np.mean(root_sum_of_squares(images)[inside] ** 2))
-    kernels = _kernels(_central_kspace(images, ky_range))
-    one, other = _at_pixels(_eigenvectors(_operator(kernels), rough), inside.shape)
+    images, matrix = images * (1 / largest_part(images)), images.shape[1:]
+    kernels = _kernels(central_kspace(images, ky_range))
+    one, other = _at_pixels(_eigenvectors(_operator(kernels), rough), matrix)
     first = normalise(one * project(one, rough) + other * project(other, rough) + _ROUGH_WEIGHT * rough)
-    along = project(first, one), project(first, other)
-    second = other * along[0] - one * along[1]
-    present = root_sum_of_squares(second) > 0.5
+    # What the two span besides. It is zero unless both are trusted.
+    second = other * project(first, one) - one * project(first, other)
+    trusted = root_sum_of_squares(second) > 0.5
     second = normalise(second)
 
-    def penalty(unit: Complex, fovs: float) -> Real:
-        energy = np.abs(project(unit, images)) ** 2
-        energy = gaussian_filter(energy, np.multiply(fovs, inside.shape), mode=("nearest", "wrap"))
-        return np.asarray(_MISFIT / np.maximum(energy, _MISFIT))
+    magnitudes = np.abs([project(first, images), project(second, images) * trusted])
+    inside = object_mask(magnitudes[0])
+    energies = magnitudes**2 / np.mean(magnitudes[0] ** 2, where=inside | ~inside.any())
+    own, wrapped = (
+        gaussian_filter(energy, np.multiply(fovs, matrix), mode=("nearest", "wrap"))
+        for energy, fovs in zip(energies, _BLUR_FOVS, strict=True)
+    )
+    # Wiener's weights, but for the object itself: its contrast may not be the reference's.
+    penalties = np.array([_MISFIT / np.maximum(own, _MISFIT) * ~inside, np.full_like(own, np.inf)])
+    np.divide(_MISFIT / _SECOND_MARGIN, wrapped, out=penalties[1], where=trusted & (wrapped > _MISFIT))
+    count = 1 + np.isfinite(penalties[1]).any()
+    return CoilMaps(np.array([first, second][:count]), penalties[:count], energies.sum(axis=1) / energies.sum())
 
-    penalties = np.array([penalty(first, _BLUR_FOVS) * ~inside, penalty(second * present, _SECOND_BLUR*_BLUR_FOVS)])
-    penalties[1, ~present | (penalties[1] >= _CUT)] = np.inf
-    if np.isinf(penalties[1]).all():
-        return CoilMaps(first[None], penalties[:1])
-    return CoilMaps(np.array([first, second]), penalties)
 
-
-def _central_kspace(images: Complex, ky_range: tuple[float, float]) -> Complex:
+def central_kspace(images: Complex, ky_range: tuple[float, float]) -> Complex:
     """Return the middle of k-space [coil, kx, ky], as far as it was read."""
     (width, height), (low, high) = images.shape[1:], np.rint(ky_range)
     kx = np.arange(-min(width // 2, _REACH), min((width + 1) // 2, _REACH))
@@ -96,12 +108,11 @@ def _kernels(kspace: Complex) -> Complex:
     patches = patches.reshape(-1, np.prod(patches.shape[2:]))
     rows, columns = patches.shape
     count = min(_MOST_KERNELS, 3 * min(rows, columns) // 4)
-    # A randomised SVD, with a fixed seed.
-    mixes = np.random.default_rng(0).standard_normal((count, rows), np.float32)
-    guess = (mixes @ patches.view(np.float32)).view(np.complex64)
+    # A truncated SVD by one step of subspace iteration, from some of the patches.
+    guess = patches[np.random.default_rng(0).choice(rows, count, replace=False)]
     left = linalg.qr(patches @ guess.conj().T, mode="economic", check_finite=False)[0]
-    reduced = (left.conj().T @ patches).astype(np.complex128)
-    energies, modes = linalg.eigh(reduced @ reduced.conj().T, check_finite=False, driver="evd")
+    reduced = left.conj().T @ patches
+    energies, modes = np.linalg.eigh(reduced @ reduced.conj().T)
     variance = max(np.vdot(patches, patches).real - energies.sum(), 0) / ((rows - count) * (columns - count))
     noise = variance * (np.sqrt(rows) + np.sqrt(columns)) ** 2  # Its largest, by Marchenko and Pastur.
     kept = energies >= min(max(_WEAKEST**2 * energies[-1], _ABOVE_NOISE**2 * noise), energies[-1])
@@ -138,7 +149,7 @@ def _eigenvectors(operator: Complex, rough: Complex) -> Complex:
     second = np.take_along_axis(operator, coil[..., None, None], axis=2)[:, :, 0].conj()
     vectors, transposed = np.stack([first, second], axis=2), operator.swapaxes(2, 3)
     for _ in range(_STEPS):
-        vectors = _orthonormal(vectors @ transposed)
+        vectors = _orthonormal(vectors @ transposed - np.float32(_SHIFT) * vectors)
     values, mixes = np.linalg.eigh(vectors @ transposed @ _adjoint(vectors))
     trust = np.stack([np.interp(values[..., 0], (_SECOND_FROM, _SECOND_TO), (0, 1)), values[..., 1]], -1)
     return np.asarray(_adjoint(mixes) @ vectors * trust[..., None], np.complex64)

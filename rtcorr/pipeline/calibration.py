@@ -9,6 +9,7 @@ from scipy.ndimage import binary_dilation
 
 from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.coils.combination import Combination, root_sum_of_squares
+from rtcorr.coils.espirit import CoilMaps, espirit, with_rows
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
@@ -57,11 +58,12 @@ class Calibration:
     """That of the separate scan that it comes from, for frames whose aliasing hides their own."""
     samples: SampleChain | None = None
     """Of the frame that it comes from, if that is one of the run's own."""
+    coil_maps: CoilMaps | None = None
 
     def problem(self, sampling: Sampling, field_hz: Real | None, terms: Terms) -> Problem:
         """Return the slice's problem, for any echo."""
         field_hz = (np.zeros(sampling.matrix) if field_hz is None else field_hz) + self.change_hz
-        return Problem(sampling, field_hz, self.mask, self.combination, terms)
+        return Problem(sampling, field_hz, self.mask, self.combination, terms, coil_maps=self.coil_maps)
 
 
 def widened(inside: Bool) -> Bool:
@@ -154,8 +156,7 @@ def reference_chain(
     It must be fully sampled, unless it is `unfolded_by` a further reference. Its samples are first
     multiplied by any `factors`.
     """
-    protocol, space = run.protocol, frame.first.encoding_space
-    own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
+    protocol, own = run.protocol, _protocol_of(frame, run.protocol)
     if _is_gradient_echo(frame, protocol):
         own = replace(own, trajectory="cartesian", description="")
     conjugate = conjugation(frame.first, run.evidence)[0]
@@ -172,6 +173,11 @@ def reference_chain(
     return SampleChain(frame, run.slice_info(frame.first, trajectory), [multiply, *stages])
 
 
+def _protocol_of(reference: Frame, protocol: Protocol) -> Protocol:
+    space = reference.first.encoding_space
+    return protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
+
+
 def _is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
     """Return whether a bipolar EPI's reference has one line per excitation, and so no reversed line.
 
@@ -186,19 +192,44 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     samples = reference_chain(frame, run, white)
     timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
     images, change_hz = masked_images(lambda hz: samples.coil_images(frame, hz if timed else None), field)
-    found = from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings)
+    sampling, wide = samples.where.trajectory.sampling, run.over_encoded_fov
+    rows, width_m = wide.protocol.recon.matrix[1], _protocol_of(frame, run.protocol).encoded.fov_m[1]
+    if sampling.lines and rows > sampling.matrix[1] and width_m > 0.999 * wide.protocol.recon.fov_m[1]:
+        # What lies in the phase oversampling folds into the image too.
+        field_hz = with_rows(field.field_hz + change_hz, rows) if field and timed else None
+        if run.settings.sensitivities == "espirit":
+            images = reference_chain(frame, wide, white).coil_images(frame, field_hz)
+    found = from_whitened(images, sampling, field, white, run.settings)
     return replace(found, change_hz=change_hz, ghost=samples.ghost)
 
 
 def from_whitened(
     images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, settings: Settings
 ) -> Calibration:
-    """Return the calibration for unfolding, from images whose coils are not yet compressed."""
+    """Return the calibration for unfolding, from images whose coils are not yet compressed.
+
+    They may take in the phase oversampling, and so have more rows than `sampling`'s matrix.
+    """
     if not images.any():
         raise InputError("the calibration of a slice is all zeros, and its images are not; repeat the scan")
     mixing = compressing(mixing, images, settings)
     images = Mixing(modes=mixing.modes)(images)
-    return from_images(images, sampling, field, mixing, settings, unfolds=True)
+    if settings.sensitivities == "walsh":
+        return from_images(images, sampling, field, mixing, settings, unfolds=True)
+    rows = sampling.matrix[1] if sampling else images.shape[2]
+    found = from_images(with_rows(images, rows), sampling, field, mixing, settings)
+    if found.combination is None:
+        return found
+    rough, ky_range = found.combination.smooth, (-np.inf, np.inf)
+    if rough.shape != images.shape:
+        rough = estimate_sensitivities(images, object_mask(scaled_magnitude(images)))
+    if sampling and sampling.lines:
+        ky = sampling.lines.ky * images.shape[2] / rows
+        ky_range = (ky.min(), ky.max())
+    maps = espirit(images, rough, ky_range)
+    unit = with_rows(maps.sets[0], rows)
+    combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
+    return replace(found, combination=combination, coil_maps=maps)
 
 
 def check_coils(coils: int, fold: float) -> None:

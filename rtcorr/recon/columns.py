@@ -1,22 +1,27 @@
 """The same least squares for lines in a static field, where each column along phase is a system of its own.
 
 The systems are inverted once. Each is solved on a grid 1.25 times finer than the image, because the field
-stretches parts of an EPI. The penalty is on roughness along the column.
+stretches parts of an EPI. The penalty is on roughness along the column. With `CoilMaps`, a column takes in the phase
+oversampling, and has further unknowns where the object wraps round.
 """
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.linalg import lu_factor, lu_solve
 
+from rtcorr.coils.compression import Mixer
 from rtcorr.coils.espirit import with_rows
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import Solver
-from rtcorr.runtime.arrays import Array, Complex, Real, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Array, Complex, Int, Real, phasor, pixel_offsets
 
 _FINER = 1.25
 # The weight of |f|² outside the mask, where the map and the coils are guesses, and inside it.
 _OUTSIDE, _INSIDE = 0.03, 1e-6
+# With this weight of roughness or more, single precision will do.
+_WELL_POSED = 1e-3
 # Columns are independent if a line gathers less phase than this, in turns, on either side of its echo.
 _WITHIN_LINE = 0.1
 _MOST_BYTES = 1 << 27
@@ -59,12 +64,42 @@ def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
     return np.asarray(spline(np.clip(wanted, known[0], known[-1])))
 
 
+def _mixed(sensitivities: Complex, mixer: Mixer | None) -> Complex:
+    if mixer is None:
+        return sensitivities
+    return mixer(sensitivities.reshape(len(sensitivities), -1), 1).reshape(-1, *sensitivities.shape[1:]).copy()
+
+
+def _unknowns(sets: list[Complex], penalties: Real, linear: Real) -> tuple[Int, Complex, Real]:
+    """Return each column's unknowns: its points, and once more those of them that have a second set.
+
+    They come as those points [x, n], the sensitivities [x, coil, unknown], and the penalties [x, unknown].
+    Columns that have fewer are filled up with infinite penalties. `linear` leads from rows to points.
+    """
+    coils, diagonals = sets[0].swapaxes(0, 1) @ linear.astype(np.complex64), penalties[0] @ linear
+    if len(sets) == 1:
+        return np.empty((len(coils), 0), int), coils, diagonals
+    # The second set's phase is not smooth, so it is taken from the nearest row.
+    nearest = linear.argmax(axis=0)
+    present = np.isfinite(penalties[1][:, nearest])
+    twice = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(axis=1).max()]
+    x, row = np.arange(len(coils))[:, None], nearest[twice]
+    coils = np.concatenate([coils, sets[1][:, x, row].swapaxes(0, 1)], axis=2)
+    return twice, coils, np.concatenate([diagonals, penalties[1][x, row]], axis=1)
+
+
+def _repeated(by_point: Complex, twice: Int) -> Complex:
+    """Return values[n, point] by unknown."""
+    return np.hstack([by_point, by_point[:, twice]]) if twice.size else by_point
+
+
 class ColumnSolver(Solver):
     """A frame costs the transform along read, and two small products per column."""
 
     name = "solved by column"
 
-    def __init__(self, problem: Problem, beta: float) -> None:
+    def __init__(self, problem: Problem, beta: float, mixer: Mixer | None = None) -> None:
+        """`mixer` makes the problem's virtual coils from those of its `coil_maps`."""
         super().__init__(problem)
         sampling, (columns, pixels), maps = problem.sampling, self._matrix, problem.coil_maps
         lines = sampling.lines
@@ -73,48 +108,40 @@ class ColumnSolver(Solver):
         self._readers(problem, echoes_s)
 
         combined = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix), "F")
-        sets = maps.sets if maps else combined[None]
-        penalties = maps.penalties if maps else _OUTSIDE * ~problem.mask[None]
-        rows = sets.shape[-1]
+        sets, penalties = [combined], _OUTSIDE * ~problem.mask[None]
+        if maps:
+            sets, penalties = [_mixed(one, mixer) for one in maps.sets], maps.penalties
+        rows = penalties.shape[-1]
         coarse, y = pixel_offsets(rows), pixel_offsets(round(_FINER * rows))
-        linear, cubic = (_interpolation(coarse, y, degree) for degree in (1, min(3, rows - 1)))
+        self._twice, coils, diagonals = _unknowns(sets, penalties, _interpolation(coarse, y, 1))
+        self._coils = np.ascontiguousarray(coils.conj())
+
         widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
         weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
-        weights = weights * (rows / len(y))
         steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / rows), grid_frequencies(rows)
-        roughness = beta * steps.T @ steps
         to_pixels = phasor(np.outer(with_rows(coarse, pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
+        field_hz = with_rows(problem.fieldmap_hz, rows) @ _interpolation(coarse, y, min(3, rows - 1))
         # The conjugate of the model, by column, line and point.
-        field_hz, since_excitation_s = with_rows(problem.fieldmap_hz, rows) @ cubic, echoes_s + sampling.centre_s
-        encoded = np.outer(lines.ky * (rows / pixels), y)
+        encoded, since_excitation_s = np.outer(lines.ky * (rows / pixels), y), echoes_s + sampling.centre_s
         self._waves = phasor(encoded + field_hz[:, None] * since_excitation_s[:, None])
 
-        # A column's unknowns are its points, and again those of them that have a second set.
-        coils, diagonal, counts = sets[0].swapaxes(0, 1) @ linear.astype("F"), penalties[0] @ linear, np.zeros(columns, int)
-        self._twice = np.empty((columns, 0), int)
-        if len(sets) > 1:
-            nearest = linear.argmax(axis=0)
-            absent = np.isinf(penalties[1][:, nearest])
-            counts = np.sum(~absent, axis=1)
-            self._twice = np.argsort(absent, axis=1, kind="stable")[:, : counts.max()]
-            own = np.arange(columns)[:, None], nearest[self._twice]
-            coils = np.concatenate([coils, sets[1][:, *own].swapaxes(0, 1)], axis=2)
-            diagonal = np.concatenate([diagonal, penalties[1][own]], axis=1)
-        self._coils = np.ascontiguousarray(coils.conj())
+        precision = np.complex64 if beta >= _WELL_POSED else np.complex128
+        weights, roughness = (v.astype(precision) for v in (weights * (rows / len(y)), beta * steps.T @ steps))
         self._inverses = np.zeros((columns, pixels, coils.shape[2]), np.complex64)
-        for x, waves in enumerate(self._waves):
-            points = np.r_[: len(y), self._twice[x, : counts[x]]]
-            own = coils[x, :, : len(points)].astype(np.complex128)
+        for x, (waves, diagonal) in enumerate(zip(self._waves, diagonals, strict=True)):
+            count = np.isfinite(diagonal).sum()
+            own, twice = coils[x, :, :count].astype(precision), self._twice[x, : count - len(y)]
             normal, overlap = (waves.T * weights) @ waves.conj(), own.conj().T @ own
             if maps:
-                # Two sets may share a pixel's signal in any way, so it is the coils' images that are kept
-                # smooth, brought to the pixels, and combined.
-                normal = (normal + roughness)[points][:, points] * overlap
-                output = to_pixels[:, points] * (combined[:, x].conj().T @ coils[x, :, : len(points)])
+                # Two sets may share a pixel's signal in any way. So it is the coils' images that are kept
+                # smooth, brought to the pixels, and only then combined.
+                normal = _repeated(_repeated(normal + roughness, twice).T, twice).T * overlap
+                output = _repeated(to_pixels, twice) * (combined[:, x].conj().T @ own)
             else:
-                normal, output = normal * overlap + roughness, to_pixels
-            normal[np.diag_indices(len(points))] += _INSIDE + diagonal[x, : len(points)]
-            self._inverses[x, :, : len(points)] = np.linalg.solve(normal.T, output.T).T
+                normal, output = normal * overlap + roughness, to_pixels.astype(precision)
+            normal[np.diag_indices(count)] += _INSIDE + diagonal[:count]
+            factors = lu_factor(normal.T, overwrite_a=True, check_finite=False)
+            self._inverses[x, :, :count] = lu_solve(factors, output.T, check_finite=False).T
 
     def _readers(self, problem: Problem, echoes_s: Array) -> None:
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""

@@ -93,7 +93,7 @@ class Recipe:
         if self.route == "direct sum":
             return routes.DirectSum(problem)
         if self.route == "columns":
-            return ColumnSolver(problem, request.regularisation)
+            return ColumnSolver(problem, request.regularisation, self.mixer)
         if self.route == "conjugate gradients":
             operator = self.make_operator()
             return ConjugateGradients(problem, operator, request.iterations, request.regularisation)
