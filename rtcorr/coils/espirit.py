@@ -18,6 +18,9 @@ from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import normalise, project, root_sum_of_squares
 from rtcorr.runtime.arrays import Array, Complex, Real, largest_part, phasor, pixel_offsets
 
+NOTICEABLE = 0.002
+"""This share of the energy, wrapped round, leaves aliases of a few percent unless it is unfolded too."""
+
 # The width of a patch of k-space, and how far from the centre patches are taken, in cycles/FOV.
 _PATCH = 5
 _REACH = 12
@@ -53,6 +56,12 @@ class CoilMaps:
     shares: Real
     """Shape (2, row): how the reference's energy is shared between the first set and the second."""
 
+    def second(self) -> tuple[Complex, Real] | None:
+        """Return any second set, as zero where it is absent, and its penalty, as finite."""
+        if len(self.sets) == 1:
+            return None
+        return self.sets[1] * np.isfinite(self.penalties[1]), np.minimum(self.penalties[1], 1)
+
     def beyond(self, rows: int) -> float:
         """Return the share of the energy that the first set leaves out, on an image of so many rows."""
         return float(1 - with_rows(self.shares[0], rows).sum())
@@ -64,14 +73,23 @@ def with_rows(values: Array, rows: int) -> Array:
     return values if rows == have else values.take(np.arange(rows) - rows // 2 + have // 2, -1, mode="clip")
 
 
-def espirit(images: Complex, rough: Complex, ky_range: tuple[float, float]) -> CoilMaps:
-    """Return the maps of a reference's images[coil, x, y], whose lines span `ky_range`, in cycles/FOV.
+def wraps_round(images: Complex, rough: Complex) -> bool:
+    """Return whether one set of sensitivities explains images[coil, x, y] worse in the outer rows."""
+    scale = np.float32(1 / largest_part(images))
+    energies = np.sum(root_sum_of_squares(images * scale) ** 2, axis=0)
+    missed = energies - np.sum(np.abs(project(rough, images) * scale) ** 2, axis=0)
+    outer = np.abs(pixel_offsets(len(missed))) > 0.25
+    return bool(missed[outer].sum() - missed[~outer].sum() > NOTICEABLE * energies.sum())
+
+
+def espirit(images: Complex, rough: Complex, ky: Real | None) -> CoilMaps:
+    """Return the maps of a reference's images[coil, x, y], whose lines, if it has any, are at `ky`.
 
     The first set is the `rough` sensitivities [coil, x, y] made exact. It keeps their phase, and where a
     pixel holds two places, their mix of those.
     """
     images, matrix = images * (1 / largest_part(images)), images.shape[1:]
-    kernels = _kernels(central_kspace(images, ky_range))
+    kernels = _kernels(_central_kspace(images, ky))
     one, other = _at_pixels(_eigenvectors(_operator(kernels), rough), matrix)
     first = normalise(one * project(one, rough) + other * project(other, rough) + _ROUGH_WEIGHT * rough)
     # What the two span besides. It is zero unless both are trusted.
@@ -90,22 +108,40 @@ def espirit(images: Complex, rough: Complex, ky_range: tuple[float, float]) -> C
     penalties = np.array([_MISFIT / np.maximum(own, _MISFIT) * ~inside, np.full_like(own, np.inf)])
     np.divide(_MISFIT / _SECOND_MARGIN, wrapped, out=penalties[1], where=trusted & (wrapped > _MISFIT))
     count = 1 + np.isfinite(penalties[1]).any()
-    return CoilMaps(np.array([first, second][:count]), penalties[:count], energies.sum(axis=1) / energies.sum())
+    return CoilMaps(
+        np.array([first, second][:count]), penalties[:count], energies.sum(axis=1) / energies.sum()
+    )
 
 
-def central_kspace(images: Complex, ky_range: tuple[float, float]) -> Complex:
+def nuclear_norm(images: Complex) -> float:
+    """Return the sum of the singular values of the patches of k-space, for images[coil, x, y] of a few coils.
+
+    An alias or ghost puts a second sensitivity into pixels. That raises the sum, even in a full FOV.
+    """
+    kspace = _central_kspace(images, None)
+    patches = _patches(kspace, np.minimum(kspace.shape[1:], (3, _PATCH)).tolist()).astype(np.complex128)
+    return float(np.sqrt(np.abs(np.linalg.eigvalsh(_adjoint(patches) @ patches))).sum())
+
+
+def _central_kspace(images: Complex, lines: Real | None) -> Complex:
     """Return the middle of k-space [coil, kx, ky], as far as it was read."""
-    (width, height), (low, high) = images.shape[1:], np.rint(ky_range)
-    kx = np.arange(-min(width // 2, _REACH), min((width + 1) // 2, _REACH))
-    ky = np.arange(max(low, -(height // 2), -_REACH), min(high + 1, (height + 1) // 2, _REACH))
-    return np.asarray(phasor(-np.outer(kx, pixel_offsets(width))) @ images @ phasor(-np.outer(pixel_offsets(height), ky)))
+    x, y = map(pixel_offsets, images.shape[1:])
+    kx, ky = (np.arange(-min(n // 2, _REACH), min((n + 1) // 2, _REACH)) for n in images.shape[1:])
+    if lines is not None:
+        ky = ky[(ky > lines.min() - 0.5) & (ky < lines.max() + 0.5)]
+    return np.asarray(phasor(-np.outer(kx, x)) @ images @ phasor(-np.outer(y, ky)))
+
+
+def _patches(kspace: Complex, size: list[int]) -> Complex:
+    """Return the calibration matrix [patch, coil · kx · ky]."""
+    patches = sliding_window_view(kspace, tuple(size), (1, 2)).transpose(1, 2, 0, 3, 4)
+    return patches.reshape(-1, np.prod(patches.shape[2:]))
 
 
 def _kernels(kspace: Complex) -> Complex:
     """Return an orthonormal basis [kernel, coil, kx, ky] of the signal in the patches of k-space."""
     size = [min(_PATCH, (n + 1) // 2) for n in kspace.shape[1:]]
-    patches = sliding_window_view(kspace / np.abs(kspace).max(), size, (1, 2)).transpose(1, 2, 0, 3, 4)
-    patches = patches.reshape(-1, np.prod(patches.shape[2:]))
+    patches = _patches(kspace / np.abs(kspace).max(), size)
     rows, columns = patches.shape
     count = min(_MOST_KERNELS, 3 * min(rows, columns) // 4)
     # A truncated SVD by one step of subspace iteration, from some of the patches.
@@ -134,7 +170,9 @@ def _operator(kernels: Complex) -> Complex:
         to_points.append(phasor(np.outer(points, np.arange(width))) / np.float32(np.sqrt(width)))
         distances = np.linspace(-0.5, 0.5, _NODES)[:, None] - points
         to_nodes.append(np.cos(2 * np.pi * distances[..., None] * offsets).mean(axis=-1, dtype=np.float32))
-    images = (np.kron(*to_points) @ kernels.transpose(2, 3, 1, 0).reshape(-1, coils * count)).reshape(-1, coils, count)
+    images = (np.kron(*to_points) @ kernels.transpose(2, 3, 1, 0).reshape(-1, coils * count)).reshape(
+        -1, coils, count
+    )
     matrices = (images @ _adjoint(images)).view(np.float32).reshape(2 * size[0] - 1, -1)
     matrices = to_nodes[1] @ (to_nodes[0] @ matrices).reshape(_NODES, 2 * size[1] - 1, -1)
     return np.asarray(matrices.view(np.complex64).reshape(_NODES, _NODES, coils, coils))

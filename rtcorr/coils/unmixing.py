@@ -1,5 +1,7 @@
 """Separating slices that were excited together, by their coil sensitivities (SENSE, in image space)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
@@ -32,6 +34,9 @@ class Unmixing:
     ----------
     sensitivities, masks, gains
         For each slice. The gains multiply its image.
+    wrapped
+        For slices that are wider than the FOV: their number, and the sensitivities and penalty of what
+        wraps round. That is solved for too, and dropped.
     """
 
     def __init__(
@@ -41,16 +46,19 @@ class Unmixing:
         gains: list[Real],
         shift: float,
         acceleration: int,
+        wrapped: Sequence[tuple[int, Complex, Real]] = (),
     ) -> None:
-        offsets = [(s, s * shift + j / acceleration) for j in range(acceleration) for s in range(len(masks))]
-        self._model = [_shifted(sensitivities[s], fovs) for s, fovs in offsets]
+        penalties = [_OUTSIDE * (_INSIDE / _OUTSIDE) ** mask for mask in masks]
+        sets = [*zip(range(len(masks)), sensitivities, penalties, strict=True), *wrapped]
+        offsets = [(one, one[0] * shift + j / acceleration) for j in range(acceleration) for one in sets]
+        self._model = [_shifted(coils, fovs) for (_, coils, _), fovs in offsets]
         normal = np.empty((len(offsets), len(offsets), *masks[0].shape), np.complex64)
-        for n, (s, fovs) in enumerate(offsets):
+        for n, ((_, _, penalty), fovs) in enumerate(offsets):
             own, roll = self._model[n]
             for m, (other, other_roll) in enumerate(self._model[: n + 1]):
                 normal[m, n] = np.roll(project(other, own, other_roll - roll), roll, -1)
             normal[n, :n] = normal[:n, n].conj()
-            normal[n, n] += _OUTSIDE * (_INSIDE / _OUTSIDE) ** _rolled(masks[s], fovs)
+            normal[n, n] += _rolled(penalty, fovs)
         gain = np.array([_rolled(gain, s * shift) for s, gain in enumerate(gains)], np.complex64)
         # Conjugated, as `project` takes its weights.
         self._inverse = _inverted(normal)[: len(gains)] * gain[:, None]

@@ -220,13 +220,11 @@ def from_whitened(
     found = from_images(with_rows(images, rows), sampling, field, mixing, settings)
     if found.combination is None:
         return found
-    rough, ky_range = found.combination.smooth, (-np.inf, np.inf)
+    rough = found.combination.smooth
     if rough.shape != images.shape:
         rough = estimate_sensitivities(images, object_mask(scaled_magnitude(images)))
-    if sampling and sampling.lines:
-        ky = sampling.lines.ky * images.shape[2] / rows
-        ky_range = (ky.min(), ky.max())
-    maps = espirit(images, rough, ky_range)
+    ky = sampling.lines.ky * (images.shape[2] / rows) if sampling and sampling.lines else None
+    maps = espirit(images, rough, ky)
     unit = with_rows(maps.sets[0], rows)
     combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
     return replace(found, combination=combination, coil_maps=maps)

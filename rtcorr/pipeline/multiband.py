@@ -74,10 +74,12 @@ class Group:
                 "so it cannot be separated; check --multiband, --caipi-shift and the slices' positions"
             )
         self.singles, self._mixing = singles, compressing(self._mixing, mixed, run.settings)
-        sensitivities = [Mixing(modes=self._mixing.modes)(single.sensitivities) for single in singles]
+        compress = Mixing(modes=self._mixing.modes)
+        sensitivities = [compress(single.sensitivities) for single in singles]
+        wrapped = [(n, compress(s.wrapped[0]), s.wrapped[1]) for n, s in enumerate(singles) if s.wrapped]
         check_coils(len(sensitivities[0]), len(singles) * acceleration)
         masks, gains = [single.support for single in singles], [single.shading for single in singles]
-        self._unmix = Unmixing(sensitivities, masks, gains, self._blips.shift, acceleration)
+        self._unmix = Unmixing(sensitivities, masks, gains, self._blips.shift, acceleration, wrapped)
 
     def release(self) -> None:
         """Let go of what only the learning of a group needs."""

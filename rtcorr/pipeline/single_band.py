@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import project
+from rtcorr.coils.espirit import espirit, wraps_round
 from rtcorr.coils.grappa import fill_lines
 from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.coils.sensitivities import estimate_sensitivities
@@ -155,6 +156,12 @@ class SingleBand:
         self.ghost, images = scan.unpack(blips_rad)
         inside = object_mask(calibration.scaled_magnitude(images))
         self.sensitivities = estimate_sensitivities(images, inside, calibration.UNFOLDING_DETAIL)
+        self.wrapped: tuple[Complex, Real] | None = None
+        """The sensitivities and the penalty of what wraps round from beyond the FOV."""
+        if run.settings.sensitivities == "espirit" and wraps_round(images, self.sensitivities):
+            assert scan.sampling.lines
+            maps = espirit(images, estimate_sensitivities(images, inside), scan.sampling.lines.ky)
+            self.sensitivities, self.wrapped = maps.sets[0], maps.second()
         self.lines = scan.lines if blips_rad is None and scan.stride == 1 else central_lines(images)
         self.shading = scan.white.shading(self.sensitivities)
         self.support: Real = gaussian_filter(calibration.widened(inside).astype(np.float32), 1, mode="wrap")
@@ -187,6 +194,7 @@ class SingleBand:
     def release(self) -> None:
         """Let go of what only the learning of a group needs."""
         self.lines = self.sensitivities = np.empty(0, np.complex64)
+        self.wrapped = None
         self.scan.release()
 
     def plan(self, frame: Frame) -> SlicePlan:

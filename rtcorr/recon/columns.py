@@ -67,7 +67,9 @@ def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
 def _mixed(sensitivities: Complex, mixer: Mixer | None) -> Complex:
     if mixer is None:
         return sensitivities
-    return mixer(sensitivities.reshape(len(sensitivities), -1), 1).reshape(-1, *sensitivities.shape[1:]).copy()
+    return (
+        mixer(sensitivities.reshape(len(sensitivities), -1), 1).reshape(-1, *sensitivities.shape[1:]).copy()
+    )
 
 
 def _unknowns(sets: list[Complex], penalties: Real, linear: Real) -> tuple[Int, Complex, Real]:
@@ -126,7 +128,9 @@ class ColumnSolver(Solver):
         self._waves = phasor(encoded + field_hz[:, None] * since_excitation_s[:, None])
 
         precision = np.complex64 if beta >= _WELL_POSED else np.complex128
-        weights, roughness = (v.astype(precision) for v in (weights * (rows / len(y)), beta * steps.T @ steps))
+        weights, roughness = (
+            v.astype(precision) for v in (weights * (rows / len(y)), beta * steps.T @ steps)
+        )
         self._inverses = np.zeros((columns, pixels, coils.shape[2]), np.complex64)
         for x, (waves, diagonal) in enumerate(zip(self._waves, diagonals, strict=True)):
             count = np.isfinite(diagonal).sum()

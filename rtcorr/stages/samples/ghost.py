@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
+from rtcorr.coils.espirit import nuclear_norm
 from rtcorr.coils.mixing import few_coils
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fourier.sampling import Sampling
@@ -21,6 +22,9 @@ from rtcorr.stages.stage import Samples
 # The search from the data covers shifts between the echoes of up to this many cycles/FOV.
 _WIDEST_SHIFT = 4.0
 _COILS = 4
+# A fit is dropped if it raises the nuclear norm by this factor, as an error of about 0.05 rad does.
+_WORSE = 1.002
+_SLIGHT_RAD = 0.02
 _MOST_OVERSAMPLING = 4.0
 
 
@@ -68,7 +72,20 @@ class GhostCorrection:
             parts = (line * only[:, None] for only in np.eye(2, dtype="f"))
             forward, backward = (route.coil_images(data, 1, part).copy() for part in parts)
             rest = fit_to_images(forward, backward, search=fit is None)
+            if fit and _adds_ghost(rest, forward, backward):
+                rest = np.ones_like(rest)
         return Ghost(fit, rest, rest * line)
+
+
+def _adds_ghost(rest: Complex, forward: Complex, backward: Complex) -> bool:
+    """Return whether the coils show more ghost with a fit to the images than without.
+
+    That fit needs some background along phase, and goes astray if the object is wider than the FOV.
+    """
+    if np.abs(np.angle(rest)).max() < _SLIGHT_RAD:
+        return False
+    fitted = forward * rest[0, :, None] + backward * rest[1, :, None]
+    return nuclear_norm(fitted) > _WORSE * nuclear_norm(forward + backward)
 
 
 def _over_encoded_fov(where: SliceInfo) -> Sampling:
