@@ -7,6 +7,7 @@ the FOV, a pixel holds two places, and it finds the sensitivities of both.
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import normalise, project, root_sum_of_squares
-from rtcorr.runtime.arrays import Array, Complex, Real, largest_part, phasor, pixel_offsets
+from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, largest_part, phasor, pixel_offsets
 
 NOTICEABLE = 0.002
 """This share of the energy, wrapped round, leaves aliases of a few percent unless it is unfolded too."""
@@ -24,6 +25,8 @@ NOTICEABLE = 0.002
 # The width of a patch of k-space, and how far from the centre patches are taken, in cycles/FOV.
 _PATCH = 5
 _REACH = 12
+# With less than this, the patches leave too little unexplained to pin the sensitivities down.
+_FEWEST_COILS, _FEWEST_LINES = 3, 2 * _PATCH - 1
 # The patches' singular values count down to this share of the largest, or to this multiple of the noise's.
 _WEAKEST = 0.01
 _ABOVE_NOISE = 1.3
@@ -73,6 +76,11 @@ def with_rows(values: Array, rows: int) -> Array:
     return values if rows == have else values.take(np.arange(rows) - rows // 2 + have // 2, -1, mode="clip")
 
 
+def enough_for_espirit(images: Complex, ky: Real | None) -> bool:
+    """Return whether a reference's images[coil, x, y] have enough coils, and lines at the centre."""
+    return len(images) >= _FEWEST_COILS and min(map(len, _central_k(images, ky))) >= _FEWEST_LINES
+
+
 def wraps_round(images: Complex, rough: Complex) -> bool:
     """Return whether one set of sensitivities explains images[coil, x, y] worse in the outer rows."""
     scale = np.float32(1 / largest_part(images))
@@ -119,29 +127,31 @@ def nuclear_norm(images: Complex) -> float:
     An alias or ghost puts a second sensitivity into pixels. That raises the sum, even in a full FOV.
     """
     kspace = _central_kspace(images, None)
-    patches = _patches(kspace, np.minimum(kspace.shape[1:], (3, _PATCH)).tolist()).astype(np.complex128)
+    patches = _patches(kspace, (min(kspace.shape[1], 3), min(kspace.shape[2], _PATCH))).astype(np.complex128)
     return float(np.sqrt(np.abs(np.linalg.eigvalsh(_adjoint(patches) @ patches))).sum())
 
 
-def _central_kspace(images: Complex, lines: Real | None) -> Complex:
-    """Return the middle of k-space [coil, kx, ky], as far as it was read."""
-    x, y = map(pixel_offsets, images.shape[1:])
+def _central_k(images: Complex, lines: Real | None) -> tuple[Int, Int]:
+    """Return the kx and ky in the middle of k-space, as far as they were read."""
     kx, ky = (np.arange(-min(n // 2, _REACH), min((n + 1) // 2, _REACH)) for n in images.shape[1:])
-    if lines is not None:
-        ky = ky[(ky > lines.min() - 0.5) & (ky < lines.max() + 0.5)]
+    return kx, ky if lines is None else ky[(ky > lines.min() - 0.5) & (ky < lines.max() + 0.5)]
+
+
+def _central_kspace(images: Complex, lines: Real | None) -> Complex:
+    """Return the samples [coil, kx, ky] there."""
+    (kx, ky), (x, y) = _central_k(images, lines), map(pixel_offsets, images.shape[1:])
     return np.asarray(phasor(-np.outer(kx, x)) @ images @ phasor(-np.outer(y, ky)))
 
 
-def _patches(kspace: Complex, size: list[int]) -> Complex:
+def _patches(kspace: Complex, size: Matrix) -> Complex:
     """Return the calibration matrix [patch, coil · kx · ky]."""
-    patches = sliding_window_view(kspace, tuple(size), (1, 2)).transpose(1, 2, 0, 3, 4)
+    patches = sliding_window_view(kspace, size, (1, 2)).transpose(1, 2, 0, 3, 4)
     return patches.reshape(-1, np.prod(patches.shape[2:]))
 
 
 def _kernels(kspace: Complex) -> Complex:
     """Return an orthonormal basis [kernel, coil, kx, ky] of the signal in the patches of k-space."""
-    size = [min(_PATCH, (n + 1) // 2) for n in kspace.shape[1:]]
-    patches = _patches(kspace / np.abs(kspace).max(), size)
+    patches = _patches(kspace / np.abs(kspace).max(), (_PATCH, _PATCH))
     rows, columns = patches.shape
     count = min(_MOST_KERNELS, 3 * min(rows, columns) // 4)
     # A truncated SVD by one step of subspace iteration, from some of the patches.
@@ -153,7 +163,7 @@ def _kernels(kspace: Complex) -> Complex:
     noise = variance * (np.sqrt(rows) + np.sqrt(columns)) ** 2  # Its largest, by Marchenko and Pastur.
     kept = energies >= min(max(_WEAKEST**2 * energies[-1], _ABOVE_NOISE**2 * noise), energies[-1])
     kernels = (modes[:, kept] / np.sqrt(energies[kept])).conj().T @ reduced
-    return np.asarray(kernels.reshape(-1, len(kspace), *size), np.complex64)
+    return np.asarray(kernels.reshape(-1, len(kspace), _PATCH, _PATCH), np.complex64)
 
 
 def _operator(kernels: Complex) -> Complex:
@@ -162,19 +172,16 @@ def _operator(kernels: Complex) -> Complex:
     Its eigenvalue is 1 for each sensitivity that a place holds. It has as few spatial frequencies as two
     patches have offsets, so it is worked out on so many points, and interpolated exactly.
     """
-    count, coils, *size = kernels.shape
-    to_points, to_nodes = [], []
-    for width in size:
-        offsets = np.arange(1 - width, width)
-        points = offsets / len(offsets)
-        to_points.append(phasor(np.outer(points, np.arange(width))) / np.float32(np.sqrt(width)))
-        distances = np.linspace(-0.5, 0.5, _NODES)[:, None] - points
-        to_nodes.append(np.cos(2 * np.pi * distances[..., None] * offsets).mean(axis=-1, dtype=np.float32))
-    images = (np.kron(*to_points) @ kernels.transpose(2, 3, 1, 0).reshape(-1, coils * count)).reshape(
-        -1, coils, count
-    )
-    matrices = (images @ _adjoint(images)).view(np.float32).reshape(2 * size[0] - 1, -1)
-    matrices = to_nodes[1] @ (to_nodes[0] @ matrices).reshape(_NODES, 2 * size[1] - 1, -1)
+    count, coils = kernels.shape[:2]
+    offsets = np.arange(1 - _PATCH, _PATCH)
+    points = offsets / len(offsets)
+    to_points = phasor(np.outer(points, np.arange(_PATCH)))
+    distances = np.linspace(-0.5, 0.5, _NODES)[:, None] - points
+    to_nodes = np.cos(2 * np.pi * distances[..., None] * offsets).mean(axis=-1).astype(np.float32)
+    images = np.kron(to_points, to_points) @ kernels.transpose(2, 3, 1, 0).reshape(-1, coils * count)
+    images = images.reshape(-1, coils, count) * np.float32(1 / _PATCH)
+    matrices = (images @ _adjoint(images)).view(np.float32).reshape(len(points), -1)
+    matrices = to_nodes @ (to_nodes @ matrices).reshape(_NODES, len(points), -1)
     return np.asarray(matrices.view(np.complex64).reshape(_NODES, _NODES, coils, coils))
 
 
@@ -209,7 +216,7 @@ def _at_pixels(vectors: Complex, matrix: tuple[int, ...]) -> Complex:
     nearest to its neighbour.
     """
     for pixels in matrix:
-        for before, pair in zip(vectors[:-1], vectors[1:], strict=True):
+        for before, pair in pairwise(vectors):
             pair[:] = _nearest_unitary(before @ _adjoint(pair)) @ pair
         floats = np.ascontiguousarray(vectors).view(np.float32)
         vectors = np.tensordot(_spline(pixels), floats, 1).view(np.complex64).swapaxes(0, 1)

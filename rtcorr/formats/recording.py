@@ -73,6 +73,8 @@ class Recording:
             )
         self.folder = folder
         self.description = _decode(folder / DESCRIPTION, "settings", "started_s", "warnings")
+        if isinstance(settings := self.description["settings"], dict):
+            settings.setdefault("sensitivities", "walsh")  # A run that names none had no other.
         self.ending = None
         """How the run ended, unless it is still on or was cut off."""
         if (folder / ENDING).exists():

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_dilation
 
 from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.coils.combination import Combination, root_sum_of_squares
-from rtcorr.coils.espirit import CoilMaps, espirit, with_rows
+from rtcorr.coils.espirit import CoilMaps, enough_for_espirit, espirit, with_rows
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
@@ -71,6 +71,11 @@ def widened(inside: Bool) -> Bool:
     return np.asarray(binary_dilation(inside, iterations=max(round(_MARGIN * max(inside.shape)), 1)))
 
 
+def _mapped_object(field: SliceField | None) -> Bool | bool:
+    """Return the map's own mask, if it has one. That holds what has dropped out of an image."""
+    return field.known if field and field.known.mean() < 0.9 else False
+
+
 def compressing(mixing: Mixing, signal: Complex, settings: Settings) -> Mixing:
     """Return `mixing` with as few virtual coils as the settings allow, for its signal[coil, ...]."""
     if (settings.coil_energy or 1) == 1 or len(signal) == 1:
@@ -108,9 +113,7 @@ def from_images(
         return Calibration(None, np.ones_like(magnitude), np.ones_like(inside), mixing)
     if sampling and not sampling.lines:
         inside = without_corners(inside)
-    mask = widened(inside)
-    if field and field.known.mean() < 0.9:
-        mask |= field.known  # The map's own mask holds what has dropped out of this image.
+    mask = widened(inside) | _mapped_object(field)
     combination = None
     if (len(images) > 1 or mixing.modes is not None) and settings.coil_combination == "adaptive":
         unit = estimate_sensitivities(images, inside, UNFOLDING_DETAIL if unfolds else 1)
@@ -194,11 +197,11 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     images, change_hz = masked_images(lambda hz: samples.coil_images(frame, hz if timed else None), field)
     sampling, wide = samples.where.trajectory.sampling, run.over_encoded_fov
     rows, width_m = wide.protocol.recon.matrix[1], _protocol_of(frame, run.protocol).encoded.fov_m[1]
-    if sampling.lines and rows > sampling.matrix[1] and width_m > 0.999 * wide.protocol.recon.fov_m[1]:
+    oversampled = rows > sampling.matrix[1] and width_m > 0.999 * wide.protocol.recon.fov_m[1]
+    if oversampled and sampling.lines and run.settings.sensitivities == "espirit":
         # What lies in the phase oversampling folds into the image too.
         field_hz = with_rows(field.field_hz + change_hz, rows) if field and timed else None
-        if run.settings.sensitivities == "espirit":
-            images = reference_chain(frame, wide, white).coil_images(frame, field_hz)
+        images = reference_chain(frame, wide, white).coil_images(frame, field_hz)
     found = from_whitened(images, sampling, field, white, run.settings)
     return replace(found, change_hz=change_hz, ghost=samples.ghost)
 
@@ -214,17 +217,17 @@ def from_whitened(
         raise InputError("the calibration of a slice is all zeros, and its images are not; repeat the scan")
     mixing = compressing(mixing, images, settings)
     images = Mixing(modes=mixing.modes)(images)
-    if settings.sensitivities == "walsh":
-        return from_images(images, sampling, field, mixing, settings, unfolds=True)
     rows = sampling.matrix[1] if sampling else images.shape[2]
-    found = from_images(with_rows(images, rows), sampling, field, mixing, settings)
-    if found.combination is None:
+    ky = sampling.lines.ky * (images.shape[2] / rows) if sampling and sampling.lines else None
+    exact = settings.sensitivities == "espirit" and enough_for_espirit(images, ky)
+    found = from_images(with_rows(images, rows), sampling, field, mixing, settings, unfolds=not exact)
+    if not (exact and found.combination):
         return found
     rough = found.combination.smooth
     if rough.shape != images.shape:
         rough = estimate_sensitivities(images, object_mask(scaled_magnitude(images)))
-    ky = sampling.lines.ky * (images.shape[2] / rows) if sampling and sampling.lines else None
     maps = espirit(images, rough, ky)
+    maps.penalties[0, with_rows(found.mask & _mapped_object(field), images.shape[2])] = 0
     unit = with_rows(maps.sets[0], rows)
     combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
     return replace(found, combination=combination, coil_maps=maps)

@@ -82,7 +82,7 @@ class CoilOptions(Options):
         "adaptive", description="adaptive, with weights from the first frame, or rss, which is slower."
     )
     sensitivities: Literal["espirit", "walsh"] = Field(
-        "espirit", description="For in-plane acceleration: espirit, or walsh, which leaves more aliases."
+        "espirit", description="For unfolding: espirit, or walsh, which leaves more aliases."
     )
     coil_shortcuts: bool = Field(
         True, description="Compress and combine coils before correcting them, where the tolerance allows."

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import project
-from rtcorr.coils.espirit import espirit, wraps_round
+from rtcorr.coils.espirit import enough_for_espirit, espirit, wraps_round
 from rtcorr.coils.grappa import fill_lines
 from rtcorr.coils.mixing import Mixing, few_coils
 from rtcorr.coils.sensitivities import estimate_sensitivities
@@ -158,9 +158,10 @@ class SingleBand:
         self.sensitivities = estimate_sensitivities(images, inside, calibration.UNFOLDING_DETAIL)
         self.wrapped: tuple[Complex, Real] | None = None
         """The sensitivities and the penalty of what wraps round from beyond the FOV."""
-        if run.settings.sensitivities == "espirit" and wraps_round(images, self.sensitivities):
-            assert scan.sampling.lines
-            maps = espirit(images, estimate_sensitivities(images, inside), scan.sampling.lines.ky)
+        ky = scan.sampling.lines.ky if scan.sampling.lines else None
+        exact = run.settings.sensitivities == "espirit" and enough_for_espirit(images, ky)
+        if exact and wraps_round(images, self.sensitivities):
+            maps = espirit(images, estimate_sensitivities(images, inside), ky)
             self.sensitivities, self.wrapped = maps.sets[0], maps.second()
         self.lines = scan.lines if blips_rad is None and scan.stride == 1 else central_lines(images)
         self.shading = scan.white.shading(self.sensitivities)

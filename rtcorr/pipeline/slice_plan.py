@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from rtcorr.coils.espirit import NOTICEABLE
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fields.terms import Terms
 from rtcorr.pipeline.setup import RunContext
+from rtcorr.recon.columns import has_columns
 from rtcorr.recon.plans import Plan, applied_field_of, apply, build, search
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request, unfolding
+from rtcorr.recon.wrap_removal import WrapRemoval
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.clock import now_s
 from rtcorr.scan.applied_field import AppliedField
@@ -46,12 +49,20 @@ class SlicePlan:
         self.recipe = recipe or self._search(problem, run.settings.request)
         self.plan = build(problem, self.recipe)
         self._summed = run.settings.coil_combination == "rss" and where.readout.coils > 1
+        self._wrap, maps, sampling = None, problem.coil_maps, problem.sampling
+        wider = sampling.lines and maps and maps.beyond(sampling.matrix[1]) > NOTICEABLE
+        if aliased and wider and self.recipe.route != "columns":
+            if has_columns(sampling):
+                self._wrap = WrapRemoval(problem, run.settings.regularisation)
+            else:
+                run.warn("the object is wider than the FOV, which leaves aliases in this scan; widen the FOV")
 
     def _search(self, problem: Problem, request: Request) -> Recipe:
         return search(problem, unfolding(request) if self._aliased else request, self.magnitude)
 
     def __call__(self, samples: Samples, blank: Image, threads: int = 1) -> Image:
-        plan, data = self.plan, apply(self.plan, samples.values(), threads, samples.ghost)
+        values = self._wrap.remove(samples.values(), samples.ghost) if self._wrap else samples.values()
+        plan, data = self.plan, apply(self.plan, values, threads, samples.ghost)
         return replace(
             blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
             expected_error=plan.expected_error, corrected_s=now_s(), **samples.notes,

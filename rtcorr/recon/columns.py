@@ -11,6 +11,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from rtcorr.coils.compression import Mixer
 from rtcorr.coils.espirit import with_rows
+from rtcorr.fourier.sampling import Sampling
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
@@ -27,6 +28,17 @@ _WITHIN_LINE = 0.1
 _MOST_BYTES = 1 << 27
 
 
+def has_columns(sampling: Sampling) -> bool:
+    """Return whether the samples are straight, whole lines, and few enough to be solved by column."""
+    if not (lines := sampling.lines):
+        return False
+    straight = all(np.ptp(sampling.k[span, 1]) < 0.01 for span in lines.spans)
+    whole = all(np.ptp(sampling.k[span, 0]) > 0.9 * sampling.matrix[0] for span in lines.spans)
+    alike = len({span.stop - span.start for span in lines.spans}) == 1
+    fits = 20 * sampling.matrix[0] * sampling.matrix[1] ** 2 <= _MOST_BYTES
+    return straight and whole and alike and fits
+
+
 def separates(problem: Problem) -> bool:
     """Return whether `ColumnSolver` can solve a problem."""
     sampling, terms = problem.sampling, problem.terms
@@ -35,12 +47,8 @@ def separates(problem: Problem) -> bool:
     longest_s = max(np.ptp(sampling.times_s[span]) for span in lines.spans)
     # Lines of one direction shift the image along themselves. Those of two cancel that to first order.
     allowed = _WITHIN_LINE if len(sampling.parts) == 2 else _WITHIN_LINE / 100
-    straight = all(np.ptp(sampling.k[span, 1]) < 0.01 for span in lines.spans)
-    whole = all(np.ptp(sampling.k[span, 0]) > 0.9 * sampling.matrix[0] for span in lines.spans)
-    alike = len({span.stop - span.start for span in lines.spans}) == 1
     brief = np.ptp(problem.fieldmap_hz[problem.mask]) * longest_s / 4 <= allowed
-    fits = 20 * problem.mask.size * sampling.matrix[1] <= _MOST_BYTES
-    return bool(straight and whole and alike and brief and fits)
+    return bool(brief and has_columns(sampling))
 
 
 def column_error(problem: Problem) -> float:
@@ -115,23 +123,22 @@ class ColumnSolver(Solver):
             sets, penalties = [_mixed(one, mixer) for one in maps.sets], maps.penalties
         rows = penalties.shape[-1]
         coarse, y = pixel_offsets(rows), pixel_offsets(round(_FINER * rows))
+        self._rows, self._y = rows, y * rows  # In pixels.
         self._twice, coils, diagonals = _unknowns(sets, penalties, _interpolation(coarse, y, 1))
         self._coils = np.ascontiguousarray(coils.conj())
 
         widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
         weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
         steps, ky = np.diff(np.eye(len(y)), axis=0) * (len(y) / rows), grid_frequencies(rows)
-        to_pixels = phasor(np.outer(with_rows(coarse, pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
+        self._to_pixels = phasor(np.outer(with_rows(coarse, pixels), ky)) @ phasor(-np.outer(ky, y)) / len(y)
         field_hz = with_rows(problem.fieldmap_hz, rows) @ _interpolation(coarse, y, min(3, rows - 1))
         # The conjugate of the model, by column, line and point.
         encoded, since_excitation_s = np.outer(lines.ky * (rows / pixels), y), echoes_s + sampling.centre_s
         self._waves = phasor(encoded + field_hz[:, None] * since_excitation_s[:, None])
 
         precision = np.complex64 if beta >= _WELL_POSED else np.complex128
-        weights, roughness = (
-            v.astype(precision) for v in (weights * (rows / len(y)), beta * steps.T @ steps)
-        )
-        self._inverses = np.zeros((columns, pixels, coils.shape[2]), np.complex64)
+        weights = (weights * (rows / len(y))).astype(precision)
+        roughness, inverses = (beta * steps.T @ steps).astype(precision), []
         for x, (waves, diagonal) in enumerate(zip(self._waves, diagonals, strict=True)):
             count = np.isfinite(diagonal).sum()
             own, twice = coils[x, :, :count].astype(precision), self._twice[x, : count - len(y)]
@@ -140,12 +147,18 @@ class ColumnSolver(Solver):
                 # Two sets may share a pixel's signal in any way. So it is the coils' images that are kept
                 # smooth, brought to the pixels, and only then combined.
                 normal = _repeated(_repeated(normal + roughness, twice).T, twice).T * overlap
-                output = _repeated(to_pixels, twice) * (combined[:, x].conj().T @ own)
+                output = self._output(combined[:, x], own, twice)
             else:
-                normal, output = normal * overlap + roughness, to_pixels.astype(precision)
+                normal, output = normal * overlap + roughness, self._to_pixels.astype(precision)
             normal[np.diag_indices(count)] += _INSIDE + diagonal[:count]
             factors = lu_factor(normal.T, overwrite_a=True, check_finite=False)
-            self._inverses[x, :, :count] = lu_solve(factors, output.T, check_finite=False).T
+            inverses.append(np.zeros((len(output), len(diagonal)), np.complex64))
+            inverses[-1][:, :count] = lu_solve(factors, output.T, check_finite=False).T
+        self._inverses = np.array(inverses)
+
+    def _output(self, combined: Complex, coils: Complex, twice: Int) -> Complex:
+        """Return the matrix from a column's unknowns, with their coils[coil, unknown], to its pixels."""
+        return np.asarray(_repeated(self._to_pixels, twice) * (combined.conj().T @ coils))
 
     def _readers(self, problem: Problem, echoes_s: Array) -> None:
         """Group the lines that are read alike, each group with its matrix [x, sample] and its part."""
@@ -175,8 +188,10 @@ class ColumnSolver(Solver):
         out[:] = (self._inverses @ self._sides(data, ghost).swapaxes(1, 2)).transpose(2, 0, 1)
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        out[:] = self._solved(data, ghost)
+
+    def _solved(self, data: Complex, ghost: GhostPhase) -> Complex:
         sides = self._sides(data, ghost)
         if self._twice.size:
             sides = np.concatenate([sides, np.take_along_axis(sides, self._twice[:, None], 2)], axis=2)
-        sides = np.sum(sides * self._coils, axis=1)
-        np.matmul(self._inverses, sides[..., None], out=out[..., None])
+        return np.asarray(self._inverses @ np.sum(sides * self._coils, axis=1)[..., None])[..., 0]

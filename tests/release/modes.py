@@ -8,6 +8,8 @@ from scans import load, run
 PINS = Path(__file__).parent / "b4313a5"
 
 MAP = "--fieldmap {pins}/map.nii.gz"
+# The release has these sensitivities alone, and so not the flag. Leave it out to write the pins.
+WALSH = f"{MAP} --sensitivities walsh"
 MODES = {
     "spiral with no map": ("spiral", ""),
     "spiral": ("spiral", MAP),
@@ -34,7 +36,7 @@ MODES = {
     "raw map": ("spiral", "--fieldmap {pins}/echoes.mrd"),
     "spiral halves and echoes": ("in-out", f"{MAP} --combine-echoes"),
     "spiral-in/out as one": ("in-out", f"{MAP} --no-spiral-halves"),
-    "accelerated spiral": ("spiral-r2", MAP),
+    "accelerated spiral": ("spiral-r2", WALSH),
     "Cartesian": ("echoes", MAP),
     "line phases": ("echoes", f"{MAP} --line-phase"),
     "EPI with no map": ("epi", ""),
@@ -42,8 +44,8 @@ MODES = {
     "EPI solved by column": ("epi", f"{MAP} --method iterative"),
     "EPI with its ghost from the data": ("epi", f"{MAP} --ghost-correction data --track-drift"),
     "EPI with concomitant fields": ("epi", f"{MAP} --concomitant"),
-    "accelerated EPI with partial Fourier": ("epi-r2", MAP),
-    "zero filling": ("epi-r2", f"{MAP} --partial-fourier zero"),
+    "accelerated EPI with partial Fourier": ("epi-r2", WALSH),
+    "zero filling": ("epi-r2", f"{WALSH} --partial-fourier zero"),
     "multiband": ("multiband", f"{MAP} --multiband 2"),
     "multiband with concomitant fields": ("multiband", f"{MAP} --multiband 2 --concomitant --track-drift"),
 }
