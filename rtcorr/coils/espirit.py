@@ -50,24 +50,22 @@ _SECOND_MARGIN = 4
 
 @dataclass(frozen=True, slots=True, eq=False)
 class CoilMaps:
-    """What each pixel may hold. There are more rows than the image has if the scan oversamples along phase."""
+    """What each pixel may hold. With phase oversampling, there are more rows than the image has."""
 
     sets: Complex
-    """Shape (set, coil, x, row), of unit norm. There is a second set only if the object wraps round."""
+    """Shape (set, coil, x, row), of unit norm. A second set is zero but where the object wraps round."""
     penalties: Real
     """Shape (set, x, row): the weight of |f|² against the data. It is infinite where a set is absent."""
     shares: Real
-    """Shape (2, row): how the reference's energy is shared between the first set and the second."""
+    """Shape (row,): the first set's share of the energy that both have in the reference."""
 
     def second(self) -> tuple[Complex, Real] | None:
-        """Return any second set, as zero where it is absent, and its penalty, as finite."""
-        if len(self.sets) == 1:
-            return None
-        return self.sets[1] * np.isfinite(self.penalties[1]), np.minimum(self.penalties[1], 1)
+        """Return any second set, and its penalty made finite."""
+        return (self.sets[1], np.minimum(self.penalties[1], 1)) if len(self.sets) > 1 else None
 
     def beyond(self, rows: int) -> float:
         """Return the share of the energy that the first set leaves out, on an image of so many rows."""
-        return float(1 - with_rows(self.shares[0], rows).sum())
+        return float(1 - with_rows(self.shares, rows).sum())
 
 
 def with_rows(values: Array, rows: int) -> Array:
@@ -114,11 +112,10 @@ def espirit(images: Complex, rough: Complex, ky: Real | None) -> CoilMaps:
     )
     # Wiener's weights, but for the object itself: its contrast may not be the reference's.
     penalties = np.array([_MISFIT / np.maximum(own, _MISFIT) * ~inside, np.full_like(own, np.inf)])
-    np.divide(_MISFIT / _SECOND_MARGIN, wrapped, out=penalties[1], where=trusted & (wrapped > _MISFIT))
-    count = 1 + np.isfinite(penalties[1]).any()
-    return CoilMaps(
-        np.array([first, second][:count]), penalties[:count], energies.sum(axis=1) / energies.sum()
-    )
+    present = trusted & (wrapped > _MISFIT)
+    penalties[1, present] = _MISFIT / (_SECOND_MARGIN * wrapped[present])
+    sets = np.array([first, second * present]) if present.any() else first[None]
+    return CoilMaps(sets, penalties[: len(sets)], energies[0].sum(axis=0) / energies.sum())
 
 
 def nuclear_norm(images: Complex) -> float:

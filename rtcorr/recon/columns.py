@@ -1,8 +1,8 @@
 """The same least squares for lines in a static field, where each column along phase is a system of its own.
 
 The systems are inverted once. Each is solved on a grid 1.25 times finer than the image, because the field
-stretches parts of an EPI. The penalty is on roughness along the column. With `CoilMaps`, a column takes in the phase
-oversampling, and has further unknowns where the object wraps round.
+stretches parts of an EPI. The penalty is on roughness along the column. With `CoilMaps`, a column takes in
+the phase oversampling, and has further unknowns where the object wraps round.
 """
 
 import numpy as np
@@ -21,6 +21,8 @@ from rtcorr.runtime.arrays import Array, Complex, Int, Real, phasor, pixel_offse
 _FINER = 1.25
 # The weight of |f|² outside the mask, where the map and the coils are guesses, and inside it.
 _OUTSIDE, _INSIDE = 0.03, 1e-6
+# With `CoilMaps`, whose unknowns are less distinct, it is this at the least.
+_INSIDE_MAPS = 1e-4
 # With this weight of roughness or more, single precision will do.
 _WELL_POSED = 1e-3
 # Columns are independent if a line gathers less phase than this, in turns, on either side of its echo.
@@ -120,7 +122,7 @@ class ColumnSolver(Solver):
         combined = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix), "F")
         sets, penalties = [combined], _OUTSIDE * ~problem.mask[None]
         if maps:
-            sets, penalties = [_mixed(one, mixer) for one in maps.sets], maps.penalties
+            sets, penalties = [_mixed(one, mixer) for one in maps.sets], maps.penalties + _INSIDE_MAPS
         rows = penalties.shape[-1]
         coarse, y = pixel_offsets(rows), pixel_offsets(round(_FINER * rows))
         self._rows, self._y = rows, y * rows  # In pixels.

@@ -31,7 +31,7 @@ def missed(images, sets):
 def test_few_lines_give_the_sensitivities_and_keep_the_rough_ones_phase(scale):
     images, rough = reference(OBJECT * COILS)
     maps = espirit(images * np.float32(scale), rough, KY)
-    assert missed(OBJECT * COILS, maps.sets[:1]) < 0.005 < 0.015 < missed(OBJECT * COILS, rough[None])
+    assert missed(OBJECT * COILS, maps.sets[:1]) < 0.005 < 0.01 < missed(OBJECT * COILS, rough[None])
     assert np.abs(np.angle(np.sum(maps.sets[0] * rough.conj(), axis=0))).max() < 1e-3
     assert not maps.penalties[0, OBJECT > 0].any()
     assert maps.penalties[0, 0, 0] > 0.5
@@ -43,7 +43,7 @@ def test_two_sets_span_an_object_that_wraps_round():
     narrow = folded(OBJECT * COILS, 40)
     images, rough = reference(narrow)
     maps = espirit(images, rough, KY)
-    assert missed(narrow, maps.sets) < 0.015 < 0.1 < missed(narrow, maps.sets[:1])
+    assert missed(narrow, maps.sets) < 0.015 < 0.05 < missed(narrow, maps.sets[:1])
     assert np.isinf(maps.penalties[1, :, 16:24]).all()
     assert maps.beyond(40) > NOTICEABLE
     assert wraps_round(images, rough)

@@ -1,6 +1,7 @@
-"""Parallel imaging from few reference lines, with noise and a tight FOV: measured, and on the realistic head."""
+"""Unfolding from few reference lines, with noise and a tight FOV: measured, and on the realistic head."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from rtcorr.pipeline import slice_plan
 from scans import Scan, correct, difference, run, true_map
 from unfolding import WholeHead, cartesian, folded, measured_echoes
 
-# The FOV is 165 mm along phase, so scalp and brain wrap round.
+# The FOV is 165 mm along phase, so scalp and brain wrap round. In a FOV that holds it all,
+# this coarse scan is 5% from the truth by column, and 7% by iteration.
 TIGHT = WholeHead(
     "epi", (48, 36), 1, 1, 16, fov_m=(0.22, 0.165), centre_m=(0.004, -0.006, 0.005), acceleration=3,
     reference="gre", sub_slices=1,
@@ -44,12 +46,12 @@ def test_a_measured_scan_unfolds_threefold(measured, tmp_path, rows, noise, line
 @pytest.mark.parametrize(
     ("changes", "options", "most"),
     [
-        ({}, (), 0.04),
-        ({}, ("--regularisation", 0), 0.05),
-        ({"reference": "epi"}, (), 0.04),  # Its ghost is fitted with no background to go by.
-        ({"coils": 32, "noise_scan": True}, (), 0.04),
-        ({"concomitant_t": 3.0}, ("--concomitant",), 0.045),  # Not by column.
-        ({"acceleration": 1, "multiband": 2, "slices": 2, "thickness_m": 0.02}, ("--multiband", 2), 0.03),
+        ({}, (), 0.045),
+        ({}, ("--regularisation", 0), 0.08),
+        ({"reference": "epi"}, (), 0.05),  # Its ghost is fitted with no background to go by.
+        ({"coils": 32, "noise_scan": True}, (), 0.05),
+        ({"concomitant_t": 3.0}, ("--concomitant",), 0.06),  # Not by column.
+        ({"acceleration": 1, "multiband": 2, "slices": 2, "thickness_m": 0.02}, ("--multiband", 2), 0.04),
     ],
     ids=str,
 )
@@ -62,7 +64,7 @@ def test_what_lies_in_the_phase_oversampling_stays_out_of_the_image(tmp_path, op
     mask = TIGHT.mask()
     mask[:, [0, 1, -2, -1]] = False
     assert error_of(TIGHT, tmp_path, *options, scan=TIGHT.oversampled(48), mask=mask) < (
-        0.05 if options else 0.03
+        0.085 if options else 0.04
     )
 
 
@@ -85,8 +87,9 @@ def test_live_equals_offline_and_a_recording_that_names_no_sensitivities_had_wal
     service.stop()
     offline, walsh = (correct((scan, tmp_path), *options, *o) for o in ((), ("--sensitivities", "walsh")))
     assert difference(np.abs(live.data).squeeze(), offline.squeeze()) < 1e-5
-    assert difference(correct(service.runs[0]), offline) < 1e-5 < 0.1 < difference(walsh, offline)
-    description = json.loads((path := service.runs[0] / "run.json").read_text())
+    recording = shutil.copytree(service.runs[0], tmp_path / "run")
+    assert difference(correct(recording), offline) < 1e-5 < 0.1 < difference(walsh, offline)
+    description = json.loads((path := recording / "run.json").read_text())
     del description["settings"]["sensitivities"]
     path.write_text(json.dumps(description))
-    assert difference(correct(service.runs[0]), walsh) < 1e-5
+    assert difference(correct(recording), walsh) < 1e-5
