@@ -62,6 +62,11 @@ class Problem:
     coil_maps: CoilMaps | None = None
     """What a calibration for unfolding knows beyond `combination`. The solver by column uses it."""
 
+    @staticmethod
+    def field_free(sampling: Sampling) -> "Problem":
+        """Return the problem with no field, no mask and no combination of coils."""
+        return Problem(sampling, np.zeros(sampling.matrix), np.ones(sampling.matrix, bool), None)
+
     @property
     def has_phase(self) -> bool:
         return bool(self.fieldmap_hz.any() or self.terms.phase)
