@@ -11,6 +11,7 @@ import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from pygrappa import mdgrappa
@@ -21,6 +22,8 @@ from restless import icbm152
 from rtcorr.analysis.masks import object_mask
 from rtcorr.analysis.quality import image_error
 from rtcorr.cli.simulate import write_true_map
+from rtcorr.pipeline import calibration
+from rtcorr.pipeline.slice_plan import SlicePlan
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scans import Scan, correct
@@ -108,32 +111,44 @@ def epi_scans(folder):
         print(f"{name:<38}", "; ".join(errors), flush=True)
 
 
-def costs(folder, volumes=41):
-    """Print the processor time of a whole `correct` of one frame, and of each further frame."""
+def timed(owner, name, times_ms):
+    """Return a context in which each call of a method or function adds its processor time to a list."""
+    function = getattr(owner, name)
+
+    def call(*arguments, **keywords):
+        start_s = time.thread_time()
+        result = function(*arguments, **keywords)
+        times_ms.append(1e3 * (time.thread_time() - start_s))
+        return result
+
+    return mock.patch.object(owner, name, call)
+
+
+def costs(folder):
+    """Print the time that a slice takes to prepare, from its reference to its plan, and a frame to unfold."""
     for name, scanner in (("EPI", HEAD), ("EPI, tight FOV", HEAD.with_rows(TIGHT_ROWS))):
-        options, times_s = ("--fieldmap", write_true_map(folder, scanner), "--threads", 1), {}
-        raws = [
-            Scan.of(replace(scanner, repetitions=count)).write(folder / f"{name}-{count}.h5")
-            for count in (1, volumes)
-        ]
-        for _ in range(5):
-            for title, more in CHOICES.items():
-                for raw in raws:
-                    start_s = time.process_time()
-                    correct(raw, *options, *more)
-                    times_s.setdefault((title, raw), []).append(time.process_time() - start_s)
-        for title in CHOICES:
-            one_ms, all_ms = (1e3 * min(times_s[title, raw]) for raw in raws)
-            print(
-                f"{name}, {title}: first frame {one_ms:.0f} ms, others {(all_ms - one_ms) / (volumes - 1):.1f} ms"
-            )
+        raw = Scan.of(replace(scanner, repetitions=8)).write(folder / f"{name}.h5")
+        options = ("--fieldmap", write_true_map(folder, scanner), "--threads", 1)
+        times_ms = {title: ([], [], []) for title in CHOICES}
+        for title in [*CHOICES] * 7:
+            learning, planning, frames = times_ms[title]
+            with (
+                timed(calibration, "from_reference", learning),
+                timed(SlicePlan, "__init__", planning),
+                timed(SlicePlan, "__call__", frames),
+            ):
+                correct(raw, *options, *CHOICES[title])
+        for title, lists in times_ms.items():
+            learning, planning, frame = map(np.median, lists)
+            print(f"{name}, {title}: preparing {learning + planning:.0f} ms, a frame {frame:.2f} ms")
 
 
-with tempfile.TemporaryDirectory() as temporary:
-    sources = {"phantom": measured_echoes(measure.DATA)} if measure.DATA.is_dir() else {}
-    drawn = {}
-    for source, echoes in (sources | {"head": head_images()}).items():
-        drawn |= cartesian_scans(source, echoes, Path(temporary))
-    measure.draw("parallel", drawn, 5, cmap="gray", vmin=0, vmax=1.5)
-    epi_scans(Path(temporary))
-    costs(Path(temporary))
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        sources = {"phantom": measured_echoes(measure.DATA)} if measure.DATA.is_dir() else {}
+        drawn = {}
+        for source, echoes in (sources | {"head": head_images()}).items():
+            drawn |= cartesian_scans(source, echoes, Path(temporary))
+        measure.draw("parallel", drawn, 5, cmap="gray", vmin=0, vmax=1.5)
+        epi_scans(Path(temporary))
+        costs(Path(temporary))

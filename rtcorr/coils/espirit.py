@@ -32,8 +32,8 @@ _WEAKEST = 0.01
 _ABOVE_NOISE = 1.3
 _MOST_KERNELS = 80
 # The eigenvectors are found on a grid of so many points each way, in so many steps.
-_NODES = 24
-_STEPS = 5
+_NODES = 20
+_STEPS = 4
 # The other eigenvalues lie about this one, so taking it off speeds the steps.
 _SHIFT = 0.25
 # Between these eigenvalues, the second set comes in.

@@ -194,6 +194,7 @@ class ColumnSolver(Solver):
 
     def _solved(self, data: Complex, ghost: GhostPhase) -> Complex:
         sides = self._sides(data, ghost)
-        if self._twice.size:
-            sides = np.concatenate([sides, np.take_along_axis(sides, self._twice[:, None], 2)], axis=2)
-        return np.asarray(self._inverses @ np.sum(sides * self._coils, axis=1)[..., None])[..., 0]
+        again = sides[np.arange(len(sides))[:, None], :, self._twice].swapaxes(1, 2)
+        sides *= self._coils[..., : len(self._y)]
+        sides = np.hstack([sides.sum(axis=1), np.sum(again * self._coils[..., len(self._y) :], axis=1)])
+        return np.asarray(self._inverses @ sides[..., None])[..., 0]
