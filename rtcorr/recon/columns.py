@@ -127,7 +127,7 @@ class ColumnSolver(Solver):
         coarse, y = pixel_offsets(rows), pixel_offsets(round(_FINER * rows))
         self._rows, self._y = rows, y * rows  # In pixels.
         self._twice, coils, diagonals = _unknowns(sets, penalties, _interpolation(coarse, y, 1))
-        self._coils = np.ascontiguousarray(coils.conj())
+        self._coils = np.ascontiguousarray(coils.swapaxes(1, 2))
 
         widths = [np.abs(np.gradient(sampling.k[span, 0])).sum() for span in lines.spans]
         weights = np.array([sampling.weights[span].sum() for span in lines.spans]) * columns / widths
@@ -178,23 +178,24 @@ class ColumnSolver(Solver):
             self._groups.append((chosen, waves * (weights[n] / weights[n].sum()).astype(np.float32), part))
 
     def _sides(self, data: Complex, ghost: GhostPhase) -> Complex:
-        """Return each coil's ``Aᴴ w s``, shape (x, coil, point)."""
-        data = data.reshape(len(data), len(self._heights), -1)
-        hybrid = np.empty((self._matrix[0], *data.shape[:2]), np.complex64)
+        """Return each coil's ``Aᴴ w s``, shape (x, point, coil)."""
+        lines = data.reshape(len(data), len(self._heights), -1).swapaxes(0, 1)
+        hybrid = np.empty((self._matrix[0], *lines.shape[:2]), np.complex64)
         for chosen, reader, part in self._groups:
             turned = reader if ghost is None else reader * ghost[part, :, None]
-            hybrid[..., chosen] = np.tensordot(turned, data[:, chosen], (1, 2))
-        return np.asarray((hybrid * self._heights) @ self._waves)
+            samples = lines[chosen].reshape(-1, lines.shape[2])
+            hybrid[:, chosen] = (turned @ samples.T).reshape(len(hybrid), len(chosen), -1)
+        hybrid *= self._heights[:, None]
+        return np.asarray(self._waves.swapaxes(1, 2) @ hybrid)
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out[:] = (self._inverses @ self._sides(data, ghost).swapaxes(1, 2)).transpose(2, 0, 1)
+        out[:] = (self._inverses @ self._sides(data, ghost)).transpose(2, 0, 1)
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out[:] = self._solved(data, ghost)
 
     def _solved(self, data: Complex, ghost: GhostPhase) -> Complex:
-        sides = self._sides(data, ghost)
-        again = sides[np.arange(len(sides))[:, None], :, self._twice].swapaxes(1, 2)
-        sides *= self._coils[..., : len(self._y)]
-        sides = np.hstack([sides.sum(axis=1), np.sum(again * self._coils[..., len(self._y) :], axis=1)])
-        return np.asarray(self._inverses @ sides[..., None])[..., 0]
+        sides, points = self._sides(data, ghost), len(self._y)
+        again = sides[np.arange(len(sides))[:, None], self._twice]
+        sums = np.vecdot(self._coils[:, :points], sides), np.vecdot(self._coils[:, points:], again)
+        return np.asarray(self._inverses @ np.hstack(sums)[..., None])[..., 0]

@@ -23,14 +23,14 @@ class WrapRemoval(ColumnSolver):
         points = np.array([np.r_[points, twice][beyond] for twice in self._twice])
         waves = np.take_along_axis(self._waves, points[:, None], 2)
         self._to_lines = waves.conj().swapaxes(1, 2) * np.float32(self._y[1] - self._y[0])
-        self._beyond_coils = self._coils[..., beyond].conj()
+        self._beyond_coils = self._coils[:, beyond].swapaxes(1, 2)
 
     def _beyond(self) -> Int:
         """Return the unknowns that are not part of the image."""
         pixels = self._matrix[1]
         outside = np.abs(self._y + pixels // 2 - (pixels - 1) / 2) > pixels / 2
         outside &= self._rows > pixels
-        return np.r_[np.flatnonzero(outside), len(self._y) : self._coils.shape[2]]
+        return np.r_[np.flatnonzero(outside), len(self._y) : self._coils.shape[1]]
 
     def _output(self, combined: Complex, coils: Complex, twice: Int) -> Complex:
         return np.asarray(self._beyond()[:, None] == np.arange(coils.shape[1]), coils.dtype)
