@@ -159,7 +159,8 @@ def reference_chain(
     It must be fully sampled, unless it is `unfolded_by` a further reference. Its samples are first
     multiplied by any `factors`.
     """
-    protocol, own = run.protocol, _protocol_of(frame, run.protocol)
+    protocol, space = run.protocol, frame.first.encoding_space
+    own = protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
     if _is_gradient_echo(frame, protocol):
         own = replace(own, trajectory="cartesian", description="")
     conjugate = conjugation(frame.first, run.evidence)[0]
@@ -174,11 +175,6 @@ def reference_chain(
     stages = chain.sample_stages(run, trajectory, white, unfolded_by.ghost if unfolded_by else None)
     multiply = Fixed(partial(Samples.times, factors=factors))
     return SampleChain(frame, run.slice_info(frame.first, trajectory), [multiply, *stages])
-
-
-def _protocol_of(reference: Frame, protocol: Protocol) -> Protocol:
-    space = reference.first.encoding_space
-    return protocol.others[space - 1] if 0 < space <= len(protocol.others) else protocol
 
 
 def _is_gradient_echo(reference: Frame, protocol: Protocol) -> bool:
@@ -196,10 +192,10 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
     images, change_hz = masked_images(lambda hz: samples.coil_images(frame, hz if timed else None), field)
     sampling, wide = samples.where.trajectory.sampling, run.over_encoded_fov
-    rows, width_m = wide.protocol.recon.matrix[1], _protocol_of(frame, run.protocol).encoded.fov_m[1]
-    oversampled = rows > sampling.matrix[1] and width_m > 0.999 * wide.protocol.recon.fov_m[1]
-    if oversampled and sampling.lines and run.settings.sensitivities == "espirit":
-        # What lies in the phase oversampling folds into the image too.
+    rows = wide.protocol.recon.matrix[1]
+    # What lies in the phase oversampling folds into the image too. The reference's lines may cover that.
+    covered = sampling.lines and sampling.matrix[1] < rows < sampling.matrix[1] / sampling.gap + 1
+    if covered and run.settings.sensitivities == "espirit":
         field_hz = with_rows(field.field_hz + change_hz, rows) if field and timed else None
         images = reference_chain(frame, wide, white).coil_images(frame, field_hz)
     found = from_whitened(images, sampling, field, white, run.settings)

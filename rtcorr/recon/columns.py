@@ -5,6 +5,8 @@ stretches parts of an EPI. The penalty is on roughness along the column. With `C
 the phase oversampling, and has further unknowns where the object wraps round.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import lu_factor, lu_solve
@@ -138,7 +140,7 @@ class ColumnSolver(Solver):
         encoded, since_excitation_s = np.outer(lines.ky * (rows / pixels), y), echoes_s + sampling.centre_s
         self._waves = phasor(encoded + field_hz[:, None] * since_excitation_s[:, None])
 
-        precision = np.complex64 if beta >= _WELL_POSED else np.complex128
+        precision: Any = np.complex64 if beta >= _WELL_POSED else np.complex128
         weights = (weights * (rows / len(y))).astype(precision)
         roughness, inverses = (beta * steps.T @ steps).astype(precision), []
         for x, (waves, diagonal) in enumerate(zip(self._waves, diagonals, strict=True)):

@@ -30,7 +30,7 @@ class WrapRemoval(ColumnSolver):
         pixels = self._matrix[1]
         outside = np.abs(self._y + pixels // 2 - (pixels - 1) / 2) > pixels / 2
         outside &= self._rows > pixels
-        return np.r_[np.flatnonzero(outside), len(self._y) : self._coils.shape[1]]
+        return np.concatenate([np.flatnonzero(outside), np.arange(len(self._y), self._coils.shape[1])])
 
     def _output(self, combined: Complex, coils: Complex, twice: Int) -> Complex:
         return np.asarray(self._beyond()[:, None] == np.arange(coils.shape[1]), coils.dtype)
