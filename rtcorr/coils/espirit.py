@@ -19,7 +19,7 @@ from rtcorr.analysis.masks import object_mask
 from rtcorr.coils.combination import normalise, project, root_sum_of_squares
 from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, largest_part, phasor, pixel_offsets
 
-NOTICEABLE = 0.002
+NOTICEABLE = 0.001
 """This share of the energy, wrapped round, leaves aliases of a few percent unless it is unfolded too."""
 
 # The width of a patch of k-space, and how far from the centre patches are taken, in cycles/FOV.
