@@ -1,8 +1,10 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Each command would compile the whole package again.
+# A command under a limit on file sizes would write truncated bytecode. `pytest_configure` writes it instead.
+os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
 
+import compileall
 import shutil
 import signal
 from pathlib import Path
@@ -24,6 +26,13 @@ settings.load_profile("seeded")
 
 # A shell's background job ignores Ctrl-C, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    """Spare each command under test the compiling of the whole package."""
+    if not hasattr(config, "workerinput"):
+        for package in ("rtcorr", "services"):
+            compileall.compile_dir(Path(__file__).parents[1] / package, quiet=2)
 
 
 @pytest.fixture(scope="session")
