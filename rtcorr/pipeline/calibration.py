@@ -9,6 +9,7 @@ from scipy.ndimage import binary_dilation
 
 from rtcorr.analysis.masks import object_mask, without_corners
 from rtcorr.coils.combination import Combination, root_sum_of_squares
+from rtcorr.coils.espirit import CoilMaps, enough_for_espirit, espirit, with_rows
 from rtcorr.coils.mixing import Mixing, strongest
 from rtcorr.coils.sensitivities import estimate_sensitivities
 from rtcorr.fieldmaps.fieldmap import SliceField
@@ -57,16 +58,22 @@ class Calibration:
     """That of the separate scan that it comes from, for frames whose aliasing hides their own."""
     samples: SampleChain | None = None
     """Of the frame that it comes from, if that is one of the run's own."""
+    coil_maps: CoilMaps | None = None
 
     def problem(self, sampling: Sampling, field_hz: Real | None, terms: Terms) -> Problem:
         """Return the slice's problem, for any echo."""
         field_hz = (np.zeros(sampling.matrix) if field_hz is None else field_hz) + self.change_hz
-        return Problem(sampling, field_hz, self.mask, self.combination, terms)
+        return Problem(sampling, field_hz, self.mask, self.combination, terms, coil_maps=self.coil_maps)
 
 
 def widened(inside: Bool) -> Bool:
     """Return an object's mask with room for it to move."""
     return np.asarray(binary_dilation(inside, iterations=max(round(_MARGIN * max(inside.shape)), 1)))
+
+
+def _mapped_object(field: SliceField | None) -> Bool | bool:
+    """Return the map's own mask, if it has one. That holds what has dropped out of an image."""
+    return field.known if field and field.known.mean() < 0.9 else False
 
 
 def compressing(mixing: Mixing, signal: Complex, settings: Settings) -> Mixing:
@@ -106,9 +113,7 @@ def from_images(
         return Calibration(None, np.ones_like(magnitude), np.ones_like(inside), mixing)
     if sampling and not sampling.lines:
         inside = without_corners(inside)
-    mask = widened(inside)
-    if field and field.known.mean() < 0.9:
-        mask |= field.known  # The map's own mask holds what has dropped out of this image.
+    mask = widened(inside) | _mapped_object(field)
     combination = None
     if (len(images) > 1 or mixing.modes is not None) and settings.coil_combination == "adaptive":
         unit = estimate_sensitivities(images, inside, UNFOLDING_DETAIL if unfolds else 1)
@@ -186,19 +191,42 @@ def from_reference(frame: Frame, field: SliceField | None, white: Mixing, run: R
     samples = reference_chain(frame, run, white)
     timed = not (run.protocol.siemens and _is_gradient_echo(frame, run.protocol))
     images, change_hz = masked_images(lambda hz: samples.coil_images(frame, hz if timed else None), field)
-    found = from_whitened(images, samples.where.trajectory.sampling, field, white, run.settings)
+    sampling, wide = samples.where.trajectory.sampling, run.over_encoded_fov
+    rows = wide.protocol.recon.matrix[1]
+    # What lies in the phase oversampling folds into the image too. The reference's lines may cover that.
+    covered = sampling.lines and sampling.matrix[1] < rows < sampling.matrix[1] / sampling.gap + 1
+    if covered and run.settings.sensitivities == "espirit":
+        field_hz = with_rows(field.field_hz + change_hz, rows) if field and timed else None
+        images = reference_chain(frame, wide, white).coil_images(frame, field_hz)
+    found = from_whitened(images, sampling, field, white, run.settings)
     return replace(found, change_hz=change_hz, ghost=samples.ghost)
 
 
 def from_whitened(
     images: Complex, sampling: Sampling | None, field: SliceField | None, mixing: Mixing, settings: Settings
 ) -> Calibration:
-    """Return the calibration for unfolding, from images whose coils are not yet compressed."""
+    """Return the calibration for unfolding, from images whose coils are not yet compressed.
+
+    They may take in the phase oversampling, and so have more rows than `sampling`'s matrix.
+    """
     if not images.any():
         raise InputError("the calibration of a slice is all zeros, and its images are not; repeat the scan")
     mixing = compressing(mixing, images, settings)
     images = Mixing(modes=mixing.modes)(images)
-    return from_images(images, sampling, field, mixing, settings, unfolds=True)
+    rows = sampling.matrix[1] if sampling else images.shape[2]
+    ky = sampling.lines.ky * (images.shape[2] / rows) if sampling and sampling.lines else None
+    exact = settings.sensitivities == "espirit" and enough_for_espirit(images, ky)
+    found = from_images(with_rows(images, rows), sampling, field, mixing, settings, unfolds=not exact)
+    if not (exact and found.combination):
+        return found
+    rough = found.combination.smooth
+    if rough.shape != images.shape:
+        rough = estimate_sensitivities(images, object_mask(scaled_magnitude(images)))
+    maps = espirit(images, rough, ky)
+    maps.penalties[0, with_rows(found.mask & _mapped_object(field), images.shape[2])] = 0
+    unit = with_rows(maps.sets[0], rows)
+    combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
+    return replace(found, combination=combination, coil_maps=maps)
 
 
 def check_coils(coils: int, fold: float) -> None:

@@ -17,7 +17,8 @@ from rtcorr.fields.terms import Terms
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon import routes
-from rtcorr.recon.columns import ColumnSolver
+from rtcorr.recon.columns import ColumnSolver, LimitedColumns
+from rtcorr.recon.echo_loss import one_pass_share
 from rtcorr.recon.fixed_steps import FixedSteps
 from rtcorr.recon.operators import LowRank, OnDemand, Operator
 from rtcorr.recon.problem import Problem
@@ -115,7 +116,9 @@ class Recipe:
         if self.route == "direct sum":
             return routes.DirectSum(problem)
         if self.route == "columns":
-            return ColumnSolver(problem, request.regularisation, limited=request.jacobian == "full")
+            limited = request.jacobian == "full" and one_pass_share(problem).any()
+            solver = LimitedColumns if limited else ColumnSolver
+            return solver(problem, request.regularisation, self.mixer)
         if self.iterative:
             return self._make_solver()
         if basis is None:
