@@ -179,12 +179,12 @@ def time_course(folder):
     print(f"against {CONVERGED} iterations: BOLD {bold:+.1%}, tSNR {tsnr:+.1%}")
 
 
-def live(folder, volumes, repetition_time_s):
+def live(folder, volumes, repetition_time_s, options):
     scanner = Stack.of(np.repeat(HEIGHTS_MM, 4).tolist(), 1)
     scanner.write(folder, raw=False)
     blocks, slices = list(scanner.blocks()), scanner.slices
     step_s, sent, sizes = repetition_time_s / slices, [], []
-    service = Service(folder / "service", "--fieldmap", folder / "map.nii").start()
+    service = Service(folder / "service", "--fieldmap", folder / "map.nii", *options).start()
     try:
         process, received = psutil.Process(service.process.pid), multiband.consume(service, "slice")
         with rtcorr.Sender(service.ingest) as sender:
@@ -204,6 +204,8 @@ def live(folder, volumes, repetition_time_s):
     late_s, half = np.reshape(np.subtract(came, sent), (volumes, slices)), volumes // 2
     wall_s, cpu_s, _ = np.subtract(sizes[-1], sizes[-half * slices])
     median, p99 = 1e3 * np.percentile(late_s[half:], [50, 99])
+    before_s = sizes[slices][1] - sizes[0][1]
+    print(f"CPU time: {before_s:.0f} s before the images, {sizes[-1][1] - sizes[slices][1]:.0f} s during them")
     print("the longest latency in each volume, in s:", *(f"{most:.2f}" for most in late_s.max(axis=1)))
     rate = (half * slices - 1) / (came[-1] - came[-half * slices])
     print(
@@ -220,6 +222,7 @@ def main():
     parser.add_argument("--heights-mm", type=int, nargs="+", default=HEIGHTS_MM, help="for the release")
     parser.add_argument("--volumes", type=int, default=30, help="of the live run")
     parser.add_argument("--tr-s", type=float, default=3.3, help="the pace of the live run")
+    parser.add_argument("options", nargs="*", help="for the service, after --")
     arguments = parser.parse_args()
     measure.RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
@@ -229,7 +232,7 @@ def main():
         if arguments.only in (None, "time-course"):
             time_course(folder)
         if arguments.only in (None, "live"):
-            live(folder, arguments.volumes, arguments.tr_s)
+            live(folder, arguments.volumes, arguments.tr_s, arguments.options)
 
 
 if __name__ == "__main__":
