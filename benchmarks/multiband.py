@@ -4,7 +4,8 @@ The scan is in Siemens' form: a noise measurement, then single-band scans with n
 with no pause. Lines are
 sent as they would be read, a few at a time. Latency runs from a frame's last line to the last of its slices
 in a subscriber's process. Five minutes record about 20 GB. With --moving the service runs with --realign and
---track-field, and the time from a volume's last line to the realigned volume is given too.
+--track-field, and the time from a volume's last line to the realigned volume is given too. The map then has
+a magnitude and lies 2.4 mm from the head, so it is registered and every plan is built again.
 """
 
 import measure  # isort: skip
@@ -21,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from nibabel.affines import from_matvec
 
 import rtcorr
 from rtcorr.analysis.quality import image_error
@@ -43,6 +45,7 @@ PROTOCOLS = {
     ),
 }  # fmt: skip
 PIECES = 4
+MOVED_MM = (1, -2, 1)
 
 
 def simulated(scanner):
@@ -124,7 +127,11 @@ def main():
         scanner = replace(scanner, sequence=arguments.sequence)
         (noise_xml, (noise, *blocks)), period_s = simulated(scanner), scanner.repetition_time_s
         with tempfile.TemporaryDirectory(dir=measure.RESULTS) as folder:
-            write_volume(fieldmap := Path(folder) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
+            fieldmap, affine = Path(folder) / "map.nii", scanner.affine
+            if arguments.moving:
+                affine = from_matvec(np.eye(3), MOVED_MM) @ affine
+                write_volume(Path(folder) / "map_magnitude.nii", scanner.truth(), affine)
+            write_volume(fieldmap, scanner.fieldmap_hz(), affine)
             options = ("--fieldmap", fieldmap, "--multiband", scanner.multiband)
             options += ("--realign", "--track-field") if arguments.moving else ("--track-drift",)
             service = Service(Path(folder) / "service", *options).start()

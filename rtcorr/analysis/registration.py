@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from rtcorr.analysis.poses import HEAD_RADIUS_MM, grid_centre_mm, transform_of
 from rtcorr.analysis.resampling import Spline
-from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.arrays import Int, Real
 
 FEWEST_SLICES = 6
 """Fewer cannot tell a move through the slices from a change of contrast."""
@@ -30,6 +30,7 @@ def register(volume: Real, affine: Real, reference: Real, reference_affine: Real
     if min(*volume.shape, *reference.shape) < FEWEST_SLICES or not (volume.any() and reference.any()):
         return None
     to_reference, centre_mm = np.eye(4), grid_centre_mm(volume.shape, affine)
+    volume, reference = _scaled(volume), _scaled(reference)
     for blur_mm, window_mm in _LEVELS_MM:
         level = _Level(volume, affine, reference, reference_affine, blur_mm, window_mm)
         for _ in range(_MOST_STEPS):
@@ -43,9 +44,16 @@ def register(volume: Real, affine: Real, reference: Real, reference_affine: Real
     return np.linalg.inv(to_reference)
 
 
-def _blurred(volume: Real, affine: Real, blur_mm: float) -> Spline:
-    scaled = (volume / np.mean(volume, where=volume >= volume.mean())).astype(np.float32)
-    return Spline(ndimage.gaussian_filter(scaled, blur_mm / voxel_sizes(affine), mode="nearest"))
+def _scaled(volume: Real) -> Real:
+    return np.asarray(volume / volume[volume >= volume.mean()].mean(), np.float32)
+
+
+def _blurred(volume: Real, affine: Real, blur_mm: float, strides: Int) -> Real:
+    """Return some of the blurred voxels. Each axis is thinned before the next is blurred, to spare work."""
+    for axis, (sigma, stride) in enumerate(zip(blur_mm / voxel_sizes(affine), strides, strict=True)):
+        volume = ndimage.gaussian_filter1d(volume, sigma, axis, mode="nearest", truncate=3)
+        volume = volume.take(range(0, volume.shape[axis], stride), axis)
+    return volume
 
 
 def _depth_weights(voxels: Real, shape: tuple[int, ...], margin: Real) -> Real:
@@ -62,15 +70,18 @@ class _Level:
         self, volume: Real, affine: Real, reference: Real, other: Real, blur_mm: float, window_mm: float
     ) -> None:
         strides = np.maximum(np.rint(1.6 * blur_mm / voxel_sizes(affine)), 1).astype(int)
-        grid = np.indices(volume.shape)[:, :: strides[0], :: strides[1], :: strides[2]]
-        voxels, self._shape = grid.reshape(3, -1).T.astype(np.float64), grid.shape[1:]
+        values = _blurred(volume, affine, blur_mm, strides)
+        self._values, self._shape = values.ravel().astype(np.float64), values.shape
+        voxels = np.indices(values.shape, np.float64).reshape(3, -1).T * strides
         self._window = 2 * np.maximum(window_mm / 2 // (strides * voxel_sizes(affine)), 1).astype(int) + 1
-        self._values = _blurred(volume, affine, blur_mm).at(voxels).astype(np.float64)
         self._head = self._values > 0.2
         self._weights = _depth_weights(voxels, volume.shape, blur_mm / voxel_sizes(affine))
         self._points_mm = apply_affine(affine, voxels)
         self._arms = (self._points_mm - grid_centre_mm(volume.shape, affine)) / HEAD_RADIUS_MM
-        self._reference, self._to_voxels = _blurred(reference, other, blur_mm), np.linalg.inv(other)
+        # A spline is close to a blurred image whose samples are up to one σ apart.
+        strides = np.maximum(blur_mm // voxel_sizes(other), 1).astype(int)
+        reference, other = _blurred(reference, other, blur_mm, strides), other @ np.diag([*strides, 1])
+        self._reference, self._to_voxels = Spline(reference), np.linalg.inv(other)
         self._faces = (reference.shape, blur_mm / voxel_sizes(other))
 
     def step(self, to_reference: Real) -> tuple[Real, float, float]:

@@ -23,6 +23,8 @@ _SAME_SHIM = 0.01
 _SAME_TABLE_MM = 1.0
 # A registration across contrasts is not sure of a smaller move.
 _STILL_MM = 0.5
+# One voxel in so many is enough for the mean of a move.
+_SPARSER = 13
 
 
 class RunMap:
@@ -102,7 +104,7 @@ class RunMap:
                 "scanned; if the head has moved since, scan a new map"
             )
             return False
-        head_mm = apply_affine(fieldmap.affine, np.argwhere(fieldmap.known))
+        head_mm = apply_affine(fieldmap.affine, np.argwhere(fieldmap.known)[::_SPARSER])
         if np.linalg.norm(apply_affine(move, head_mm) - head_mm, axis=1).mean() < _STILL_MM:
             return False
         self._map, self._fields = replace(fieldmap, affine=move @ fieldmap.affine), {}

@@ -63,8 +63,6 @@ class ChainCache:
         self._facts = compatibility.of_settings(run.settings) | (set() if run.setup.fieldmap else {"no map"})
         self._facts |= compatibility.of_phase(run.settings, run.protocol)
         self._facts |= {compatibility.TRACKED} if run.tracks_field else set()
-        # By multiband group: the fields with which its single-band scans were planned.
-        self._planned: dict[int, Fields] = {}
         # By slice and echo.
         self._trajectories: dict[tuple[int, int], Trajectory] = {}
         self._chains: dict[tuple[int, int], OrderedDict[Hashable, _Prepared]] = {}
@@ -92,6 +90,10 @@ class ChainCache:
             Work(blank, partial(_pick, images, index), frame, trajectory, whole, index, new, attempt)
             for index, blank in enumerate(blanks)
         ]
+
+    def single_band_images(self, frame: Frame) -> list[Image]:
+        """As `SliceGroups.images`."""
+        return self._grouped.images(frame)
 
     def blanks(
         self, frame: Frame, trajectory: Trajectory | None, drift_hz: float | None = None
@@ -169,7 +171,7 @@ class ChainCache:
             compatibility.note_unused(facts, self._run.settings, self._run.note)
         chain = self.preparation.chain(frame, trajectory, fields, attempt, learn=learn)
         if self._intake.multiband > 1 and (self._run.maps_itself or self._run.moves_map):
-            fields = self._planned.setdefault(frame.key.slice, fields)
+            fields = [self._grouped.planned[band.slice] for band in self._intake.bands(frame)]
         return _Prepared(chain, fields, chain, fields)
 
     def _remap(

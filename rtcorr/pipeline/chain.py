@@ -22,6 +22,7 @@ from rtcorr.pipeline.slice_plan import SlicePlan
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import rough_route
 from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.image import Image
 from rtcorr.stages.images.blends import Blend, by_signal, by_t2_star
@@ -155,17 +156,21 @@ class FrameChain:
         def first_image(index: int) -> Image:
             return replace(first_images()[index], affine=plans[index].where.affine)
 
-        self._image_steps = [
-            Steps(image_stages(run, plan.problem), partial(first_image, n), plan.where)
-            for n, plan in enumerate(plans)
-        ]
+        def image_steps() -> list[Steps[Image]]:
+            return [
+                Steps(image_stages(run, plan.problem), partial(first_image, n), plan.where)
+                for n, plan in enumerate(plans)
+            ]
+
+        self._image_steps = Lazy(image_steps)  # Another map may replace the chain before it is used.
 
     def __call__(
         self, frame: Frame, blanks: list[Image], threads: int = 1, good: Signal | None = None
     ) -> list[Image]:
         """Return a frame's images. `blanks` have their counters, places, times and drift, but no pixels."""
+        steps = self._image_steps.get()
         parts = self.separate(self.samples(frame, blanks[0].drift_hz, good))
         return [
             finish(plan(samples, blank, threads))
-            for samples, blank, plan, finish in zip(parts, blanks, self.plans, self._image_steps, strict=True)
+            for samples, blank, plan, finish in zip(parts, blanks, self.plans, steps, strict=True)
         ]

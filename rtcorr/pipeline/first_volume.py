@@ -1,7 +1,7 @@
 """Holding a run's first volume back until it has given the run a map, or moved the map to the head."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
@@ -22,18 +22,29 @@ from rtcorr.trajectories.kind import Kind
 class FirstVolume:
     """The whole run, from its first volume on, then has one map. One thread calls it, with frames in order.
 
+    A multiband run's map is registered to its single-band scans, so no frame waits for the others.
+
     Parameters
     ----------
     work
         Returns the work of a frame's images, with the map that the run has at that moment.
+    single_bands
+        Returns the slices' single-band images, if a frame whose work is done has shown that they can serve.
     """
 
     def __init__(
-        self, run: RunContext, intake: Intake, pool: Executor, work: Callable[[Frame], list[Work]]
+        self,
+        run: RunContext,
+        intake: Intake,
+        pool: Executor,
+        work: Callable[[Frame], list[Work]],
+        single_bands: Callable[[Frame], list[Image]],
     ) -> None:
         self._run, self._intake, self._pool, self._work = run, intake, pool, work
+        self._single_bands = single_bands
         self._held: list[Frame] | None = [] if run.maps_itself or run.moves_map else None
-        self._done: dict[Frame, list[Work]] = {}
+        self._begun: dict[Frame, list[Work]] = {}
+        self._images: list[Future[list[Image]]] = []
 
     def release(self, frames: list[Frame], *, ending: bool = False) -> list[Frame]:
         """Take frames, and return those that may now be corrected."""
@@ -41,21 +52,37 @@ class FirstVolume:
             return frames
         frames = self._held = self._held + frames
         first = [frame for frame in frames if frame.key.repetition == frames[0].key.repetition]
+        if first and not self._begun and self._run.moves_map and self._intake.multiband > 1:
+            self._begin(first[0]).result()
+            if images := self._single_bands(first[0]):
+                self._end(changed=self._move_map(images))
+                return frames
+        for frame in first:
+            if frame not in self._begun:
+                self._begin(frame)
         slices, echoes = self._intake.declared_slices, max(len(self._run.echo_times_s), 1)
         full = slices and len(first) * self._intake.multiband >= slices * echoes
         if not (first and (ending or full or len(first) < len(frames))):
             return []
-        self._held, works = None, {frame: self._work(frame) for frame in first}
-        futures = [self._pool.submit(_images, own) for own in works.values()]
-        images = [image for future in futures for image in future.result()]
-        whole = [work for own in works.values() for work in own if work.chain]
-        if not (self._map_from(images, whole) if self._run.maps_itself else self._move_map(images)):
-            self._done = works
+        images = [image for future in self._images for image in future.result()]
+        whole = [work for own in self._begun.values() for work in own if work.chain]
+        self._end(changed=self._map_from(images, whole) if self._run.maps_itself else self._move_map(images))
         return frames
 
     def work(self, frame: Frame) -> list[Work]:
         """Return the work of a released frame. If the map has stayed, the first volume's is done."""
-        return self._done.pop(frame, None) or self._work(frame)
+        return self._begun.pop(frame, None) or self._work(frame)
+
+    def _begin(self, frame: Frame) -> Future[list[Image]]:
+        """Start to correct a frame with the map as it is, while the volume's others are still being read."""
+        self._begun[frame] = self._work(frame)
+        self._images.append(self._pool.submit(_images, self._begun[frame]))
+        return self._images[-1]
+
+    def _end(self, *, changed: bool) -> None:
+        self._held, self._images = None, []
+        if changed:
+            self._begun = {}
 
     def _map_from(self, images: list[Image], whole: list[Work]) -> bool:
         run = self._run

@@ -62,7 +62,9 @@ class Group:
         # The frame is the plain sum of its single-band scans if neither has blips, or both.
         navigated = turned_lines(lines, without_fitted_ghost(samples))
         plain = fit(navigated, [one.scan.navigated_lines() for one in singles], period=1)
-        if (not self._blips.cycle or plain.explained > self._blips.explained - _AS_GOOD) and own_blips.get():
+        suggested = not self._blips.cycle or plain.explained > self._blips.explained - _AS_GOOD
+        self.shifted_references = suggested and bool(own_blips.get())
+        if self.shifted_references:
             phases_rad = own_blips.get()
             singles = [SingleBand(one.scan, one.field, run, phases_rad[one.readout.slice]) for one in singles]
             self._ghost = singles[brightest].ghost

@@ -71,8 +71,9 @@ class Pipeline:
             self._sinks = [*sinks, self._self_check]
         self._places: dict[int, int] = {}
         self._first_volume = FirstVolume(
-            run, self.intake, pool, lambda frame: self._cache.work(frame, self._places[frame.key.slice])
-        )
+            run, self.intake, pool, lambda frame: self._cache.work(frame, self._places[frame.key.slice]),
+            self._cache.single_band_images,
+        )  # fmt: skip
         self._sequence, self._allowed_planes, self._first_image = 0, 0, first_image
 
     def add(self, readouts: list[Readout], received_s: float = 0.0, *, more: bool = True) -> None:

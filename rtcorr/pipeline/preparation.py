@@ -25,6 +25,7 @@ from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.bands import by_height
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
+from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.trajectories.columns import FROM_HEADER
 from rtcorr.trajectories.sign import conjugation
@@ -184,6 +185,19 @@ class SliceGroups(Preparation):
         self._blips: Lazy[dict[int, Real]] | None = None
         self._singles: dict[int, list[Lazy[SingleBand]]] = {}
         self._groups: dict[tuple[int, int], Lazy[Group]] = {}
+        self._stack: dict[int, Lazy[SingleBand]] = {}
+        self.planned: dict[int, SliceField | None] = {}
+        """By slice: the field with which its single-band scan was planned."""
+
+    def images(self, frame: Frame) -> list[Image]:
+        """Return every slice's corrected single-band image, once, after the first frame's group is learnt.
+
+        There are none if it could not be learnt, or has shown that they are shifted by blips of their own.
+        """
+        group, stack, self._stack = self._groups.get((frame.key.slice, 0)), self._stack, {}
+        if not group or group.get().shifted_references:
+            return []
+        return [single.get().image for single in stack.values()]
 
     def may_learn(self, counter: int) -> bool:
         """Return whether a group still holds what a further attempt would need."""
@@ -202,7 +216,11 @@ class SliceGroups(Preparation):
         intake, counter = self._intake, reference.key.slice
         grappa = intake.calibrations.frame(counter) if intake.single_bands.slices else None
         scan = self._scans[counter] = Lazy(lambda: SingleBandScan(reference, grappa, white, self._run))
-        return Lazy(lambda: SingleBand(scan.get(), field, self._run))
+        single = Lazy(lambda: SingleBand(scan.get(), field, self._run))
+        self.planned[counter] = field
+        if self._run.moves_map:
+            self._stack[counter] = single
+        return single
 
     def chain(
         self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool

@@ -27,6 +27,7 @@ from rtcorr.runtime.arrays import Complex, Int, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.frame import Frame
+from rtcorr.scan.image import Image
 from rtcorr.stages.samples.ghost import Ghost
 from rtcorr.stages.separation.caipi import central_lines, turned_lines
 from rtcorr.stages.separation.multiband import Lattice, on_lattice
@@ -170,6 +171,9 @@ class SingleBand:
             )
 
         images, change_hz = calibration.masked_images(corrected, field)
+        self.image = Image(
+            data=np.abs(images[0]), affine=where.affine, repetition=0, slice=self.readout.slice
+        )
         learnt = calibration.from_images(images, sampling, field, Mixing(), run.settings)
         self._learnt = learnt = replace(learnt, change_hz=change_hz)
         self._first = SlicePlan(where, learnt.problem(sampling, field_hz, terms), learnt.magnitude, run)
