@@ -146,6 +146,7 @@ class Run:
 
         False activation is the RMS of the task's effect outside the active region. The BOLD amplitude, in
         percent of the active voxels' own mean, and the median tSNR are of the series as it is, not smoothed.
+        The amplitude is also fitted with the true poses as confounds, which take up any step at a move.
         The pose error is the RMS displacement, over the brain and the volumes, between true and given poses.
         """
         truth, (fluctuation, effect) = self.truth, self.maps(series)
@@ -156,10 +157,14 @@ class Run:
             "rms": _rms(fluctuation[self.inner]),
             "median": np.median(fluctuation[self.inner]),
             "steep": _rms(fluctuation[steep]),
+            "steep_median": np.median(fluctuation[steep]),
             "false": _rms(effect[self.inner & ~self._activated]),
         }
         if truth["bold"].any():
             rest, change = np.linalg.lstsq(design, steady[truth["active"]].mean(axis=0))[0]
+            posed = np.column_stack([design, truth["poses"][int(truth["steady"]) :]])
+            with_poses = np.linalg.lstsq(posed, steady[truth["active"]].mean(axis=0))[0]
+            figures["bold_with_poses"] = 100 * with_poses[1] / with_poses[0]
             quiet = steady[self.inner & ~self._activated]
             figures |= {"bold": 100 * change / rest, "tsnr": np.median(quiet.mean(-1) / quiet.std(-1))}
         if poses is not None:

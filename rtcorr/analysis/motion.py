@@ -22,6 +22,10 @@ _OUTLIER = 3.5
 # Neighbouring residuals are alike, and all volumes share the reference's: this many count as one.
 _ALIKE = 30.0
 _SPARSER = 3
+# The head counts as still while its points stay this near to where they were, in the mean.
+_STILL_MM = 0.3
+# A point whose variance in a still head is this many times the median counts half for the receive field.
+_RESTLESS = 3.0
 # A fit is lost if it leaves more than this share of the reference's contrast, or of its points outside.
 _MOST_MISFIT = 0.35
 _MOST_OUTSIDE = 0.6
@@ -34,6 +38,23 @@ class Fit:
     transform: Real
     """From a tissue's RAS place in the reference to its place in this volume, 4 × 4."""
     gain: float
+
+
+class _OwnVariance:
+    """How much each point's brightness varies while the head is still: by activation, pulsation and noise."""
+
+    def __init__(self, points_mm: Real, values: Real) -> None:
+        self._points_mm, self._values = points_mm, values
+        self._squares, self._count = np.zeros(len(values)), 0
+
+    def add(self, points_mm: Real, values: Real) -> Real:
+        """Take where the points are in a volume, and their values. Return the variances so far."""
+        if np.linalg.norm(points_mm - self._points_mm, axis=1).mean() > _STILL_MM:
+            self._points_mm, self._values = points_mm, values
+        else:
+            self._squares += (values - self._values) ** 2
+            self._count += 1
+        return self._squares / max(self._count, 1)
 
 
 class MotionTracker:
@@ -58,6 +79,7 @@ class MotionTracker:
         self._scale = np.float32(reference[self.mask].mean() if self.mask.any() else 1)
         spline = self._spline(reference)
         self._values, self._terms = spline.at(voxels), self.receive_field.terms(voxels[::_SPARSER])
+        self._variance = _OwnVariance(apply_affine(affine, voxels), self._values)
         gradient = spline.slopes(voxels) @ self._to_voxels[:3, :3]
         turning = np.cross(apply_affine(affine, voxels) - self._centre_mm, gradient) / HEAD_RADIUS_MM
         # From the fitted numbers to the six of a pose, all in millimetres.
@@ -110,6 +132,9 @@ class MotionTracker:
         if unsettled or gain <= 0 or residual[inside].std() > _MOST_MISFIT * self._values[inside].std():
             return None
         if learn:
+            # Otherwise an activation's mean, which the reference lacks, passes for a lasting move's shading.
+            variances = self._variance.add(apply_affine(self._affine, voxels), found / gain)
+            weights /= 1 + (variances / (_RESTLESS * max(float(np.median(variances)), usual**2))) ** 2
             self._learn(voxels, expected, residual, weights / (_ALIKE * usual**2))
         return Fit(transform, gain)
 

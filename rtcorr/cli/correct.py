@@ -48,9 +48,10 @@ def correct(
     from rtcorr.cli.report import REPORT_SUFFIXES, draw_report
     from rtcorr.fieldmaps.storage import check_map_name, save_map
     from rtcorr.formats.atomic import check_writable
+    from rtcorr.formats.confounds import write_confounds
     from rtcorr.formats.mrd_header import parse_header
     from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
-    from rtcorr.formats.table import confounds_text, frames_table, write_confounds
+    from rtcorr.formats.table import frames_table
     from rtcorr.pipeline.volume_chain import VolumeChain
     from rtcorr.pipeline.work import Result
     from rtcorr.scan.image import Image
@@ -107,7 +108,7 @@ def correct(
         stages = VolumeChain(run, latest.readout_s, confounds=bool(confounds))
         paths = series.write(protocol.repetition_time_s, warn, keep_incomplete=keep_incomplete, stages=stages)
         if confounds:
-            write_confounds(confounds, confounds_text(stages.measured))
+            write_confounds(confounds, stages.confounds.text(protocol.repetition_time_s))
         if report:
             draw_report(report, scan, run.setup)
         if save_fieldmap:

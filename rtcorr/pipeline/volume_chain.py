@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from rtcorr.formats.confounds import Confounds
 from rtcorr.pipeline import chain
 from rtcorr.pipeline.scheduler import Scheduler
 from rtcorr.pipeline.setup import RunContext
@@ -22,30 +23,30 @@ _QUEUED = 8
 class VolumeChain:
     """Takes a run's volumes in order. `readout_s` is how long one readout or echo train lasts.
 
-    With `confounds` the motion is estimated even if it is not removed, and `measured` keeps the volumes.
+    With `confounds` the motion is estimated even if it is not removed, and the volumes are measured.
     """
 
     def __init__(self, run: RunContext, readout_s: float, *, confounds: bool = False) -> None:
         self._run, self._checks = run, list(chain.volume_checks(run, readout_s))
-        self._stages, self._confounds = chain.volume_stages(run), confounds
+        self._stages, self._measures = chain.volume_stages(run), confounds
         unasked = confounds and not run.settings.realigns
         self._estimate = Realignment(None, run.warn, resample=False) if unasked else None
-        self.measured: list[Image] = []
-        """One per repetition, with no voxels."""
+        self.confounds = Confounds()
 
     def __bool__(self) -> bool:
         """Whether it has anything to do."""
-        return bool(self._stages or self._checks or self._confounds)
+        return bool(self._stages or self._checks or self._measures)
 
     def __call__(self, volume: Image, deliver: Callable[[Image], None] = lambda _: None) -> Image:
         """Return a volume after the stages, which take magnitudes. `deliver` gets it before the checks do."""
+        came = volume.data
         if volume.data.size and (self._stages or self._estimate):
             staged = replace(volume, data=np.ascontiguousarray(np.abs(volume.data)))
             for stage in self._stages:
                 staged = stage(staged)
             volume = replace(self._estimate(staged), data=volume.data) if self._estimate else staged
-        if self._confounds and volume.echo == (self.measured or [volume])[0].echo:
-            self.measured.append(replace(volume, data=np.empty(0)))
+        if self._measures and volume.echo == (self.confounds.volumes or [volume])[0].echo:
+            self.confounds.add(volume, float(np.abs(came).mean(dtype=np.float64)))
         deliver(volume)
         try:
             for check in self._checks if volume.data.size else ():

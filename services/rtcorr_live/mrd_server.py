@@ -34,6 +34,7 @@ _OUTBOX_BYTES = 256 * MIB
 _POLL_S = 0.005
 _STALLED_S = 60.0
 _RESPONSE = 7
+_NOT_REALIGNED = "this port returns slices, which are not realigned; rtcorr watch --to gets realigned volumes"
 
 
 class _Outbox:
@@ -92,6 +93,7 @@ class _Outbox:
                     self._send_image(item)
                 if self.run:
                     self._tell("WRN", *self.run.description.warnings)
+                    self._tell("WRN", _NOT_REALIGNED if self.run.description.realigned else None)
                     self._tell("ERR", self.run.error)
                 if last:
                     lost = f"{self._dropped} images were not returned, since they were not read in time"

@@ -11,7 +11,6 @@ import numpy as np
 from rtcorr.formats.journal import START, Journal, record_bytes
 from rtcorr.formats.nifti import SeriesWriter
 from rtcorr.formats.refined import file_digest
-from rtcorr.formats.table import confounds_text
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan.geometry import Warn, stack
@@ -107,5 +106,5 @@ def assemble(
         volumes=nibabel.Nifti1Image.from_filename(files[0]).shape[3],
         stamps_s=TICK_S * np.array([course.image.time_stamp for course in ordered]),
         stamped_period_s=TICK_S * float(np.median(steps)) if steps.size else None,
-        confounds=confounds_text(stages.measured) if any(v.motion for v in stages.measured) else None,
+        confounds=stages.confounds.text(period_s) if stages.confounds.has_motion else None,
     )

@@ -11,8 +11,8 @@ from pathlib import Path
 from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import check_writable, replacing, sync
+from rtcorr.formats.confounds import write_confounds
 from rtcorr.formats.nifti import SUFFIXES
-from rtcorr.formats.table import write_confounds
 from rtcorr.pipeline.config import Given
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError

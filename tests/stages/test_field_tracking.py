@@ -20,6 +20,7 @@ from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.recon.small_change import BlurChange, ShiftChange
+from rtcorr.runtime.threads import Inline
 from rtcorr.simulate.scanner import Scanner
 from rtcorr_refine.live_images import index_images, read_images
 from scans import correct, difference, load, run, save
@@ -227,6 +228,14 @@ def test_realign_moves_the_map_to_the_head(multiband):
     )
     errors = [physics.error(images[..., 0], wanted[..., 0], scanner.mask()) for images in (stale, found)]
     assert errors[1] < errors[0] / 3
+
+    if multiband > 1:  # Its single-band scans serve, so a frame comes out before the volume is whole.
+        setup, results = Setup(Settings(multiband=2, realign=True), moved), []
+        chain = Pipeline(setup.for_run(parse_header(scanner.xml), said.append), Inline(), [results.append])
+        for block in blocks(scanner)[:-1]:
+            chain.add(block)
+            chain.settle(np.inf)
+        assert results
 
     alone = series(scanner, blocks(scanner), fieldmap=moved, pipeline={"only_slice": 0}, realign=True)
     assert difference(alone[:, :, 0], found[:, :, 0]) < 1e-5

@@ -20,22 +20,28 @@ from rtcorr.stages.volumes.realignment import Realignment
 from rtcorr_monitor.analysis import Analysis
 from rtcorr_monitor.findings import findings
 from scans import Scan, correct, difference, load, run, true_map
+from service import mrd_exchange
 
 SHAPE, AFFINE = (40, 44, 20), from_matvec(np.diag([5.0, 5, 4]), (-97.5, -107.5, -38))
 STILL, MOVED = (0.0,) * 6, (1.5, -2, 1, 0.03, -0.02, 0.04)
 TO_MM = np.array([1, 1, 1, 50, 50, 50])
 RUN = rtcorr.Run(id="run")
+HEAD = SubjectScanner("epi", (48, 48), 20, 1, 4, subject=Subject(scalp=False, spacing_m=0.005))
 
 
 @cache
-def posed(pose, shaded=False):
-    """The head after a turn about the origin, which is the grid's middle, and a shift."""
+def brain(pose, response=0):
+    """The realistic head's image, with the coils' shading."""
+    return HEAD.at(pose).truth(response)
+
+
+@cache
+def posed(pose):
+    """The simple head after a turn about the origin, which is the grid's middle, and a shift."""
     fine = np.stack(np.meshgrid(*((np.arange(2 * n) - 0.5) / 2 for n in SHAPE), indexing="ij"), -1)
     ras_mm = apply_affine(AFFINE, fine)
     resting_mm = (ras_mm - pose[:3]) @ Rotation.from_rotvec(pose[3:]).as_matrix()
     values = head.density(resting_mm * (-1e-3, -1e-3, 1e-3))
-    if shaded:
-        values = values * np.exp(np.sum((ras_mm - (10, -20, 0)) ** 2, -1) / 100**2)
     return np.float32(values.reshape(SHAPE[0], 2, SHAPE[1], 2, SHAPE[2], 2).mean((1, 3, 5)))
 
 
@@ -51,24 +57,30 @@ def realigned(volumes, target=None, affine=AFFINE):
 
 
 def test_motion_through_the_shading_is_removed_from_the_first_steady_volume_on():
-    rest, moved = posed(STILL, True), posed(MOVED, True)
-    volumes = realigned([1.3 * moved, 1.1 * rest, rest, rest, moved, moved])
+    rest, moved = brain(STILL), brain(MOVED)
+    volumes = realigned([1.3 * moved, 1.1 * rest, rest, rest, moved, moved], affine=HEAD.affine)
     assert [v.framewise_displacement_mm is None for v in volumes] == [True] * 3 + [False] * 3
-    # The head is nearly an ellipsoid, so 5 mm voxels show its pitch poorly.
-    assert volumes[5].motion * TO_MM == pytest.approx(MOVED * TO_MM, abs=0.3)
-    assert volumes[5].motion[:3] == pytest.approx(MOVED[:3], abs=0.05)
-    assert volumes[4].framewise_displacement_mm == pytest.approx(9, abs=0.5)
+    assert volumes[5].motion * TO_MM == pytest.approx(MOVED * TO_MM, abs=0.08)
+    assert volumes[4].framewise_displacement_mm == pytest.approx(9, abs=0.2)
     after, before, wanted = (gaussian_filter(one, 1.5)[..., 5:-5] for one in (volumes[5].data, moved, rest))
     assert difference(after, wanted) < difference(before, wanted) / 5
 
 
+def test_an_activation_does_not_pass_for_the_shading_of_a_later_move():
+    nod, active, found = (1, 1, 1, 0.02, 0, 0), HEAD.active(), []
+    noise = np.random.default_rng(0).normal(0, 0.003, (10, *active.shape))
+    for task in (0, 1):
+        course = [brain(STILL, on * task) for on in (0, 1, 1, 0)] + [brain(nod, task)] * 6
+        found.append(realigned(course + noise, affine=HEAD.affine)[-1].data[active].mean())
+    # The interpolation blurs a little of it away.
+    assert found[1] - found[0] == pytest.approx((brain(STILL, 1) - brain(STILL))[active].mean(), rel=0.15)
+
+
 def test_a_reference_may_have_another_grid_and_contrast():
-    rest = posed(STILL)
-    other = 900 * np.sqrt(rest).swapaxes(0, 1)[::-1, 1:]
-    affine = AFFINE @ [[0, 1, 0, 1], [-1, 0, 0, SHAPE[1] - 1], [0, 0, 1, 0], [0, 0, 0, 1]]
-    (volume,) = realigned([posed(MOVED, True)], (other, affine))
-    assert volume.motion * TO_MM == pytest.approx(MOVED * TO_MM, abs=0.6)
-    assert volume.motion[:3] == pytest.approx(MOVED[:3], abs=0.15)
+    other = 900 * np.sqrt(brain(STILL) / HEAD.shading()).swapaxes(0, 1)[::-1, 1:]
+    affine = HEAD.affine @ [[0, 1, 0, 1], [-1, 0, 0, HEAD.matrix[1] - 1], [0, 0, 1, 0], [0, 0, 0, 1]]
+    (volume,) = realigned([brain(MOVED)], (other, affine), HEAD.affine)
+    assert volume.motion * TO_MM == pytest.approx(MOVED * TO_MM, abs=0.1)
 
 
 def test_what_cannot_be_realigned_is_flagged_and_left_as_it_is():
@@ -128,12 +140,12 @@ def test_images_are_realigned_and_refined_alike(tmp_path):
 
 
 def test_an_examination_has_one_reference_live_offline_and_refined(tmp_path, serve):
-    subject, nod = Subject(scalp=False, spacing_m=0.005), (1, -1.5, 0.5, 0.02, 0, 0.02)
+    subject, nod = HEAD.subject, (1, -1.5, 0.5, 0.02, 0, 0.02)
     scanner = SubjectScanner(
         "epi", (32, 32), slices=12, repetitions=3, coils=2, subject=subject, echo_times_s=(0.015, 0.04)
     )
     service = serve("--fieldmap", true_map(scanner, tmp_path), "--realign")
-    run("send", Scan.of(scanner).write(tmp_path / "first.h5"), "--to", service.ingest, "--rate", "max")
+    assert any("not realigned" in text for text in mrd_exchange(service.mrd, Scan.of(scanner).stream())[0])
     service.stop()
     second = Scan.of(replace(scanner, poses=(nod, nod, STILL))).write(tmp_path / "second.h5")
     with rtcorr.Subscriber(service.start().publish, by="volume", timeout_s=60) as subscriber:
@@ -142,6 +154,7 @@ def test_an_examination_has_one_reference_live_offline_and_refined(tmp_path, ser
     assert service.metric("rtcorr_framewise_displacement_millimetres") == live[-1].framewise_displacement_mm
     service.stop()
     assert live[0].motion == live[1].motion
+    # To a tenth of these 7 mm pixels, with a map that has not followed the nod.
     assert live[0].motion * TO_MM == pytest.approx(nod * TO_MM, abs=0.6)
     assert live[4].motion * TO_MM == pytest.approx(STILL, abs=0.6)
 
