@@ -23,7 +23,7 @@ lint: .venv/has-dev
 
 bench: .venv/has-benchmarks
 	for name in accuracy quality speed threads reading live beside refine concomitant solver through_plane probes \
-		line_phase multiband images day pair restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		line_phase multiband images day pair pair_simulated restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -108,7 +108,7 @@ def limits():
 def bias():
     print("Texture after correcting 45°, at 0.2% noise: total variation over the truth's")
     rng = np.random.default_rng(3)
-    for kind in ("brain", "field-cycling", "speckle"):
+    for kind in (*KINDS, "speckle"):
         cases = [make(rng, kind, scatter_deg=45, noise=0.002, width=rng.uniform(0.5, 0.9)) for _ in range(20)]
         outcomes = [case.judge(remove_line_phase(case.kspace).phases_rad) for case in cases]
         ratio, error = np.mean([(outcome.variation, outcome.error) for outcome in outcomes], 0)
@@ -186,7 +186,7 @@ def scaling():
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (study, limits, bias, measured, sqp, scaling)}
     parts["shots"] = line_phase_shots.main
-    remove_line_phase(make(np.random.default_rng(0), "phantom", scatter_deg=30, noise=0.01, width=0.5).kspace)
+    remove_line_phase(make(np.random.default_rng(0), "head", scatter_deg=30, noise=0.01, width=0.5).kspace)
     for name in sys.argv[1:] or parts:
         parts[name]()
     sys.exit(bool(MISSES))

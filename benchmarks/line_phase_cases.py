@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-KINDS = ("phantom", "brain", "field-cycling")
+from restless import icbm152
+from rtcorr.simulate.subject_scanner import SubjectScanner
+
+KINDS = ("head", "brain", "field-cycling")
 FINE = 3
 
 
@@ -27,6 +30,10 @@ def texture(kind):
     if kind == "speckle":
         grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(512, 512)), 4)
         return np.exp(0.3 * grain / grain.std()) * (np.hypot(*np.mgrid[-256:256, -256:256]) < 250), 1.0
+    if kind == "head":
+        scan = SubjectScanner("cartesian", (256, 256), 1, 1, 12, centre_m=(0, 0, 0.005), subject=icbm152())
+        image = scan.truth()[..., 0]
+        return image * ndimage.binary_fill_holes(image > 0.05 * image.max()), 0.95
     if kind == "brain":
         image = np.load(measure.DATA / "brain-fieldmap/maps.npz")["magnitude"]
         return ndimage.zoom(image, 4).clip(0), 0.95
@@ -36,11 +43,7 @@ def texture(kind):
 
 
 def draw(kind, x, y):
-    """The object's density at `x`, `y`, in units of its width. No mirror maps it to itself."""
-    if kind == "phantom":
-        body = np.hypot(x, y / 0.93) < 0.48 + 0.02 * np.sin(3 * np.arctan2(y, x) + 1)
-        spots = [(0.2, 0.13, 0.1, 0.4), (-0.16, 0.24, 0.07, -0.35), (0.04, -0.26, 0.12, 0.25)]
-        return body * (0.6 + sum(value * (np.hypot(x - a, y - b) < r) for a, b, r, value in spots))
+    """The object's density at `x`, `y`, in units of its width."""
     image, share = texture(kind)
     return ndimage.map_coordinates(image, (np.stack([x, y]) * share + 0.5) * len(image), order=1)
 

@@ -46,7 +46,7 @@ def main():
     rng = np.random.default_rng(4)
     for sequence, shots in PROTOCOLS:
         good, flagged, changed, residuals, seconds = {5: [], 30: [], 70: [], 120: []}, 0, 0, [], []
-        for kind, coils in (("phantom", 1), ("brain", 4)):
+        for kind, coils in (("head", 1), ("brain", 4)):
             exact, inside = scan(kind, sequence, shots, coils)
             noise = 0.01 * np.abs(exact.sum(0)).max() / np.sqrt(2 * shots)
             for _ in range(10):

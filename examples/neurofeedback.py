@@ -1,11 +1,10 @@
 """Print a region's percent signal change for each volume, as a neurofeedback display would use it.
 
-python examples/neurofeedback.py ROI.nii.gz [ADDRESS]
-
 Start the service with --realign, and begin each run with rest. A censored volume prints nan, and its reason
 goes to stderr: the display should then hold its last value.
 """
 
+import argparse
 import sys
 
 import nibabel
@@ -32,9 +31,12 @@ def region_weights(mask, shape, affine):
         at = np.rint(at).astype(int)
         within = ((at >= 0) & (at < inside.shape)).all(axis=1)
         weights[within] += inside[tuple(at[within].T)] / 27
+    weights = weights.reshape(shape)
     if not weights.any():
         sys.exit("The region lies outside the run's slices. Give a mask in this examination's coordinates.")
-    return weights.reshape(shape)
+    if weights[..., 1:-1].any():  # A small move takes the tissue of the outermost slices out of the slab.
+        weights[..., [0, -1]] = 0
+    return weights
 
 
 def feedback(volumes, mask):
@@ -65,17 +67,26 @@ def feedback(volumes, mask):
             baseline += (signal - baseline) / DRIFT_VOLUMES  # It follows the drift, from the past alone.
 
 
-def main(path, address="tcp://127.0.0.1:9011"):
-    mask = nibabel.load(path)
-    with rtcorr.Subscriber(address, by="volume") as subscriber:
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mask", help="a NIfTI of the region, in scanner coordinates")
+    parser.add_argument("address", nargs="?", default="tcp://127.0.0.1:9011", help="the service's --publish")
+    arguments = parser.parse_args()
+    try:
+        mask = nibabel.load(arguments.mask)
+    except (OSError, nibabel.filebasedimages.ImageFileError) as error:
+        sys.exit(f"{error}. Give the region as a NIfTI.")
+    if np.prod(mask.shape[3:]) > 1 or not (mask.get_fdata() > 0).any():
+        sys.exit(f"{arguments.mask} is no mask. Give one volume that is positive in the region.")
+    with rtcorr.Subscriber(arguments.address, by="volume") as subscriber:
         print("Waiting for a run", flush=True)
         for count, (volume, percent, reason) in enumerate(feedback(subscriber.next_run(), mask)):
             if count == 0 and volume.complete and not volume.motion:
                 print("Motion is neither removed nor censored: give the service --realign.", file=sys.stderr)
             if reason:
                 print(f"{volume.repetition} is censored: {reason}", file=sys.stderr)
-            print(f"{volume.repetition} {percent:+.2f}", flush=True)
+            print(volume.repetition, "nan" if reason else f"{percent:+.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -15,6 +15,7 @@ from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.cache import BAD_SAMPLES
 from rtcorr.pipeline.self_check import LEAST_R, doubts, views
 from rtcorr.pipeline.setup import RunContext, Setup
+from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.pipeline.work import Result, Work
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
@@ -23,6 +24,7 @@ from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.nifti_order import NiftiOrder
 from rtcorr.scan.protocol import Protocol
+from rtcorr.scan.volumes import volume_of
 from rtcorr.stages.images.partial_fourier import is_partial
 from rtcorr.trajectories.columns import FROM_HEADER, MEASURED
 from rtcorr.trajectories.header_lines import centre_line
@@ -70,6 +72,8 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     order = " ".join(map(str, layout.slices))
     sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
     yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
+    if run.settings.realigns:  # The stages warn of too few slices, and of a reference that does not match.
+        VolumeChain(run, 0.0)(volume_of((result.image for result in results), warn))
     yield from _of_images(run) if protocol.images else _of_raw_data(works, intake, run)
     if not (setup.fieldmap and run.maps):
         yield "Field map", "none, so no static field is corrected"

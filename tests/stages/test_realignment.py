@@ -19,7 +19,7 @@ from rtcorr.simulate.subject_scanner import SubjectScanner
 from rtcorr.stages.volumes.realignment import Realignment
 from rtcorr_monitor.analysis import Analysis
 from rtcorr_monitor.findings import findings
-from scans import Scan, correct, difference, load, run, true_map
+from scans import SPIRAL, Scan, correct, difference, load, run, true_map
 from service import mrd_exchange
 
 SHAPE, AFFINE = (40, 44, 20), from_matvec(np.diag([5.0, 5, 4]), (-97.5, -107.5, -38))
@@ -92,6 +92,10 @@ def test_what_cannot_be_realigned_is_flagged_and_left_as_it_is():
     assert volumes[5].motion * TO_MM == pytest.approx(MOVED * TO_MM, abs=0.15)
     assert "takes 6 slices" in realigned([rest[..., 8:12]])[0].problem
     assert "does not match" in realigned([rest], (noise, AFFINE))[0].problem
+
+
+def test_check_tells_of_too_few_slices(tmp_path):
+    assert "takes 6 slices" in run("check", Scan.of(SPIRAL).write(tmp_path / "raw.h5"), "--realign")
 
 
 def test_the_dashboard_tells_a_creep_and_the_true_size_of_a_move():

@@ -74,7 +74,11 @@ class Realignment:
         """Estimate a repetition's motion, and return its first echo."""
         data, centre_mm = volume.data, grid_centre_mm(volume.data.shape, volume.affine)
         if data.shape[2] < FEWEST_SLICES:
-            raise _NoEstimateError(f"that takes {FEWEST_SLICES} slices, and the run has {data.shape[2]}")
+            option = "--realign" if self._resample else "--confounds"
+            raise _NoEstimateError(
+                f"that takes {FEWEST_SLICES} slices, and the run has {data.shape[2]}; scan more, or leave "
+                f"out {option}"
+            )
         transform: Real = np.eye(4)
         if self._tracker is None:
             self._adopt(volume)
