@@ -27,7 +27,8 @@ WITH_FLAGS: dict[Command, Callable[[], Command]] = {}
 Raw = Annotated[
     Path,
     typer.Argument(
-        metavar="RAW", help="An MRD file, a recorded run's folder, a NIfTI, or a folder of DICOM or PAR/REC."
+        metavar="RAW",
+        help="An MRD file, a Siemens .dat, a run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
     ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
@@ -63,11 +64,13 @@ def held_warnings() -> Iterator[Callable[[str], None]]:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the fraction done, and shows it on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda fraction: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=1)
         yield lambda fraction: bar.update(task, completed=fraction)
 

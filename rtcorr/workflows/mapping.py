@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from skimage.transform import downscale_local_mean
+import skimage
 
 from rtcorr.analysis.masks import extend
 from rtcorr.coils.combination import root_sum_of_squares
@@ -12,8 +12,10 @@ from rtcorr.coils.mixing import Mixing
 from rtcorr.fieldmaps import estimation
 from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap, spacing_mm
 from rtcorr.fieldmaps.map_noise import measure_noise_hz, stiffness_for
+from rtcorr.formats.girf import read_girf
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.raw import Scan
+from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.chain import SampleChain, sample_stages
 from rtcorr.pipeline.memory import check_memory
 from rtcorr.pipeline.settings import Settings
@@ -51,6 +53,15 @@ def first_repetition(
     return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 
+def mapping_setup(settings: Settings, trajectory: Array | None = None) -> Setup:
+    """Return the setup with the files that a mapping scan is read with: a side file, and the GIRF."""
+    files: dict[str, object] = {} if trajectory is None else {"trajectory": trajectory}
+    if settings.girf:
+        compatibility.refuse_conflicts(compatibility.of_settings(settings))
+        files["girf"] = read_girf(settings.girf)
+    return Setup(settings, None, files)
+
+
 def map_from_raw(scan: Scan, settings: Settings, trajectory: Array | None, warn: Warn) -> FieldMap:
     """Return the map that a scan's echoes give. `trajectory` is for readouts that have none."""
     return map_from_echoes(parse_header(scan.xml), scan.blocks(), settings, trajectory, warn)
@@ -82,8 +93,7 @@ def map_from_echoes(
         raise InputError("the header must give each echo's time, in rising order; add a <TE> for each echo")
     # The echoes' own phases are the measurement, so no time before the echo is undone.
     settings_at_echo = settings.model_copy(update={"time_origin": "echo"})
-    files = {} if trajectory is None else {"trajectory": trajectory}
-    run = Setup(settings_at_echo, None, files).for_run(protocol, warn)
+    run = mapping_setup(settings_at_echo, trajectory).for_run(protocol, warn)
     run = replace(run, evidence=replace(run.evidence, timed=True)).for_reference(protocol)
     affines = {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}
     layout = stack(affines, run.warn)
@@ -202,4 +212,6 @@ def _coarse(images: Complex, affine: Real) -> CoilImages:
     x, y = (max(pixels // _COIL_PIXELS, 1) for pixels in images.shape[1:3])
     scaling = np.diag([x, y, 1.0, 1.0])
     scaling[:2, 3] = (x - 1) / 2, (y - 1) / 2
-    return CoilImages(downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling)
+    return CoilImages(
+        skimage.transform.downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling
+    )

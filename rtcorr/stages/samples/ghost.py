@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from rtcorr.coils.mixing import few_coils
 from rtcorr.fields.effect import SliceInfo
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon.recipe import rough_route
 from rtcorr.runtime.arrays import Complex, Real, phasor, pixel_offsets
-from rtcorr.stages.samples.centring import missed_k, offset_fov
+from rtcorr.stages.samples.centring import deviation_turns, missed_k, offset_fov
 from rtcorr.stages.stage import Samples
 
 # The search from the data covers shifts between the echoes of up to this many cycles/FOV.
@@ -54,7 +54,8 @@ class GhostCorrection:
         sampling, samples, known = where.trajectory.sampling, first(), self.calibration_ghost
         fit, rest = None, np.ones((2, 1), np.complex64)
         if self.use_navigators:
-            fit = NavigatorFit(sampling, missed_k(where.trajectory)[:, 0] * offset_fov(where)[0])
+            missed_turns = missed_k(where.trajectory)[:, 0] * offset_fov(where)[0]
+            fit = NavigatorFit(sampling, missed_turns + deviation_turns(where))
         if (line := fit(samples.navigators) if fit else None) is None:
             if fit and samples.navigators:
                 where.warn(
@@ -164,6 +165,6 @@ def fit_to_images(forward: Complex, backward: Complex, *, search: bool) -> Compl
         start = min((np.array([offset, shift, 0]) for shift in shifts for offset in (-1, 0, 1)), key=spread)
     simplex = start + np.vstack([np.zeros(3), 0.1 * np.eye(3)])
     options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": np.inf}
-    best = minimize(spread, start, method="Nelder-Mead", options=options).x
+    best = scipy.optimize.minimize(spread, start, method="Nelder-Mead", options=options).x
     best[0] = (best[0] + np.pi / 2) % np.pi - np.pi / 2
     return _phasors(best @ terms)
