@@ -56,9 +56,9 @@ def main():
                 for scatter_deg, outcomes in good.items():
                     phases = rng.normal(0, np.radians(scatter_deg), shots)
                     images = clean * np.exp(1j * phases)[:, None, None, None]
-                    start = time.perf_counter()
+                    start = time.process_time()
                     result = shot_phases(images)
-                    seconds.append(time.perf_counter() - start)
+                    seconds.append(time.process_time() - start)
                     error = physics.error(combine(images, result.phases_rad), combine(images, phases), inside)
                     left = np.exp(1j * (phases - result.phases_rad))
                     residuals.append(np.angle(left / left.sum(), deg=True).std())
