@@ -79,8 +79,8 @@ class Confounds:
         deviations = np.abs(means - np.median(means))
         usual = _MAD_PER_SD * deviations <= _UNSTEADY_Z * np.median(deviations)
         # Only a reference has motion and no volume before it.
-        references = np.flatnonzero([v.motion and v.framewise_displacement_mm is None for v in self.volumes])
-        return int(max([usual.argmax(), *references]))
+        references = [bool(v.motion) and v.framewise_displacement_mm is None for v in self.volumes]
+        return int(max([usual.argmax(), *np.flatnonzero(references)]))
 
 
 def _standardised_dvars(courses: Real) -> Real:
