@@ -58,10 +58,8 @@ class Confounds:
             columns |= {f"{name}_power2": values**2, f"{name}_derivative1_power2": steps**2}
         moved_mm = np.array([volume.framewise_displacement_mm for volume in volumes], float)
         columns["framewise_displacement"] = moved_mm
-        columns["dvars"] = 10 * np.array([volume.dvars_percent for volume in volumes], float)
-        columns["std_dvars"] = std_dvars = np.full(len(rows), np.nan)
-        if len(self._samples) > 1:
-            std_dvars[list(self._samples)[1:]] = _standardised_dvars(np.array([*self._samples.values()]))
+        columns["dvars"] = dvars = 10 * np.array([volume.dvars_percent for volume in volumes], float)
+        columns["std_dvars"] = std_dvars = dvars * self._standardising(dvars)
         for count, cosine in enumerate(_cosines(len(rows) - unsteady, repetition_time_s or 0)):
             columns[f"cosine{count:02}"] = np.pad(cosine, (unsteady, 0))
         for row in range(unsteady):
@@ -72,6 +70,14 @@ class Confounds:
         table = np.array([*columns.values()]).T
         cells = [["n/a" if np.isnan(value) else f"{value:.6g}" for value in row] for row in table]
         return "".join("\t".join(row) + "\n" for row in [list(columns), *cells])
+
+    def _standardising(self, dvars: Real) -> float:
+        """Return the factor that standardises the whole head's DVARS, as the kept voxels show it."""
+        own = dvars[list(self._samples)[1:]]
+        if not (own > 0).any():
+            return np.nan
+        sampled = _standardised_dvars(np.array([*self._samples.values()]))
+        return float(np.median(sampled[own > 0] / own[own > 0]))
 
     def _count_unsteady(self) -> int:
         """Count the leading volumes whose mean stands out, or that came before the run's reference."""

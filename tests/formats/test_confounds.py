@@ -14,13 +14,14 @@ HEAD = np.pad(np.ones((20, 16, 6), np.float32), ((4, 6), (5, 3), (0, 0)))
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     """White noise of 1%, which is threefold in volume 50. The first two are 10% and 3% too bright."""
-    confounds, random = Confounds(), np.random.default_rng(0)
+    confounds, random, last = Confounds(), np.random.default_rng(0), HEAD
     for n in range(VOLUMES):
         noise = random.normal(0, 0.03 if n == 50 else 0.01, HEAD.shape)
         data, steps = HEAD * ({0: 1.1, 1: 1.03}.get(n, 1) + noise), {}
         if n:
-            steps = {"framewise_displacement_mm": 0.6 if n == 70 else 0.1, "dvars_percent": 1.4}
-        pose = tuple(random.normal(0, 0.01, 6))
+            steps["framewise_displacement_mm"] = 0.6 if n == 70 else 0.1
+            steps["dvars_percent"] = 100 * np.sqrt(np.mean((data - last)[HEAD > 0] ** 2))
+        pose, last = tuple(random.normal(0, 0.01, 6)), data
         volume = rtcorr.Image(data=data, affine=np.eye(4), repetition=n, slice=None, motion=pose, **steps)
         confounds.add(volume, data.mean())
     path = tmp_path_factory.mktemp("func") / "sub-1_task-rest_desc-confounds_timeseries.tsv"
