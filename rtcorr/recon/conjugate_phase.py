@@ -11,12 +11,13 @@ from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.chebyshev import Chebyshev
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
+from rtcorr.bases.weighted import AddedTerms
 from rtcorr.coils.compression import Modes
 from rtcorr.fields.phase import Phase
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.recipe import Recipe
+from rtcorr.recon.recipe import JACOBIAN_SHARE, Recipe
 from rtcorr.recon.reductions import compress, precorrections
 from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import Uncorrected
@@ -71,7 +72,16 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     small = problem
     if problem.combination and len(problem.combination.smooth) > _TRIAL_COILS:
         small = problem.with_coils(Modes.of(problem.combination, problem.mask).keep(_TRIAL_COILS))
-    fine = svd.within(_REFERENCE_SHARE * tolerance)
+    fine, added, extra = svd.within(_REFERENCE_SHARE * tolerance), None, 0
+    if jacobian := problem.spiral_jacobian:
+        added = AddedTerms(target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
+        extra = added.terms_for(_REFERENCE_SHARE * tolerance)
+
+    def weighted(basis: Basis) -> Basis:
+        """Return it with `extra` terms for any Jacobian."""
+        return added.after(basis, extra) if added else basis
+
+    fine = weighted(fine)
     trial = Trial(small, problem.split.sampling.gridder(plain.kernel), fine, magnitude)
 
     def error(route: Recipe, basis: Basis) -> float:
@@ -89,13 +99,24 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
         make_basis = series.basis
         terms, most = series.terms_for(2 * tolerance), series.terms_for(_REFERENCE_SHARE * tolerance)
     terms, most = request.levels or terms, request.levels or most
-    while (expected := error(route, basis := make_basis(terms))) > allowed and terms < most:
-        # The error of levels falls as 1/L.
-        factor = min(expected / allowed, 2) if method == "segmented" else 1
-        terms = min(max(int(terms * factor), terms + 1), most)
+    most_extra = extra
+    if added and (request.levels or method == "segmented"):
+        extra = most_extra = added.terms_for(JACOBIAN_SHARE * tolerance)
+    elif added:
+        extra = added.terms_for(2 * tolerance)
+    while (expected := error(route, basis := weighted(make_basis(terms)))) > allowed:
+        # Of two series, the one that leaves out more grows.
+        if added and extra < most_extra and (terms >= most or added.errors[extra] > series.errors[terms]):
+            extra += 1
+        elif terms < most:
+            # The error of levels falls as 1/L.
+            factor = min(expected / allowed, 2) if method == "segmented" else 1
+            terms = min(max(int(terms * factor), terms + 1), most)
+        else:
+            break
     # A map of few distinct values is rendered exactly by as many masks, which are cheaper.
     stepped = method == "auto" and terms > 1 and np.unique(target.phase.maps[0, problem.mask]).size <= terms
-    if stepped and (with_masks := error(route, masks := make_levels(terms))) <= allowed:
+    if stepped and (with_masks := error(route, masks := weighted(make_levels(terms)))) <= allowed:
         basis, expected = masks, with_masks
     return routes.index(route), basis.terms, replace(route, basis=basis, terms=terms, error=expected)
 

@@ -5,6 +5,7 @@ import numpy as np
 from rtcorr.bases.basis import Basis
 from rtcorr.bases.svd import factorise
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import with_jacobian
 from rtcorr.recon.segmented_fft import REVISITED, SegmentedFft
 from rtcorr.runtime.arrays import Complex
 from rtcorr.runtime.errors import InputError
@@ -25,7 +26,8 @@ class ImageCorrection:
         if missed_s * np.sqrt(np.mean(problem.effective_hz[problem.mask] ** 2)) > _MOST_MISTIMING:
             remedy = "correct the raw data, or make a plan and an image for each half of a spiral-in/out"
             raise InputError(f"{REVISITED}; {remedy}")
-        self._segmented_fft = SegmentedFft(basis or factorise(target).within(tolerance / 100), [courses])
+        basis = basis or with_jacobian(problem, factorise(target).within(tolerance / 100), tolerance / 10)
+        self._segmented_fft = SegmentedFft(basis, [courses])
         self._segmented_fft.demodulate([np.mean(sampling.maps_of(split.demodulation[None]), axis=0)[0]])
         self._factors = problem.pixel_factors / np.float32(self._segmented_fft.gain)
 

@@ -10,12 +10,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from rtcorr.analysis.masks import extend, nominal_head
 from rtcorr.bases.levels import LevelBasis
+from rtcorr.bases.weighted import Weighted, unweighted
 from rtcorr.coils.combination import Combination
 from rtcorr.fields.terms import Field, total
 from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon.conjugate_phase import search_conjugate_phase
 from rtcorr.recon.image_correction import ImageCorrection
 from rtcorr.recon.iterative import search_iterative, search_operator
+from rtcorr.recon.jacobian import time_gradients
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import (
@@ -49,15 +51,15 @@ class Plan:
     method
         What runs: ``segmented``, ``svd``, ``chebyshev``, ``iterative``, ``exact`` or ``none``.
     levels
-        The number of terms, or None where there is no basis.
+        The number of terms, or None where there is no basis. Those of a spiral's Jacobian are not counted.
     expected_error
-        Against the direct sum, not the truth, on a simulated object in this field. For ``none`` it is the
-        error of gridding alone, and for ``iterative`` that of its operator.
+        Against the direct sum with the same Jacobian, not the truth, on a simulated object in this field.
+        For ``none`` it is the error of gridding alone, and for ``iterative`` that of its operator.
     """
 
     def __init__(self, problem: Problem, recipe: Recipe, threads: int = 1) -> None:
         self.method: str = recipe.method
-        self.levels: int | None = recipe.basis.terms if recipe.basis else None
+        self.levels: int | None = unweighted(recipe.basis).terms if recipe.basis else None
         self.expected_error: float = recipe.error
         self._route, self._basis, self._mixer = recipe.make_route(), recipe.basis, recipe.mixer
         self._problem, self._request = recipe.problem.with_coils(None), recipe.request
@@ -98,6 +100,7 @@ class Plan:
         """
         combination = self._combination
         problem = replace(self._problem, precorrection="centre", combination=combination)
+        problem = replace(problem, with_spiral_jacobian=False)
         model = search_operator(problem, self._request).make_operator()
         after = combination.after if combination else np.ones(model.matrix, np.complex64)
         gain = np.divide(1, after, np.zeros(model.matrix, np.complex64), where=after != 0)
@@ -122,11 +125,15 @@ class Plan:
     def __str__(self) -> str:
         unit = "levels" if self.method == "segmented" else "terms"
         terms = f", {self.levels} {unit}" if self.levels else ""
+        if isinstance(self._basis, Weighted):
+            terms += f" and {self._basis.added.terms} for the Jacobian"
         coils = f"; {self._mixer.modes} virtual coils" if self._mixer else ""
         route = self._route.name
         if self._problem.precorrection == "linear":
             route += "; linear pre-correction"
         error = f"expected error {self.expected_error:.2%} against the direct sum"
+        if self._problem.spiral_jacobian:
+            error += " with the Jacobian"
         return f"{self.method}{terms} ({route}{coils}), {error}"
 
     def __repr__(self) -> str:
@@ -137,6 +144,7 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
     """Return the cheapest recipe for a request, on this object. Only this resolves ``auto``."""
     if request.jacobian == "none":
         problem = replace(problem, with_jacobian=False)
+    spiral_jacobian = request.spiral_jacobian
     if request.method == "auto":
         if request.levels:
             request = replace(request, method="segmented")
@@ -145,10 +153,12 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
             request = replace(request, method="iterative")
         elif request.tolerance < FINEST_TOLERANCE:
             request = replace(request, method="exact")
-    if request.method == "exact":
-        return Recipe(request, problem, "direct sum")
     if request.method == "iterative":
         return search_iterative(problem, request)
+    if spiral_jacobian and request.method != "none":
+        problem = replace(problem, with_spiral_jacobian=True)
+    if request.method == "exact":
+        return Recipe(request, problem, "direct sum")
     return search_conjugate_phase(problem, request, magnitude)
 
 
@@ -172,8 +182,8 @@ def applied_field_of(plan: Plan) -> AppliedField:
     """Return what `plan` does about the field."""
     problem, basis, sampling = plan._problem, plan._basis, plan._problem.sampling
     rendered_hz = problem.fieldmap_hz
-    if isinstance(basis, LevelBasis):
-        rendered_hz = rendered_hz + basis.field_hz - problem.split.rest.maps[0]
+    if basis and isinstance(levels := unweighted(basis), LevelBasis):
+        rendered_hz = rendered_hz + levels.field_hz - problem.split.rest.maps[0]
     return AppliedField(
         problem.fieldmap_hz.astype(np.float32),
         rendered_hz.astype(np.float32),
@@ -182,6 +192,7 @@ def applied_field_of(plan: Plan) -> AppliedField:
         sampling.centre_s,
         sampling.seconds_per_ky,
         with_jacobian=problem.with_jacobian,
+        with_spiral_jacobian=problem.with_spiral_jacobian and bool(time_gradients(sampling)),
     )
 
 
@@ -213,7 +224,7 @@ def plan(
     ----------
     trajectory
         Shape (shot, sample, 2), in cycles/FOV. Column 0 pairs with image axis 0. An EPI is recognised by
-        its lines, and gets the Jacobian's intensity correction.
+        its lines.
     times_s
         Since excitation, shape (sample,) or (shot, sample).
     matrix
@@ -249,8 +260,9 @@ def plan(
     pixel_basis
         For ``iterative``: ``point``, or ``rect`` for square pixels.
     jacobian
-        ``auto`` and ``full`` restore an EPI's intensity, and ``none`` only moves its signal back in place.
-        It does nothing for ``iterative``, whose model holds the pile-up.
+        The intensity correction for the field's slope. ``full`` applies it to any trajectory, and ``epi`` to
+        an EPI alone. ``auto`` is ``full`` if `method` is ``auto``, and otherwise ``epi``. ``none`` only moves
+        the signal back in place. It does nothing for ``iterative``, whose model holds the pile-up.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
     request = checked(

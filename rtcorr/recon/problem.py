@@ -12,6 +12,7 @@ from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.terms import Terms
 from rtcorr.fourier.sampling import Sampling
+from rtcorr.recon.jacobian import SpiralJacobian
 from rtcorr.recon.request import Precorrection
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor, pixel_grid
 
@@ -28,7 +29,7 @@ class Split:
     sampling: Sampling
     """At k′."""
     rest: Phase
-    """What is left for a basis."""
+    """What is left for a basis. Any `SpiralJacobian`'s time courses come last, with maps of zero."""
     rest_hz: Real
     """The static field that is nearest to that."""
     slopes: Real
@@ -58,6 +59,8 @@ class Problem:
     """The split for another map, whose plane is kept so that its gridder serves again."""
     with_jacobian: bool = True
     """Whether conjugate phase restores an EPI's intensity."""
+    with_spiral_jacobian: bool = False
+    """Whether it restores that of other trajectories."""
 
     @property
     def has_phase(self) -> bool:
@@ -90,7 +93,23 @@ class Problem:
         return self.fieldmap_hz + (further.frequency_hz(self.sampling.times_s) if further else 0)
 
     @cached_property
+    def spiral_jacobian(self) -> SpiralJacobian | None:
+        """The weight that conjugate phase gives each pixel's samples, if it gives any."""
+        if not self.with_spiral_jacobian:
+            return None
+        return SpiralJacobian.of(self.sampling, self.effective_hz, self.mask)
+
+    @cached_property
     def split(self) -> Split:
+        split = self._phase_split
+        if not (jacobian := self.spiral_jacobian):
+            return split
+        # So the routes hand them to the basis, at the samples or as timing maps, like any other.
+        carried = Phase(np.zeros_like(jacobian.slopes_hz_per_fov), jacobian.time_gradient)
+        return replace(split, rest=Phase.sum([split.rest, carried]))
+
+    @cached_property
+    def _phase_split(self) -> Split:
         sampling, maps, courses = self.sampling, self.phase.maps, self.phase.time_courses
         shapes = np.concatenate([np.ones((1, *sampling.matrix)), pixel_grid(sampling.matrix)])
         linear, centred = self.precorrection == "linear", self.precorrection != "none"
@@ -114,9 +133,9 @@ class Problem:
 
     @cached_property
     def target(self) -> Target:
-        """What a basis for conjugate phase must fit."""
+        """What a basis for conjugate phase must fit, apart from a `spiral_jacobian`."""
         energy = np.abs(self.sampling.weights) * expected_energy(np.hypot(*self.sampling.k.T))
-        return Target.of(self.split.rest, self.mask, energy)
+        return Target.of(self._phase_split.rest, self.mask, energy)
 
     @cached_property
     def operator_target(self) -> Target:
@@ -144,6 +163,10 @@ class Problem:
         """The phase at t₀, times the Jacobian and the gain that undoes the decay at t₀."""
         gain = self.terms.decay.gain() if self.terms.decay else 1
         return np.asarray(self.phase_at_centre * self.jacobian * gain, np.complex64)
+
+    def without_spiral_jacobian(self) -> "Problem":
+        """Return the problem whose basis is that of the signal model, with the same split of the phase."""
+        return replace(self, with_spiral_jacobian=False, earlier=self.split) if self.spiral_jacobian else self
 
     def with_coils(self, combination: Combination | None) -> "Problem":
         """Return the same problem with other coils. What has been worked out about the fields is shared."""

@@ -12,6 +12,7 @@ from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
 from rtcorr.bases.target import Target
 from rtcorr.bases.taylor import Taylor
+from rtcorr.bases.weighted import AddedTerms, Weighted
 from rtcorr.coils.compression import Mixer
 from rtcorr.fields.terms import Terms
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
@@ -23,10 +24,13 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.request import Request
 from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.recon.solvers import ConjugateGradients
-from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.arrays import Complex, Real
 
 OPERATOR_SHARE = 0.65
 """The iterative solver's basis and its gridding kernel may each take this fraction of the tolerance."""
+
+JACOBIAN_SHARE = 0.25
+"""The terms of a spiral's Jacobian may take this fraction of it, where no trial counts them."""
 
 _ROUGH = 0.05
 
@@ -47,7 +51,7 @@ class Recipe:
     along_y: bool = False
     """Whether a timing map leaves out the time within an EPI's lines."""
     basis: Basis | None = None
-    """For `problem`. Another map gets as many `terms` of the same kind."""
+    """For `problem`. Another map gets as many `terms` of the same kind, and as many for the Jacobian."""
     terms: int = 0
     mixer: Mixer | None = None
     """Makes the virtual coils."""
@@ -74,11 +78,13 @@ class Recipe:
         if self.basis is None:
             return replace(self, problem=new)
         target, name = new.operator_target if self.iterative else new.target, self.basis.method
-        if name == "segmented":
-            levels = LevelBasis(target, self.terms, self.request.level_spacing)
-            return replace(self, problem=new, basis=levels)
         tolerance = self.request.tolerance * (OPERATOR_SHARE if self.iterative else 1)
-        return replace(self, problem=new, basis=series_of(target, name, tolerance).basis(self.terms))
+        if name == "segmented":
+            basis: Basis = LevelBasis(target, self.terms, self.request.level_spacing)
+        else:
+            basis = series_of(target, name, tolerance).basis(self.terms)
+        terms = self.basis.added.terms if isinstance(self.basis, Weighted) else None
+        return replace(self, problem=new, basis=with_jacobian(new, basis, tolerance, terms))
 
     def make_operator(self) -> Operator:
         """Return the signal model, which is exact if there is no basis."""
@@ -91,7 +97,7 @@ class Recipe:
         """Return what turns samples into the image."""
         problem, basis, request = self.problem, self.basis, self.request
         if self.route == "direct sum":
-            return routes.DirectSum(problem)
+            return _WeightedSum(problem) if problem.spiral_jacobian else routes.DirectSum(problem)
         if self.route == "columns":
             return ColumnSolver(problem, request.regularisation)
         if self.route == "conjugate gradients":
@@ -112,6 +118,31 @@ class Recipe:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
         route = routes.CombineFirst if self.bands else routes.CorrectEachCoil
         return route(problem, gridder, segmented_fft())
+
+
+class _WeightedSum(routes.DirectSum):
+    """The direct sum with a spiral's Jacobian, whose two further sums are taken as further coils."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.spiral_jacobian
+        self._jacobian = problem.spiral_jacobian
+
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: routes.GhostPhase) -> None:
+        stacked = np.concatenate([data, *(data * course for course in self._jacobian.time_gradient)])
+        sums = np.empty((3, *out.shape), np.complex64)
+        super()._separate(stacked, sums.reshape(-1, *out.shape[1:]), threads, ghost)
+        out[:] = sums[0] + np.sum(sums[1:] * self._jacobian.slopes_hz_per_fov[:, None], axis=0)
+
+
+def with_jacobian(problem: Problem, basis: Basis, tolerance: float, terms: int | None = None) -> Basis:
+    """Return a basis of the problem's target, with so many terms added for any spiral's Jacobian."""
+    if not (jacobian := problem.spiral_jacobian):
+        return basis
+    allowed = JACOBIAN_SHARE * tolerance
+    fine = factorise(problem.target).within(allowed)
+    added = AddedTerms(problem.target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
+    return added.after(basis, terms or added.terms_for(allowed))
 
 
 def series_of(target: Target, name: str, tolerance: float) -> Expansion:

@@ -11,7 +11,7 @@ BasisName = Literal["svd", "segmented", "chebyshev", "taylor2", "taylor4", "exac
 Spacing = Literal["fitted", "uniform"]
 Precorrection = Literal["auto", "none", "centre", "linear"]
 PixelBasis = Literal["point", "rect"]
-Jacobian = Literal["auto", "full", "none"]
+Jacobian = Literal["auto", "full", "epi", "none"]
 
 MOST_LEVELS = 1024
 FINEST_TOLERANCE = 1e-4
@@ -35,6 +35,11 @@ class Request:
     regularisation: float = REGULARISATION
     pixel_basis: PixelBasis = "point"
     jacobian: Jacobian = "auto"
+
+    @property
+    def spiral_jacobian(self) -> bool:
+        """Whether one pass is to apply it. A method that is named is the published one, which does not."""
+        return self.jacobian == "full" or self.jacobian == self.method == "auto"
 
 
 def checked(request: Request) -> Request:

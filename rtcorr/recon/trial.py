@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.quality import image_error
 from rtcorr.bases.basis import Basis
+from rtcorr.bases.weighted import unweighted
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
@@ -31,7 +32,7 @@ class Trial:
     magnitude
         The object; zero where error does not count.
     fine
-        A basis whose own error is negligible.
+        A basis whose own error is negligible, with any Jacobian that the problem has.
     """
 
     def __init__(self, problem: Problem, gridder: Gridder, fine: Basis, magnitude: Real) -> None:
@@ -44,7 +45,8 @@ class Trial:
         image = magnitude * phasor(problem.fieldmap_hz * (sampling.centre_s - echo_s))
         if decay := problem.terms.decay:
             image = image * decay.at_centre().conj()
-        self._data = LowRank(problem, gridder, fine).forward(image.astype(np.complex64))
+        model = LowRank(problem.without_spiral_jacobian(), gridder, unweighted(fine))
+        self._data = model.forward(image.astype(np.complex64))
         # Trial coils have unit norm, whatever the real ones have.
         self._norm = np.abs(problem.combination.after) if problem.combination else np.ones(sampling.matrix)
         self._inside &= self._norm > 0

@@ -28,6 +28,9 @@ class AppliedField:
     jacobian_detail: float = 1.0
     """The weight that the Jacobian's fine detail had. Only recordings of older versions have less than 1."""
     with_jacobian: bool = True
+    """EPI's."""
+    with_spiral_jacobian: bool = False
+    """Whether a spiral was to get its Jacobian, which in a gentle field is 1."""
 
     def pack(self) -> bytes:
         """Return it as a .npz file."""
