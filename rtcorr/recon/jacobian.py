@@ -19,6 +19,8 @@ from rtcorr.runtime.arrays import Bool, Matrix, Real
 _FIT_SPACING = 5.5
 # The fraction of the readout by which the median sample may miss that fit.
 _MISTIMED = 0.05
+# ∇t falls to zero over this outer share of the image's k-space. That is periodic, so a jump would ring.
+_RIM = 1 / 8
 _SLOPE_SIGMA_PIXELS = 0.7
 # Slopes in units of the one that moves the last sample by the radius of k-space. Between these two the echo
 # leaves k-space, and the correction fades out.
@@ -44,8 +46,8 @@ class SpiralJacobian:
         """Return it, or None if the trajectory has none or it would hardly change the pixels in `mask`."""
         if not (field_hz.any() and (gradients := time_gradients(sampling))):
             return None
-        radius = float(np.hypot(*sampling.k.T).max())
-        slopes = limited_slopes(field_hz, radius, float(np.abs(sampling.since_excitation_s).max()))
+        reach = np.maximum(np.abs(sampling.k).max(axis=0), 1)
+        slopes = limited_slopes(field_hz, reach, float(np.abs(sampling.since_excitation_s).max()))
         changes = (
             at_echo(slopes[:, mask], times_s[0] + sampling.centre_s, on_grid)
             for times_s, on_grid in zip(sampling.timing_maps, gradients[1], strict=True)
@@ -55,16 +57,16 @@ class SpiralJacobian:
         return SpiralJacobian(slopes, gradients[0])
 
 
-def limited_slopes(field_hz: Real, radius: float, longest_s: float) -> Real:
+def limited_slopes(field_hz: Real, reach: Real, longest_s: float) -> Real:
     """Return the part of ∇Δf to correct for, shape (axis, x, y), in Hz/FOV.
 
     The Jacobian holds where the field is a plane across the blur, so each pixel takes the least slope among
-    its neighbours. It fades where the echo leaves k-space, whose `radius` is in cycles/FOV: there is no
-    pile-up to undo where the signal is lost.
+    its neighbours. It fades where the echo leaves k-space, which has this `reach` along each axis in
+    cycles/FOV: there is no pile-up to undo where the signal is lost.
     """
     smooth_hz = gaussian_filter(field_hz, _SLOPE_SIGMA_PIXELS, mode="nearest")
     slopes = np.array(np.gradient(smooth_hz)) * np.reshape(field_hz.shape, (2, 1, 1))
-    size = np.maximum(np.hypot(*slopes) * longest_s / radius, 1e-12)
+    size = np.maximum(np.hypot(*(slopes / reach[:, None, None])) * longest_s, 1e-12)
     inside = np.clip((_LEFT - size) / (_LEFT - _LEAVING), 0, 1)
     return np.asarray(slopes * inside * np.maximum(minimum_filter(size, 3) - _GIVEN_BACK, 0) / size)
 
@@ -74,10 +76,10 @@ def at_echo(slopes: Real, since_excitation_s: Real, gradient: Real) -> Real:
 
     `slopes` has shape (axis, pixel). The times [x, y] and their gradient [axis, x, y] are in the FFT's order.
     """
-    reach = (np.array(since_excitation_s.shape)[:, None] - 1) // 2
+    most = (np.array(since_excitation_s.shape)[:, None] - 1) // 2
     k = np.zeros(slopes.shape, int)
     for _ in range(3):
-        k = np.clip(np.rint(-slopes * since_excitation_s[*k]), -reach, reach).astype(int)
+        k = np.clip(np.rint(-slopes * since_excitation_s[*k]), -most, most).astype(int)
     return np.asarray(np.sum(slopes * gradient[:, *k], axis=0))
 
 
@@ -102,7 +104,8 @@ def time_gradients(sampling: Sampling) -> tuple[Real, list[Real]] | None:
             return None
         at_samples[:, part] = gradient
         on_grid.append(planes[1:])
-    return at_samples, on_grid
+    radius = np.hypot(*(2 * sampling.k / sampling.matrix).T)
+    return at_samples * np.sin(np.pi / 2 * np.clip((1 - radius) / _RIM, 0, 1)) ** 2, on_grid
 
 
 def _local_planes(k: Real, times_s: Real, density: Real, matrix: Matrix) -> Real:
