@@ -30,9 +30,13 @@ OWN_REFERENCE = "own-reference.nii"
 NOISE = "noise.mrd"
 ENDING = "end.json"
 
+SPIRAL_JACOBIAN = "spiral_jacobian"
+"""A key of the description. In a run without it, the ``jacobian`` setting was for an EPI alone."""
+
 
 def create(folder: Path, draft: Path, description: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
     """Make a run's folder with empty journals. It is built at `draft`, so that it appears whole."""
+    description = {**description, SPIRAL_JACOBIAN: True}
     contents = {DESCRIPTION: _encode(description), RAW: journal.PREAMBLE, IMAGES: journal.PREAMBLE, **files}
     draft.mkdir(mode=0o750, parents=True, exist_ok=True)
     for name, content in contents.items():

@@ -47,6 +47,7 @@ CONFLICTS = (
 
 SPLINE, TRACKED = "spline", "a tracked field"
 _MAGNITUDES, _SPIN_ECHO, _NO_TE = "magnitudes", "a spin echo", "no TE"
+_CARTESIAN = "a Cartesian scan"
 _SHORTEST_TE_S = 1e-3
 _ONE_PASS, _BY_COLUMN, _NO_BASIS = "one pass", "columns", "no basis"
 # The options of a site's scanner profile, and --multiband, are left out: they are set once for all scans.
@@ -64,7 +65,8 @@ NO_EFFECT = (
     ),
     ("a solver", ("jacobian",), "the iterative solver needs no intensity correction"),
     (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
-    (NOT_EPI, ("ghost_correction", "echo_spacing_ms", "jacobian"), "it is no EPI"),
+    (NOT_EPI, ("ghost_correction", "echo_spacing_ms"), "it is no EPI"),
+    (_CARTESIAN, ("jacobian",), "a Cartesian scan gets no intensity correction"),
     ("full k-space", ("partial_fourier",), "it has no partial Fourier"),
     ("one band", ("caipi_shift",), "it is not multiband"),
     ("no halves", ("spiral_halves",), "it is no spiral-in/out"),
@@ -124,6 +126,7 @@ def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
         ACCELERATED: trajectory.aliased,
         LINES: trajectory.kind in (Kind.EPI, Kind.CARTESIAN),
         NOT_EPI: trajectory.kind != Kind.EPI,
+        _CARTESIAN: trajectory.kind == Kind.CARTESIAN,
         "no halves": trajectory.kind != Kind.SPIRAL_IN_OUT,
         "full k-space": not is_partial(trajectory.sampling),
         "a scan that has a single shot": len(trajectory.excitations) < 2,
@@ -158,7 +161,9 @@ def _holding(conditions: Mapping[str, object]) -> set[str]:
 
 
 def _is_set(settings: Settings, name: str) -> bool:
-    return bool(getattr(settings, name) != Settings.model_fields[name].default)
+    value = getattr(settings, name)
+    # That is the default of an older recording, which no user has asked for.
+    return bool(value != Settings.model_fields[name].default and (name, value) != ("jacobian", "epi"))
 
 
 def _flag(name: str) -> str:

@@ -107,7 +107,8 @@ class ScanOptions(Options):
         "auto", description="For EPI: auto (navigators if there are any), data, or none."
     )
     jacobian: Jacobian = Field(
-        "auto", description="EPI's intensity correction: auto or full, which are the same, or none."
+        "auto",
+        description="Intensity correction: full, epi (no spiral's), none, or auto (epi if --method is named).",
     )
     scale: Number = Field(1, ge=1e-20, le=1e20, description="A factor for all images.")
 

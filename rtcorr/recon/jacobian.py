@@ -27,7 +27,7 @@ _SLOPE_SIGMA_PIXELS = 0.7
 _LEAVING, _LEFT = 0.85, 1.1
 # So much of each slope is left uncorrected. A slope moves the echo in time as well, and the decay over that
 # time gives back part of what the crowding does.
-_GIVEN_BACK = 0.05
+_GIVEN_BACK = 0.06
 # A slice gets no Jacobian if that would change its brightness by less than this, RMS.
 _SLIGHT = 0.01
 

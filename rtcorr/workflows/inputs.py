@@ -123,11 +123,19 @@ def read_reference(path: Path) -> dict[str, Any]:
     return {"values": values, "affine": affine.astype(np.float32).astype(np.float64)}
 
 
+def live_settings(run: Recording) -> Settings:
+    """Return the settings that give a recorded run's live images."""
+    settings = validate(Settings, run.description["settings"], str(run.folder))
+    if settings.jacobian == "none" or run.description.get(recording.SPIRAL_JACOBIAN):
+        return settings
+    return settings.model_copy(update={"jacobian": "epi"})
+
+
 def load_setup(given: Mapping[str, Any], scan: Scan | None, warn: Warn) -> Setup:
     """Return the setup for the options that the user gave. A recorded run fills in the others."""
     stored: dict[str, Any] = {}
     if isinstance(scan, Recording):
-        stored = validate(Settings, scan.description["settings"], str(scan.folder)).model_dump()
+        stored = live_settings(scan).model_dump()
         for key, name in FILES.items():
             stored[key] = stored[key] and scan.folder / name
         if stored["fieldmap"] and isinstance(given, Given):

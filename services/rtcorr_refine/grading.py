@@ -21,7 +21,7 @@ class Grader:
         places = sorted({int((n + 0.5) * count / _SLICES) for n in range(_SLICES)})
         self._parts = [survey.parts[place] for place in places]
         self._samples: dict[Settings | None, SampleImages] = {}
-        self._exact: dict[tuple[str, bool], Settings] = {}
+        self._exact: dict[tuple[str, bool, bool], Settings] = {}
 
     def samples(self, stage: RefinementStage) -> SampleImages:
         """Return a graded stage's frames."""
@@ -43,8 +43,10 @@ class Grader:
             self._correct(*wanted)
             solved = any(sample and sample.method == "iterative" for sample in self.samples(stage))
             changes = {"method": "iterative" if solved else "exact", "basis": "exact", "levels": None}
+            if weighted := _has_spiral_jacobian(self.samples(stage)):
+                changes["jacobian"] = "full"
             exact = stage.settings.model_copy(update=changes)
-            wanted.append(self._exact.setdefault((stage.aim, solved), exact))
+            wanted.append(self._exact.setdefault((stage.aim, solved, weighted), exact))
         self._correct(*wanted)
         usable = [sample for sample in self.samples(stage) if sample]
         misses_hz = [(r.rendered_hz - r.field_hz)[r.mask] for sample in usable if (r := sample.applied)]
@@ -59,6 +61,7 @@ class Grader:
             max((sample.levels or 0 for sample in usable), default=0) or None,
             error,
             float(np.sqrt(np.mean(np.concatenate(misses_hz) ** 2))) if misses_hz else 0.0,
+            _has_spiral_jacobian(self.samples(stage)),
         )
 
     def _live_samples(self) -> SampleImages:
@@ -73,6 +76,10 @@ class Grader:
         results = self._workers.each([("sample", self._source, part, s) for s in new for part in self._parts])
         for number, settings in enumerate(new):
             self._samples[settings] = results[number * len(self._parts) : (number + 1) * len(self._parts)]
+
+
+def _has_spiral_jacobian(samples: SampleImages) -> bool:
+    return any(sample and sample.applied and sample.applied.with_spiral_jacobian for sample in samples)
 
 
 def difference(volume: Real, reference: Real) -> float | None:

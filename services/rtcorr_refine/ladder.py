@@ -61,14 +61,31 @@ def _parse(text: str) -> Options:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
+def keeping_jacobian(stages: list[Settings], live: Settings | None) -> list[Settings]:
+    """Return the stages' settings, such that naming a method undoes no earlier stage's spiral Jacobian."""
+    kept, applied = [], bool(live and _applies_jacobian(live))
+    for stage in stages:
+        named = stage.jacobian == "auto" and stage.method not in ("auto", "iterative", "none")
+        kept.append(stage.model_copy(update={"jacobian": "full"}) if applied and named else stage)
+        applied |= _applies_jacobian(stage)
+    return kept
+
+
+def _applies_jacobian(settings: Settings) -> bool:
+    return settings.request.spiral_jacobian and settings.method != "none"
+
+
 def is_better(stage: Grade, rival: Grade, *, last: bool) -> bool:
     """Return whether a stage is worth running, when a result with the same aim exists.
 
     A gain within the sampling error is not worth a stage, except at the top of the ladder: that is the
-    result that the user asked for. A solver beats one pass, since it is held to a better yardstick.
+    result that the user asked for. A solver beats one pass, and one pass with a spiral's Jacobian beats one
+    without, since each is held to a better yardstick.
     """
     if (solved := stage.method == "iterative") != (rival.method == "iterative"):
         return solved
+    if stage.spiral_jacobian != rival.spiral_jacobian:
+        return stage.spiral_jacobian
     if stage.error is None:
         new, old = stage.map_error_hz, rival.map_error_hz
     elif rival.error is None:

@@ -1,7 +1,7 @@
 """The sidecar: BIDS's timing, and under the key ``RTCorr`` what made the image. It is written last."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,7 @@ def find_existing(place: Place, fingerprint: str) -> Existing | None:
             if [file.is_file() and file_digest(file) for file in files] != facts["FileXXH3"]:
                 return None
             grade = Grade(facts["Method"], facts["Levels"], facts["Error"], facts["MapErrorHz"])
+            grade = replace(grade, spiral_jacobian=bool(facts.get("SpiralJacobian")))
             history = [Step(*(step[field.name] for field in fields(Step))) for step in facts["Stages"]]
             period_s = sidecar.number("RepetitionTime")
             return Existing(facts["Key"], facts["Aim"], grade, image, history, period_s)
@@ -124,6 +125,7 @@ def write_sidecars(
         "Partial": survey.partial,
         "Method": grade.method,
         "Levels": grade.levels,
+        "SpiralJacobian": grade.spiral_jacobian,
         "Error": grade.error,
         "MapErrorHz": grade.map_error_hz,
         **stage.provenance,

@@ -22,9 +22,10 @@ from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.workflows.correct import check_examination
-from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
+from rtcorr.workflows.inputs import FILES, live_settings, load_setup, pack_setup
 from rtcorr.workflows.scans import open_scan
 from rtcorr_refine import from_images, from_raw
+from rtcorr_refine.ladder import keeping_jacobian
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
 
@@ -57,6 +58,9 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
         setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
     if not all(setup.fieldmap or setup.corrects or setup.settings.realigns for setup in setups):
         raise InputError("there is no field map to refine with; give --fieldmap")
+    recorded = live_settings(scan) if isinstance(scan, Recording) else None
+    kept = keeping_jacobian([setup.settings for setup in setups], recorded)
+    setups = [replace(setup, settings=settings) for setup, settings in zip(setups, kept, strict=True)]
     stages = [_stage(source, identity, setup) for setup in setups]
 
     live = None
@@ -149,6 +153,8 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     arrays = (a for one in setup.files.values() for a in (one.values() if isinstance(one, dict) else [one]))
     inputs = _digest(map_digest, coils, *shim, list(setup.files), *arrays)
     sum_settings = {key: value for key, value in values.items() if key not in _EFFORT}
+    if sum_settings["jacobian"] == "full":  # Their grades tell whether the two differ.
+        sum_settings["jacobian"] = "auto"
     aim = _digest(rtcorr.__version__, identity, inputs, setup.corrects, source.keep_phase, sum_settings)
     origin = "live images" if live else "refined live images" if source.from_images else "raw data"
     copies = {}

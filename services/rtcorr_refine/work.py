@@ -126,6 +126,8 @@ class Grade:
     """Against the direct sum, or a solver with the exact operator. Both need the raw data."""
     map_error_hz: float
     """The RMS difference between the levels and the map."""
+    spiral_jacobian: bool = False
+    """Whether it is one pass with a spiral's Jacobian. The direct sum then has that too."""
 
 
 @dataclass(frozen=True, slots=True)
