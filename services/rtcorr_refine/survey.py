@@ -58,9 +58,10 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
         setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
     if not all(setup.fieldmap or setup.corrects or setup.settings.realigns for setup in setups):
         raise InputError("there is no field map to refine with; give --fieldmap")
-    recorded = live_settings(scan) if isinstance(scan, Recording) else None
-    kept = keeping_jacobian([setup.settings for setup in setups], recorded)
-    setups = [replace(setup, settings=settings) for setup, settings in zip(setups, kept, strict=True)]
+    if not source.from_images:  # Those keep what they have.
+        recorded = live_settings(scan) if isinstance(scan, Recording) else None
+        kept = keeping_jacobian([setup.settings for setup in setups], recorded)
+        setups = [replace(setup, settings=settings) for setup, settings in zip(setups, kept, strict=True)]
     stages = [_stage(source, identity, setup) for setup in setups]
 
     live = None
