@@ -48,11 +48,11 @@ class SpiralJacobian:
             return None
         reach = np.maximum(np.abs(sampling.k).max(axis=0), 1)
         slopes = limited_slopes(field_hz, reach, float(np.abs(sampling.since_excitation_s).max()))
-        changes = (
+        changes = [
             at_echo(slopes[:, mask], times_s[0] + sampling.centre_s, on_grid)
             for times_s, on_grid in zip(sampling.timing_maps, gradients[1], strict=True)
-        )
-        if max(np.sqrt(np.mean(change**2)) for change in changes) < _SLIGHT:
+        ]
+        if np.sqrt(np.mean(np.mean(changes, axis=0) ** 2)) < _SLIGHT:
             return None
         return SpiralJacobian(slopes, gradients[0])
 

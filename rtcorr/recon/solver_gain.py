@@ -12,6 +12,7 @@ from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.plans import apply, build, search
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request
 from rtcorr.runtime.arrays import Array, Complex, Real
 
@@ -21,11 +22,12 @@ _MODEL_ERROR = 2e-3
 _T2_STAR_S = 0.06
 
 
-def errors_against_truth(problem: Problem, request: Request, magnitude: Real) -> tuple[float, float]:
-    """Return the errors of the request's one pass and of the solver, on an object like `magnitude`.
+def errors_against_truth(recipe: Recipe, magnitude: Real) -> tuple[float, float]:
+    """Return the errors of one pass with a recipe's Jacobian and of the solver, on an object like `magnitude`.
 
     The truth is the same scan with no field. It has one coil and no noise, and its map is right.
     """
+    problem, request = recipe.problem, recipe.request
     plain = Problem(problem.sampling, problem.effective_hz, problem.mask, None)
     still = replace(plain, fieldmap_hz=np.zeros(magnitude.shape))
 
@@ -33,11 +35,10 @@ def errors_against_truth(problem: Problem, request: Request, magnitude: Real) ->
         return apply(build(one, search(one, how, magnitude)), data, 1)
 
     truth, data = image(still, Request(), _signal(still, magnitude)), _signal(plain, magnitude)
-    one_pass, solver = (
-        image_error(image(plain, how, data), truth, magnitude > 0)
-        for how in (request, replace(request, method="iterative", levels=None))
-    )
-    return one_pass, solver
+    one_pass = Request("svd", jacobian="full" if problem.with_spiral_jacobian else request.jacobian)
+    solver = Request("iterative", iterations=request.iterations, regularisation=request.regularisation)
+    first, second = (image_error(image(plain, how, data), truth, magnitude > 0) for how in (one_pass, solver))
+    return first, second
 
 
 def _signal(problem: Problem, magnitude: Real) -> Complex:

@@ -1,5 +1,6 @@
 """What rtcorr understands of a scan, in words."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,9 @@ from rtcorr.formats.raw import Scan
 from rtcorr.pipeline.cache import BAD_SAMPLES
 from rtcorr.pipeline.self_check import LEAST_R, doubts, views
 from rtcorr.pipeline.setup import RunContext, Setup
+from rtcorr.pipeline.slice_plan import SlicePlan
 from rtcorr.pipeline.work import Result, Work
+from rtcorr.recon.solver_gain import errors_against_truth
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
@@ -40,6 +43,9 @@ Finding = tuple[str, str]
 _CLEARLY = 0.03
 # A phase of this much over the readout blurs a spiral visibly, and shifts an EPI by a quarter of a pixel.
 _MATTERS_RAD = np.pi / 2
+# The solver is recommended if it leaves at most this share of one pass's error, and gains this much.
+_SOLVER_SHARE, _SOLVER_GAIN = 0.75, 0.02
+_SIMULATED_SLICES = 4
 _UNITS = {
     FROM_HEADER: "from the header's description",
     MEASURED: "from the measured fields",
@@ -77,6 +83,8 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     yield from _field([result.image for result in results], trajectory, run.maps, warn)
     plans = (work.plan for work in works)
     yield "Method", str(max(plans, key=lambda plan: (plan.recipe.terms, plan.recipe.error)))
+    if not protocol.images and trajectory.kind != Kind.CARTESIAN:
+        yield from _solver([work.plan for work in works])
 
     own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
     undistorted, affine = read_volume(reference) if reference else own
@@ -233,6 +241,24 @@ def _field(images: list[Image], trajectory: Trajectory, maps: RunMap, warn: Warn
         pixels = 2 * worst_hz * np.abs(sampling.times_s).max()
         effect = "shift along read" if trajectory.kind == Kind.CARTESIAN else "blur"
         yield "Expected", f"a {effect} of up to {pixels:.1f} pixels, without correction"
+
+
+def _solver(plans: list[SlicePlan]) -> Iterator[Finding]:
+    """Say whether the solver would beat one pass, on a few of the slices whose fields are steepest."""
+
+    def steepness(plan: SlicePlan) -> float:
+        return float(np.mean(np.hypot(*np.gradient(plan.problem.fieldmap_hz))[plan.magnitude > 0]))
+
+    ranked = sorted((p for p in plans if p.recipe.method not in ("iterative", "none")), key=steepness)
+    if not (steeper := ranked[len(ranked) // 2 :]):
+        return
+    chosen = steeper[:: -math.ceil(len(steeper) / _SIMULATED_SLICES)]
+    errors = np.array([errors_against_truth(plan.recipe, plan.magnitude) for plan in chosen])
+    one_pass, solver = np.sqrt(np.mean(errors**2, axis=0))
+    figures = f"one pass is {one_pass:.1%} from the truth, and the solver {solver:.1%}"
+    yield "Solver", f"simulated in the steeper slices' fields, {figures}"
+    if solver < min(_SOLVER_SHARE * one_pass, one_pass - _SOLVER_GAIN):
+        yield "", "--method iterative would be clearly better, if the map is right and there is time for it"
 
 
 def _verdict(candidates: list[Candidate], warn: Warn) -> Iterator[Finding]:
