@@ -22,7 +22,7 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 bench: .venv/has-benchmarks
-	for name in accuracy quality speed threads reading live beside refine concomitant solver through_plane probes \
+	for name in accuracy quality jacobian speed threads reading live beside refine concomitant solver through_plane probes \
 		line_phase multiband images day pair restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:

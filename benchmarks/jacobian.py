@@ -33,6 +33,7 @@ SCANS = {
     "short-te": {"echo_times_s": (0.005,)},
     "in": {"trajectory": "spiral-in"},
     "in-out": {"trajectory": "spiral-in-out", "readout_s": 0.04},
+    "in-out-as-one": {"trajectory": "spiral-in-out", "readout_s": 0.04},
     "fine": {"matrix": (96, 96), "shots": 3, "shim_error_hz": 15, "thickness_m": 0.003},
 }
 
@@ -55,12 +56,11 @@ def smooth():
 
 
 def realistic(name, folder):
-    head = SubjectScanner(slices=30, repetitions=1, coils=16, centre_m=(0.002, -0.004, 0.007))
+    head = SubjectScanner(slices=30, repetitions=1, coils=8, centre_m=(0.002, -0.004, 0.007))
     scanner = replace(head, subject=icbm152(), **SCANS[name])
     write_hdf5(raw := folder / "raw.h5", scanner.xml, scanner.blocks())
     options = ("--fieldmap", write_true_map(folder, scanner))
-    # The halves' blend has no one echo time, so an in/out is taken as one image.
-    options += ("--no-spiral-halves",) if name == "in-out" else ()
+    options += ("--no-spiral-halves",) if name == "in-out-as-one" else ()
     truth, brain = scanner.truth(dephased=True), scanner.mask()
     images = {how: correct(raw, *options, "--jacobian", how)[..., 0] for how in ("none", "auto")}
     slices = np.flatnonzero(brain.any(axis=(0, 1)))

@@ -28,8 +28,9 @@ _LEAVING, _LEFT = 0.85, 1.1
 # So much of each slope is left uncorrected. A slope moves the echo in time as well, and the decay over that
 # time gives back part of what the crowding does.
 _GIVEN_BACK = 0.06
-# A slice gets no Jacobian if that would change its brightness by less than this, RMS.
-_SLIGHT = 0.01
+# A slice gets no Jacobian if that would change its brightness, and its samples' weights, by less than these,
+# RMS. The decay during the readout then matters as much, and the further terms would gain nothing.
+_SLIGHT_BRIGHTNESS, _SLIGHT_WEIGHTS = 0.02, 0.07
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,7 +53,10 @@ class SpiralJacobian:
             at_echo(slopes[:, mask], times_s[0] + sampling.centre_s, on_grid)
             for times_s, on_grid in zip(sampling.timing_maps, gradients[1], strict=True)
         ]
-        if np.sqrt(np.mean(np.mean(changes, axis=0) ** 2)) < _SLIGHT:
+        brightness = np.sqrt(np.mean(np.mean(changes, axis=0) ** 2))
+        mean_squares = np.average(gradients[0] ** 2, axis=1, weights=np.abs(sampling.weights))
+        weights = np.sqrt(np.mean(mean_squares @ slopes[:, mask] ** 2))
+        if brightness < _SLIGHT_BRIGHTNESS and weights < _SLIGHT_WEIGHTS:
             return None
         return SpiralJacobian(slopes, gradients[0])
 
