@@ -5,6 +5,7 @@ return `Lazy` values: the learning itself is left to the pool.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 from rtcorr.coils.mixing import SAMPLES_PER_COIL, Mixing, whitening
@@ -142,6 +143,8 @@ class SingleSlices(Preparation):
         for part in parts:
             own = where if part is trajectory else run.slice_info(frame.first, part, field)
             problem = learnt.problem(part.sampling, own.field_hz, own.terms)
+            if part is not trajectory:
+                problem = replace(problem, halves=tuple(half.sampling for half in parts))
             plans.append(SlicePlan(own, problem, learnt.magnitude, run, aliased=part.aliased))
             self._check(plans[-1], field)
         return FrameChain(samples, separate, plans, frame, run)

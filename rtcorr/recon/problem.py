@@ -61,6 +61,8 @@ class Problem:
     """Whether conjugate phase restores an EPI's intensity."""
     with_spiral_jacobian: bool = False
     """Whether it restores that of other trajectories."""
+    halves: tuple[Sampling, ...] = ()
+    """Those of a spiral-in/out, if `sampling` is one of them."""
 
     @staticmethod
     def field_free(sampling: Sampling) -> "Problem":
@@ -102,7 +104,10 @@ class Problem:
         """The weight that conjugate phase gives each pixel's samples, if it gives any."""
         if not self.with_spiral_jacobian:
             return None
-        return SpiralJacobian.of(self.sampling, self.effective_hz, self.mask)
+        # One half is too dark where the other is too bright, so their blend needs both corrected, or neither.
+        samplings = {self.sampling, *self.halves}
+        found = {one: SpiralJacobian.of(one, self.effective_hz, self.mask) for one in samplings}
+        return found[self.sampling] if all(found.values()) else None
 
     @cached_property
     def split(self) -> Split:
