@@ -41,9 +41,10 @@ class SlicePlan:
         self, where: SliceInfo, problem: Problem, magnitude: Real, run: RunContext, *, aliased: bool = False,
         recipe: Recipe | None = None,
     ) -> None:  # fmt: skip
-        self.where, self.problem, self.magnitude = where, problem, magnitude
+        self.where, self.magnitude = where, magnitude
         self._run, self._aliased = run, aliased
         self.recipe = recipe or self._search(problem, run.settings.request)
+        self.problem = replace(problem, with_spiral_jacobian=self.recipe.problem.with_spiral_jacobian)
         self.plan = build(problem, self.recipe)
         self._summed = run.settings.coil_combination == "rss" and where.readout.coils > 1
 

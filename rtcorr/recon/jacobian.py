@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates, minimum_filter
 
+from rtcorr.fourier.blur import blur
 from rtcorr.fourier.density import sample_spacing
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.fourier.timing import timing_map
@@ -22,9 +23,12 @@ _MISTIMED = 0.05
 # ∇t falls to zero over this outer share of the image's k-space. That is periodic, so a jump would ring.
 _RIM = 1 / 8
 _SLOPE_SIGMA_PIXELS = 0.7
-# Slopes in units of the one that moves the last sample by the radius of k-space. Between these two the echo
-# leaves k-space, and the correction fades out.
-_LEAVING, _LEFT = 0.85, 1.1
+# In units of `_leaving_slopes`. Between these two the echo leaves k-space, and the correction fades out.
+_LEAVING = (0.85, 1.1)
+# The same where the field changes from frame to frame. A steep fade would flicker.
+_LEAVING_SOFTLY = (0.6, 1.2)
+_CHANGE_SIGMA_PIXELS = 1.0
+_DIMMEST = 0.3
 # So much of each slope is left uncorrected. A slope moves the echo in time as well, and the decay over that
 # time gives back part of what the crowding does.
 _GIVEN_BACK = 0.06
@@ -47,13 +51,8 @@ class SpiralJacobian:
         """Return it, or None if the trajectory has none or it would hardly change the pixels in `mask`."""
         if not (field_hz.any() and (gradients := time_gradients(sampling))):
             return None
-        reach = np.maximum(np.abs(sampling.k).max(axis=0), 1)
-        slopes = limited_slopes(field_hz, reach, float(np.abs(sampling.since_excitation_s).max()))
-        changes = [
-            at_echo(slopes[:, mask], times_s[0] + sampling.centre_s, on_grid)
-            for times_s, on_grid in zip(sampling.timing_maps, gradients[1], strict=True)
-        ]
-        brightness = np.sqrt(np.mean(np.mean(changes, axis=0) ** 2))
+        slopes = _limited_slopes(field_hz, _leaving_slopes(sampling), _LEAVING)
+        brightness = np.sqrt(np.mean(_at_echo(slopes[:, mask], sampling) ** 2))
         mean_squares = np.average(gradients[0] ** 2, axis=1, weights=np.abs(sampling.weights))
         weights = np.sqrt(np.mean(mean_squares @ slopes[:, mask] ** 2))
         if brightness < _SLIGHT_BRIGHTNESS and weights < _SLIGHT_WEIGHTS:
@@ -61,35 +60,62 @@ class SpiralJacobian:
         return SpiralJacobian(slopes, gradients[0])
 
 
-def limited_slopes(field_hz: Real, reach: Real, longest_s: float) -> Real:
+class JacobianChange:
+    """The factor by which a finished image's brightness follows a small change of the field that it had.
+
+    Without it the Jacobian would stay with the scanner when the head moves.
+    """
+
+    def __init__(self, sampling: Sampling, field_hz: Real) -> None:
+        self._sampling, self._field_hz, self._leaving = sampling, field_hz, _leaving_slopes(sampling)
+        self._start = self._brightness(field_hz)
+
+    def __call__(self, change_hz: Real) -> Real:
+        """Return the factor [x, y]."""
+        ratio = self._brightness(self._field_hz + change_hz) / self._start
+        return 1 + blur((ratio - 1).astype(np.float32), _CHANGE_SIGMA_PIXELS)
+
+    def _brightness(self, field_hz: Real) -> Real:
+        slopes = _limited_slopes(field_hz, self._leaving, _LEAVING_SOFTLY)
+        return np.maximum(1 + _at_echo(slopes, self._sampling), _DIMMEST)
+
+
+def _leaving_slopes(sampling: Sampling) -> Real:
+    """Return the slope along each axis, in Hz/FOV, that moves the last sample by the radius of k-space."""
+    reach = np.maximum([np.abs(along).max() for along in sampling.k.T], 1)
+    return np.asarray(reach / np.abs(sampling.since_excitation_s).max())
+
+
+def _limited_slopes(field_hz: Real, leaving: Real, fade: tuple[float, float]) -> Real:
     """Return the part of ∇Δf to correct for, shape (axis, x, y), in Hz/FOV.
 
     The Jacobian holds where the field is a plane across the blur, so each pixel takes the least slope among
-    its neighbours. It fades where the echo leaves k-space, which has this `reach` along each axis in
-    cycles/FOV: there is no pile-up to undo where the signal is lost.
+    its neighbours. It fades out between two multiples of the `leaving` slopes: there is no pile-up to undo
+    where the echo has left k-space.
     """
     smooth_hz = gaussian_filter(field_hz, _SLOPE_SIGMA_PIXELS, mode="nearest")
     slopes = np.array(np.gradient(smooth_hz)) * np.reshape(field_hz.shape, (2, 1, 1))
-    size = np.maximum(np.hypot(*(slopes / reach[:, None, None])) * longest_s, 1e-12)
-    inside = np.clip((_LEFT - size) / (_LEFT - _LEAVING), 0, 1)
+    size = np.maximum(np.hypot(*(slopes / leaving[:, None, None])), 1e-12)
+    inside = np.clip((fade[1] - size) / (fade[1] - fade[0]), 0, 1)
     return np.asarray(slopes * inside * np.maximum(minimum_filter(size, 3) - _GIVEN_BACK, 0) / size)
 
 
-def at_echo(slopes: Real, since_excitation_s: Real, gradient: Real) -> Real:
-    """Return g·∇t where each pixel's echo lies, at k = −g t(k).
-
-    `slopes` has shape (axis, pixel). The times [x, y] and their gradient [axis, x, y] are in the FFT's order.
-    """
-    most = (np.array(since_excitation_s.shape)[:, None] - 1) // 2
-    k = np.zeros(slopes.shape, int)
-    for _ in range(3):
-        k = np.clip(np.rint(-slopes * since_excitation_s[*k]), -most, most).astype(int)
-    return np.asarray(np.sum(slopes * gradient[:, *k], axis=0))
+def _at_echo(slopes: Real, sampling: Sampling) -> Real:
+    """Return g·∇t where each pixel's echo lies, at k = −g t(k), for slopes[axis, ...]. Parts are averaged."""
+    gradients = time_gradients(sampling)
+    assert gradients
+    most, total = (min(sampling.matrix) - 1) // 2, np.zeros(slopes.shape[1:])
+    for (times_s,), gradient in zip(sampling.timing_maps, gradients[1], strict=True):
+        k = np.zeros(slopes.shape, int)
+        for _ in range(3):
+            k = np.clip(np.rint(-slopes * (times_s[*k] + sampling.centre_s)), -most, most).astype(int)
+        total += np.sum(slopes * gradient[:, *k], axis=0)
+    return total / len(sampling.parts)
 
 
 @lru_cache(16)
 def time_gradients(sampling: Sampling) -> tuple[Real, list[Real]] | None:
-    """Return ∇t at the samples [axis, sample], and for each part on the image's k-space [axis, x, y].
+    """Return ∇t at the samples [axis, sample], and for each part on the image's k-space, in the FFT's order.
 
     There is none for lines, whose Jacobian is one factor per pixel, or where time is no function of k.
     """

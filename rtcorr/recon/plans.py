@@ -158,7 +158,7 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
     """Return the cheapest recipe for a request, on this object. Only this resolves ``auto``."""
     if request.jacobian == "none":
         problem = replace(problem, with_jacobian=False)
-    spiral_jacobian = request.spiral_jacobian
+    spiral_jacobian = request.spiral_jacobian and request.method != "none"
     if request.method == "auto":
         if request.levels:
             request = replace(request, method="segmented")
@@ -167,10 +167,9 @@ def search(problem: Problem, request: Request, magnitude: Real) -> Recipe:
             request = replace(request, method="iterative")
         elif request.tolerance < FINEST_TOLERANCE:
             request = replace(request, method="exact")
+    problem = replace(problem, with_spiral_jacobian=spiral_jacobian and request.method != "iterative")
     if request.method == "iterative":
         return search_iterative(problem, request)
-    if spiral_jacobian and request.method != "none":
-        problem = replace(problem, with_spiral_jacobian=True)
     if request.method == "exact":
         return Recipe(request, problem, "direct sum")
     return search_conjugate_phase(problem, request, magnitude)

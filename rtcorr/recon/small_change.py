@@ -10,6 +10,7 @@ from scipy import fft
 
 from rtcorr.fourier.blur import blur
 from rtcorr.fourier.timing import grid_frequencies
+from rtcorr.recon.jacobian import JacobianChange
 from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 
 # The series ends once the next term is smaller than this at the readout's ends, in the worst pixel.
@@ -60,16 +61,17 @@ class ShiftChange:
 class BlurChange:
     """Any other scan's. `times_s` is the timing map, from the echo and in the FFT's order.
 
-    The samples keep their density weights. Following δ with those would amplify what drops out.
+    An image that has a spiral's Jacobian is given the `brightness` for δ. Any other keeps its own.
     """
 
-    def __init__(self, times_s: Real) -> None:
-        self._series = _Series(times_s, (0, 1))
+    def __init__(self, times_s: Real, brightness: JacobianChange | None = None) -> None:
+        self._series, self._brightness = _Series(times_s, (0, 1)), brightness
 
     def __call__(self, image: Complex, change_hz: Real, turn: Complex) -> Complex:
         """Return image[x, y] without the blur of `change_hz`."""
         # The slope of the field's phase says where in k-space, and so when, a region's signal was read.
-        return self._series(fft.fft2(image * turn.conj()), change_hz) * turn
+        sharp = self._series(fft.fft2(image * turn.conj()), change_hz) * turn
+        return sharp * self._brightness(change_hz) if self._brightness else sharp
 
 
 class _Series:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtcorr.fieldmaps.field_change import FieldChange
 from rtcorr.fields.effect import SliceInfo
+from rtcorr.recon.jacobian import JacobianChange
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.small_change import BlurChange, ShiftChange
 from rtcorr.runtime.arrays import Complex, Real, phasor
@@ -58,7 +59,9 @@ class FieldTracking:
     def _correction(self, where: SliceInfo, time_s: float) -> Callable[[Complex, Real, Complex], Complex]:
         sampling = self._problem.sampling
         if where.trajectory.kind != Kind.EPI:
-            return BlurChange(np.mean(sampling.timing_maps, axis=0)[0])
+            weighted = self._problem.spiral_jacobian
+            brightness = JacobianChange(sampling, self._problem.effective_hz) if weighted else None
+            return BlurChange(np.mean(sampling.timing_maps, axis=0)[0], brightness)
         shift = 1, sampling.seconds_per_ky * sampling.matrix[1]
         axis, voxels_per_hz = where.trajectory.phase_encoding if where.protocol.images else shift
         return ShiftChange(sampling.matrix, axis, voxels_per_hz, time_s, jacobian=self._jacobian)
