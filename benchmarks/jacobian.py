@@ -46,7 +46,7 @@ def smooth():
         plans = {
             "none": frame.plan(method="none"),
             "plain": frame.plan(jacobian="none"),
-            "auto": frame.plan(),
+            "auto": frame.plan(jacobian="auto"),
             "iterative": frame.plan(method="iterative"),
         }
         times_s = measure.race({name: partial(plans[name], frame.kspace) for name in ("plain", "auto")})

@@ -100,7 +100,8 @@ class Frame:
 
     def plan(self, **options):
         known = {"fieldmap_hz": self.fieldmap_hz, "sensitivities": self.sensitivities, "mask": self.mask}
-        known |= {"fields": self.fields}
+        # The peers, and the papers, have no Jacobian for a spiral. jacobian.py measures what it costs.
+        known |= {"fields": self.fields, "jacobian": "epi"}
         return rtcorr.plan(self.trajectory, self.times_s, matrix=self.matrix, **(known | options))
 
     @cached_property
@@ -163,4 +164,4 @@ def measured_phantom():
     make = partial(
         rtcorr.plan, k, 4.6e-3 + 1e-5 * np.arange(310), matrix=(192, 192), fieldmap_hz=field_hz, mask=mask
     )
-    return make, np.stack([readout.data for readout in readouts], 1)
+    return partial(make, jacobian="epi"), np.stack([readout.data for readout in readouts], 1)

@@ -97,7 +97,7 @@ def from_images(folder):
             run(*arguments, "-o", out)
             return np.asarray(nibabel.load(out, mmap=False).dataobj)[..., 1]
 
-        exact = result("correct", folder / "raw.h5", *true, "--method", "exact")
+        exact = result("correct", folder / "raw.h5", *true, "--method", "exact", "--jacobian", "full")
         cases = {
             "16 levels": (*true, "--levels", 16),
             "auto": true,

@@ -89,7 +89,7 @@ def test_it_beats_one_pass_in_a_strong_field(tmp_path, trajectory, coils):
         physics.error(
             correct(raw, "--fieldmap", fieldmap, "--method", m)[..., 0], scanner.truth(), scanner.mask()
         )
-        for m in ("auto", "iterative")
+        for m in ("svd", "iterative")
     )
     assert solved < (0.5 if trajectory == "spiral" else 0.9) * one_pass
 

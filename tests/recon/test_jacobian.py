@@ -50,3 +50,15 @@ def test_refinement_undoes_an_old_recordings_damping():
     damped = plan("none")(DATA) * (1 + 0.25 * SLOPE + 0.75 * gaussian_filter(SLOPE, 4)).astype(np.float32)
     refined = ImageRefinement(AppliedField.unpack(buffer.getvalue()), FIELD_HZ, Request())(damped)
     assert difference(refined, plan("full")(DATA)) < 1e-3 < 0.01 < difference(damped, refined)
+
+
+def test_refinement_mends_coarse_levels_where_the_epi_was_stretched():
+    field_hz, fine = physics.field(X, Y, 110), physics.grid((32, 32), 2)
+    data = physics.acquire(K, TIMES_S, *fine, physics.field(*fine, 110), physics.phantom(*fine)[None] / 4)
+    inside = physics.phantom(X, Y) > 0
+    live, exact = (
+        rtcorr.plan(K, TIMES_S, matrix=(32, 32), fieldmap_hz=field_hz, mask=inside, **options)
+        for options in ({"levels": 12}, {"method": "exact"})
+    )
+    refined = ImageRefinement(applied_field_of(live), field_hz, Request())(live(data))
+    assert physics.error(refined, exact(data), inside) < 0.5 * physics.error(live(data), exact(data), inside)

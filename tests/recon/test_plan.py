@@ -22,8 +22,9 @@ def make_case(k, times_s, density, matrix, peak_hz, coils=1):
     )
     case.coils, case.k, case.times_s, case.density = coil_maps(x, y, coils), k, times_s, density
     case.images = conjugate_phase(data, k, times_s, density, case.field_hz)
+    # The images are plain conjugate phase. A spiral's Jacobian has its own tests.
     case.plan = functools.partial(
-        rtcorr.plan, k, times_s, matrix=matrix, fieldmap_hz=case.field_hz, density=density
+        rtcorr.plan, k, times_s, matrix=matrix, fieldmap_hz=case.field_hz, density=density, jacobian="epi"
     )
     return case
 

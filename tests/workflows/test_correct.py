@@ -145,7 +145,8 @@ def test_the_file_has_the_right_type_affine_and_timing(tmp_path):
 
 def test_methods_and_combinations_share_one_scale(tmp_path):
     raw, fieldmap = Scan.of(SPIRAL).write(tmp_path / "raw.h5"), true_map(SPIRAL, tmp_path)
-    exact, mask = correct(raw, "--fieldmap", fieldmap, "--method", "exact"), SPIRAL.mask()
+    exact = correct(raw, "--fieldmap", fieldmap, "--method", "exact", "--jacobian", "full")
+    mask = SPIRAL.mask()
     for options, bound in [
         ((), 0.005),
         (("--levels", 64, "--threads", 3), 0.005),

@@ -22,9 +22,9 @@ from scans import EPI, SPIRAL, Scan, correct, difference, finish, load, run, sav
 from service import free_port, scrape, until
 
 LONG = replace(SPIRAL, slices=4, repetitions=60, shots=1)
-LEVELS_128 = ("--method", "segmented", "--levels", 128)
+LEVELS_128 = ("--method", "segmented", "--levels", 128, "--jacobian", "full")
 # Tens of milliseconds per frame, so that there is time to kill something.
-SLOW = ("--method", "exact")
+SLOW = ("--method", "exact", "--jacobian", "full")
 
 
 def refine(raw, output, *options, workers=1):
@@ -142,7 +142,7 @@ def test_from_images_needs_no_raw_data(tmp_path, serve, scanner):
     coarse, wrong = (
         record(serve(*options), raw) for options in ((*fieldmap, "--levels", 6), ("--fieldmap", stale))
     )
-    best = correct(raw, *fieldmap, "--method", "exact", "--complex")
+    best = correct(raw, *fieldmap, *SLOW, "--complex")
     for number, recorded in enumerate((coarse, wrong)):
         live = correct(recorded)
         (recorded / "raw.journal").unlink()
