@@ -61,11 +61,10 @@ def test_no_stage_undoes_it(steep, tmp_path):
     assert difference(refine(*scan, "--method", "exact", output=output)[inside], full[inside]) < 0.002
 
 
-@pytest.mark.parametrize(("field_scale", "advised"), [(0.2, False), (1.5, True)])
+@pytest.mark.parametrize(("field_scale", "advised"), [(0.1, False), (1.5, True)])
 def test_check_says_when_the_solver_is_clearly_better(tmp_path, field_scale, advised):
-    scanner = replace(
-        STEEP, matrix=(48, 48), readout_s=0.02, echo_times_s=(0.003,), field_scale=field_scale, noise=0.001
-    )
+    scanner = replace(STEEP, matrix=(48, 48), readout_s=0.02, echo_times_s=(0.003,), noise=0.001)
+    scanner = replace(scanner, centre_m=(0, 0, -0.025), field_scale=field_scale)
     scan = write(scanner, tmp_path)
     assert ("--method iterative would be clearly better" in run("check", *scan)) == advised
     truth, inside = scanner.truth(), scanner.mask()
