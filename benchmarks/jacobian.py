@@ -50,7 +50,9 @@ def smooth():
             "iterative": frame.plan(method="iterative"),
         }
         times_s = measure.race({name: partial(plans[name], frame.kspace) for name in ("plain", "auto")})
-        errors = (f"{name} {image_error(p(frame.kspace), frame.truth, frame.mask):.1%}" for name, p in plans.items())
+        errors = (
+            f"{name} {image_error(p(frame.kspace), frame.truth, frame.mask):.1%}" for name, p in plans.items()
+        )
         cost = f"auto costs {times_s['auto'] / times_s['plain']:.2f} times plain"
         print(f"smooth, TE {1e3 * echo_s:g} ms, {coils} coils:", ", ".join(errors) + ";", cost, flush=True)
 

@@ -74,7 +74,9 @@ def _check_spiral_jacobian(old: AppliedField, request: Request) -> None:
     # A Cartesian scan's time hardly depends on ky.
     spiral = not old.seconds_per_ky and np.ptp(old.times_s, axis=1).max() > np.ptp(old.times_s) / 4
     if spiral and request.jacobian != "auto" and request.spiral_jacobian != old.with_spiral_jacobian:
-        raise InputError("a spiral's --jacobian cannot be changed without the raw data; leave out --from-images")
+        raise InputError(
+            "a spiral's --jacobian cannot be changed without the raw data; leave out --from-images"
+        )
 
 
 def _by_difference(change: Target, times_s: Real) -> Callable[[Complex], Complex]:
