@@ -108,7 +108,7 @@ class ScanOptions(Options):
     )
     jacobian: Jacobian = Field(
         "auto",
-        description="Intensity correction: full, epi (no spiral's), none, or auto (epi if --method is named).",
+        description="Intensity correction: full, epi (no spiral's), none, or auto (epi for a named method).",
     )
     scale: Number = Field(1, ge=1e-20, le=1e20, description="A factor for all images.")
 

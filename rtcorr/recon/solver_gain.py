@@ -23,7 +23,7 @@ _T2_STAR_S = 0.06
 
 
 def errors_against_truth(recipe: Recipe, magnitude: Real) -> tuple[float, float]:
-    """Return the errors of one pass with a recipe's Jacobian and of the solver, on an object like `magnitude`.
+    """Return the errors of one pass, with a recipe's Jacobian, and of the solver on the object `magnitude`.
 
     The truth is the same scan with no field. It has one coil and no noise, and its map is right.
     """
