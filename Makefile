@@ -22,8 +22,8 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 bench: .venv/has-benchmarks
-	for name in accuracy quality jacobian speed threads reading live beside refine concomitant solver through_plane probes \
-		line_phase multiband images day pair restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in accuracy quality speed threads reading live beside refine concomitant solver through_plane probes \
+		jacobian line_phase multiband parallel images day pair restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

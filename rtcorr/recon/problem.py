@@ -8,6 +8,7 @@ import numpy as np
 
 from rtcorr.bases.target import OUTSIDE_WEIGHT, Target, expected_energy, pixel_weights
 from rtcorr.coils.combination import Combination
+from rtcorr.coils.espirit import CoilMaps
 from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.terms import Terms
@@ -63,6 +64,8 @@ class Problem:
     """Whether it restores that of other trajectories."""
     halves: tuple[Sampling, ...] = ()
     """Those of a spiral-in/out, if `sampling` is one of them."""
+    coil_maps: CoilMaps | None = None
+    """What a calibration for unfolding knows beyond `combination`. The solver by column uses it."""
 
     @staticmethod
     def field_free(sampling: Sampling) -> "Problem":

@@ -47,7 +47,7 @@ def correct_to_files(
         closing(SeriesWriter(out.images, keep_phase=out.keep_phase)) as series,
         frames_table(out.table, series.order) if out.table else nullcontext(lambda _: None) as add_row,
     ):
-        scan = open_scan(raw, warn)
+        scan = open_scan(raw, warn, settings)
         run = load_setup(settings, scan, warn).for_run(protocol := parse_header(scan.xml), warn)
         if out.keep_phase and run.settings.realigns:
             raise InputError("realigned volumes have no phase; leave out --complex, or give --no-realign")
