@@ -137,7 +137,7 @@ def test_a_finished_image_gets_it_and_the_signal_model_does_not():
 
 def test_refined_images_keep_it():
     plan, data = on_a_ramp("out", 300)
-    live = plan(levels=12)
+    live = plan(levels=32)
     applied, image, best = AppliedField.unpack(applied_field_of(live).pack()), live(data), plan()(data)
     refined = ImageRefinement(applied, ramp(X, Y, 300), Request("svd"))(image)
     assert np.linalg.norm((refined - best)[MASK]) < np.linalg.norm((image - best)[MASK])
