@@ -8,7 +8,6 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-import skimage
 from scipy import ndimage
 
 from rtcorr.analysis.masks import extend, object_mask
@@ -65,7 +64,10 @@ def _trusted(field_hz: Real, breaks: Bool, magnitude: Real) -> Bool:
     core = ndimage.binary_erosion(tissue, _SQUARE) & ~breaks
     if not (core.any() and inside.any()):
         return tissue
-    reached = _grown(core, field_hz, skimage.morphology.convex_hull_image(inside))
+    # Slow to import. An attribute of skimage would not wait for another thread that is importing it.
+    from skimage.morphology import convex_hull_image
+
+    reached = _grown(core, field_hz, convex_hull_image(inside))
     # What has dropped out is broad or enclosed. A thin, dark rim is bone.
     dropped_out = ndimage.binary_opening(reached & ~tissue, _SQUARE)
     kept = (reached | tissue) & ndimage.binary_fill_holes(reached & (tissue | dropped_out))
