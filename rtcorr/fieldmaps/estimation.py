@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-import skimage
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg
 
@@ -122,12 +121,14 @@ def unwrap(phase_rad: Real, known: Bool, spacing_mm: Real) -> Real:
     The whole number of turns cannot be measured. The largest region's median is put nearest zero, as a
     scanner's frequency adjustment does, and each other region is put nearest the largest.
     """
+    from skimage.restoration import unwrap_phase
+
     if not known.any():
         raise InputError("the field map holds no usable voxel; check its magnitude image, and its mask")
     wrapped = np.ma.masked_array(np.where(known, np.angle(np.exp(1j * phase_rad)), 0), ~known)
     with warnings.catch_warnings(action="ignore"):
         # scikit-image seeds its tie-breaking only when it is given no `rng`. With one, each call differs.
-        phase = np.ma.filled(skimage.restoration.unwrap_phase(wrapped.squeeze()), 0).reshape(known.shape)
+        phase = np.ma.filled(unwrap_phase(wrapped.squeeze()), 0).reshape(known.shape)
     labels, count = ndimage.label(known)
     largest = labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
     phase -= 2 * np.pi * np.rint(np.median(phase[largest]) / (2 * np.pi))

@@ -64,7 +64,6 @@ def _trusted(field_hz: Real, breaks: Bool, magnitude: Real) -> Bool:
     core = ndimage.binary_erosion(tissue, _SQUARE) & ~breaks
     if not (core.any() and inside.any()):
         return tissue
-    # Slow to import. An attribute of skimage would not wait for another thread that is importing it.
     from skimage.morphology import convex_hull_image
 
     reached = _grown(core, field_hz, convex_hull_image(inside))

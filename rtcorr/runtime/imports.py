@@ -10,7 +10,8 @@ ON_FIRST_USE = (
     "scipy.cluster.vq", "scipy.interpolate", "scipy.optimize", "scipy.sparse.linalg", "skimage.morphology",
     "skimage.restoration", "skimage.transform",
 )  # fmt: skip
-"""Slow to import, and seldom needed. Write these in full, after ``import scipy`` or ``import skimage``."""
+"""Slow to import, and seldom needed. Write SciPy's in full, after ``import scipy``. Import the others inside
+the function, since an attribute of ``skimage`` does not wait for another thread that is importing it."""
 
 # Numba and pyFFTW import these if they are installed, for features that rtcorr does not use.
 _UNWANTED = ("coverage", "dask.array.fft")

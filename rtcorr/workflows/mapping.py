@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import skimage
 
 from rtcorr.analysis.masks import extend
 from rtcorr.coils.combination import root_sum_of_squares
@@ -211,9 +210,9 @@ def _polarity_phase_rad(
 
 def _coarse(images: Complex, affine: Real) -> CoilImages:
     """Return the means of blocks of images[coil, x, y, slice]."""
+    from skimage.transform import downscale_local_mean
+
     x, y = (max(pixels // _COIL_PIXELS, 1) for pixels in images.shape[1:3])
     scaling = np.diag([x, y, 1.0, 1.0])
     scaling[:2, 3] = (x - 1) / 2, (y - 1) / 2
-    return CoilImages(
-        skimage.transform.downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling
-    )
+    return CoilImages(downscale_local_mean(images, (1, x, y, 1)).astype(np.complex64), affine @ scaling)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import skimage
 from nibabel.affines import apply_affine
 
 from rtcorr.analysis.masks import volume_mask
@@ -32,13 +31,15 @@ class MapWatch:
 
     def __call__(self, volume: Image) -> None:
         """Warn, once, if this volume is too far from the first."""
+        from skimage.transform import downscale_local_mean
+
         first = self._first = self._first or volume
         alike = (volume.echo, volume.data.shape) == (first.echo, first.data.shape) and volume.complete
         if self._warned or not alike or (volume.repetition - first.repetition) % self._every:
             return
         blocks = np.maximum(_VOXEL_MM // spacing_mm(volume.affine), 1).astype(int)
         affine = volume.affine @ np.diag([*blocks, 1])
-        coarse = skimage.transform.downscale_local_mean(np.abs(volume.data), tuple(blocks))
+        coarse = downscale_local_mean(np.abs(volume.data), tuple(blocks))
         if self._tracker is None:
             if (mask := volume_mask(coarse)).any():
                 field_hz = self._map.on_volume(affine, mask.shape)
