@@ -81,6 +81,9 @@ class CoilOptions(Options):
     coil_combination: Literal["adaptive", "rss"] = Field(
         "adaptive", description="adaptive, with weights from the first frame, or rss, which is slower."
     )
+    sensitivities: Literal["espirit", "walsh"] = Field(
+        "espirit", description="For unfolding: espirit, or walsh, which leaves more aliases."
+    )
     coil_shortcuts: bool = Field(
         True, description="Compress and combine coils before correcting them, where the tolerance allows."
     )
@@ -107,7 +110,8 @@ class ScanOptions(Options):
         "auto", description="For EPI: auto (navigators if there are any), data, or none."
     )
     jacobian: Jacobian = Field(
-        "auto", description="EPI's intensity correction: auto or full, which are the same, or none."
+        "auto",
+        description="Intensity correction: full, epi (no spiral's), none, or auto (epi for a named method).",
     )
     scale: Number = Field(1, ge=1e-20, le=1e20, description="A factor for all images.")
 

@@ -9,10 +9,10 @@ import numpy as np
 
 import rtcorr
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.images.reading import holds_images
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import write_stream
+from rtcorr.formats.pulseq.scan import SequencedScan
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
 from rtcorr.pipeline.config import Given
@@ -23,9 +23,10 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.trajectories.of_images import is_epi_image
 from rtcorr.workflows.correct import check_examination
-from rtcorr.workflows.inputs import FILES, load_setup, pack_setup
-from rtcorr.workflows.scans import open_scan
+from rtcorr.workflows.inputs import FILES, live_settings, load_setup, pack_setup
+from rtcorr.workflows.scans import ImageScan, open_scan
 from rtcorr_refine import from_images, from_raw
+from rtcorr_refine.ladder import keeping_jacobian
 from rtcorr_refine.live_images import index_images
 from rtcorr_refine.work import Part, RefinementStage, Source, Survey
 
@@ -39,10 +40,9 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
     """Return what the coordinator must know of a run. Input that cannot be used is refused here."""
     warnings, copy = list[str](), source.folder / "images.mrd"
     copy.unlink(missing_ok=True)
-    if holds_images(source.raw):
-        pictures = open_scan(source.raw, warnings.append)
+    if isinstance(made := open_scan(source.raw, warnings.append, ladder[0]), ImageScan | SequencedScan):
         with replacing(copy) as draft:
-            write_stream(draft, pictures.xml, pictures.blocks())
+            write_stream(draft, made.xml, made.blocks())
     scan = open_raw(source.readouts)
     protocol, (fingerprint, identity) = parse_header(scan.xml), _identify(source, scan)
     if protocol.images and source.from_images:
@@ -58,6 +58,10 @@ def survey(source: Source, ladder: list[Given]) -> Survey:
         setups.append(replace(loaded[name], settings=loaded[name].settings.model_copy(update=effort)))
     if not all(setup.fieldmap or setup.corrects or setup.settings.realigns for setup in setups):
         raise InputError("there is no field map to refine with; give --fieldmap")
+    if not source.from_images:  # Those keep what they have.
+        recorded = live_settings(scan) if isinstance(scan, Recording) else None
+        kept = keeping_jacobian([setup.settings for setup in setups], recorded)
+        setups = [replace(setup, settings=settings) for setup, settings in zip(setups, kept, strict=True)]
     stages = [_stage(source, identity, setup) for setup in setups]
 
     live = None
@@ -151,6 +155,8 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     arrays = (a for one in setup.files.values() for a in (one.values() if isinstance(one, dict) else [one]))
     inputs = _digest(map_digest, coils, *shim, list(setup.files), *arrays)
     sum_settings = {key: value for key, value in values.items() if key not in _EFFORT}
+    if sum_settings["jacobian"] == "full":  # Their grades tell whether the two differ.
+        sum_settings["jacobian"] = "auto"
     aim = _digest(rtcorr.__version__, identity, inputs, setup.corrects, source.keep_phase, sum_settings)
     origin = "live images" if live else "refined live images" if source.from_images else "raw data"
     copies = {}

@@ -34,7 +34,7 @@ class Source:
 
     @property
     def readouts(self) -> Path:
-        """`raw`, or for images their copy as readouts, of which each worker can read its own slice."""
+        """`raw`, or its copy as readouts, if it holds images or is read through a sequence."""
         copy = self.folder / "images.mrd"
         return copy if copy.exists() else self.raw
 
@@ -128,6 +128,8 @@ class Grade:
     """Against the direct sum, or a solver with the exact operator. Both need the raw data."""
     map_error_hz: float
     """The RMS difference between the levels and the map."""
+    spiral_jacobian: bool = False
+    """Whether it is one pass with a spiral's Jacobian. The direct sum then has that too."""
 
 
 @dataclass(frozen=True, slots=True)
