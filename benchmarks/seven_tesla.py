@@ -205,7 +205,9 @@ def live(folder, volumes, repetition_time_s, options):
     wall_s, cpu_s, _ = np.subtract(sizes[-1], sizes[-half * slices])
     median, p99 = 1e3 * np.percentile(late_s[half:], [50, 99])
     before_s = sizes[slices][1] - sizes[0][1]
-    print(f"CPU time: {before_s:.0f} s before the images, {sizes[-1][1] - sizes[slices][1]:.0f} s during them")
+    print(
+        f"CPU time: {before_s:.0f} s before the images, {sizes[-1][1] - sizes[slices][1]:.0f} s during them"
+    )
     print("the longest latency in each volume, in s:", *(f"{most:.2f}" for most in late_s.max(axis=1)))
     rate = (half * slices - 1) / (came[-1] - came[-half * slices])
     print(

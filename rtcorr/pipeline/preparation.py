@@ -5,6 +5,7 @@ return `Lazy` values: the learning itself is left to the pool.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 from rtcorr.coils.mixing import SAMPLES_PER_COIL, Mixing, whitening
@@ -25,6 +26,7 @@ from rtcorr.runtime.lazy import Lazy
 from rtcorr.scan.bands import by_height
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import slice_affine
+from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.trajectories.columns import FROM_HEADER
 from rtcorr.trajectories.sign import conjugation
@@ -69,7 +71,9 @@ class Preparation(ABC):
             affine = slice_affine(frame.first, run.protocol, run.warn)
             field = run.maps.on_slice(counter, affine) if run.maps else None
             self._early[counter] = (len(frame.readouts), self._learn(frame, field, self._whitening(frame)))
-            if len(frame.readouts) >= run.protocol.encoded.matrix[1] and not self._intake.awaits_single_bands:
+            shots = run.protocol.trajectory == "spiral" and run.protocol.declared("kspace_encoding_step_1")
+            whole = shots if shots and shots > 1 else run.protocol.encoded.matrix[1]
+            if len(frame.readouts) >= whole and not self._intake.awaits_single_bands:
                 references.release(counter)  # Nothing can be missing.
         return self._early.get(counter, (0, None))[1]
 
@@ -142,6 +146,8 @@ class SingleSlices(Preparation):
         for part in parts:
             own = where if part is trajectory else run.slice_info(frame.first, part, field)
             problem = learnt.problem(part.sampling, own.field_hz, own.terms)
+            if part is not trajectory:
+                problem = replace(problem, halves=tuple(half.sampling for half in parts))
             plans.append(SlicePlan(own, problem, learnt.magnitude, run, aliased=part.aliased))
             self._check(plans[-1], field)
         return FrameChain(samples, separate, plans, frame, run)
@@ -184,6 +190,19 @@ class SliceGroups(Preparation):
         self._blips: Lazy[dict[int, Real]] | None = None
         self._singles: dict[int, list[Lazy[SingleBand]]] = {}
         self._groups: dict[tuple[int, int], Lazy[Group]] = {}
+        self._stack: dict[int, Lazy[SingleBand]] = {}
+        self.planned: dict[int, SliceField | None] = {}
+        """By slice: the field with which its single-band scan was planned."""
+
+    def images(self, frame: Frame) -> list[Image]:
+        """Return every slice's corrected single-band image, once, after the first frame's group is learnt.
+
+        There are none if it could not be learnt, or has shown that they are shifted by blips of their own.
+        """
+        group, stack, self._stack = self._groups.get((frame.key.slice, 0)), self._stack, {}
+        if not group or group.get().shifted_references:
+            return []
+        return [single.get().image for single in stack.values()]
 
     def may_learn(self, counter: int) -> bool:
         """Return whether a group still holds what a further attempt would need."""
@@ -202,7 +221,11 @@ class SliceGroups(Preparation):
         intake, counter = self._intake, reference.key.slice
         grappa = intake.calibrations.frame(counter) if intake.single_bands.slices else None
         scan = self._scans[counter] = Lazy(lambda: SingleBandScan(reference, grappa, white, self._run))
-        return Lazy(lambda: SingleBand(scan.get(), field, self._run))
+        single = Lazy(lambda: SingleBand(scan.get(), field, self._run))
+        self.planned[counter] = field
+        if self._run.moves_map:
+            self._stack[counter] = single
+        return single
 
     def chain(
         self, frame: Frame, trajectory: Trajectory, fields: Fields, attempt: int, *, learn: bool

@@ -19,6 +19,7 @@ from rtcorr.recon.routes import encoding_matrix
 from rtcorr.recon.tiles import tiles_pay
 
 _CHECKED = 400
+_FEWEST_TILED_TERMS = 4
 
 
 def search_iterative(problem: Problem, request: Request) -> Recipe:
@@ -28,15 +29,24 @@ def search_iterative(problem: Problem, request: Request) -> Recipe:
         problem, mixer, _ = compress(problem, request)
     if request.pixel_basis == "point" and not request.basis.startswith("taylor") and separates(problem):
         return Recipe(request, problem, "columns", mixer=mixer, error=column_error(problem))
-    recipe = replace(search_operator(problem, request), mixer=mixer)
-    free = request.basis == "svd" and not request.levels and request.precorrection == "auto"
-    if free and recipe.basis and tiles_pay(recipe.problem, recipe.kernel, recipe.basis):
-        error = float(np.hypot(recipe.error, OPERATOR_SHARE * request.tolerance))
-        recipe = replace(recipe, tiled=True, error=error)
+    recipe = replace(_search_tiles(problem, request) or search_operator(problem, request), mixer=mixer)
     # Unfolding stops short of convergence, and there conjugate gradients are not linear.
     if request.jacobian == "full" and (recipe.tiled or problem.sampling.gap > ALIASED):
         return replace(recipe, route="fixed steps")
     return recipe
+
+
+def _search_tiles(problem: Problem, request: Request) -> Recipe | None:
+    """Return the signal model tile by tile, if that is quicker and the request leaves the basis open."""
+    free = request.basis == "svd" and not request.levels and request.precorrection == "auto"
+    if not (free and tiles_pay(problem, KERNELS[0])):
+        return None
+    # Each tile takes out its own plane, so all slices can share one trajectory and its gridders.
+    whole = search_operator(problem, replace(request, precorrection="centre"))
+    if whole.terms < _FEWEST_TILED_TERMS or not tiles_pay(problem, whole.kernel):
+        return None
+    error = float(np.hypot(whole.error, OPERATOR_SHARE * request.tolerance))
+    return replace(whole, request=request, tiled=True, error=error)
 
 
 def search_operator(problem: Problem, request: Request) -> Recipe:

@@ -12,7 +12,6 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis
 from rtcorr.bases.svd import factorise
 from rtcorr.bases.target import Target
 from rtcorr.coils.combination import principal
@@ -32,8 +31,8 @@ from rtcorr.runtime.threads import per_thread, share
 Box = tuple[slice, slice]
 
 _LEAST_OVERSAMPLING = 1.5
-# Tiles pay from so many tiles, terms and coils on.
-_FEWEST_TILES, _FEWEST_TERMS, _FEWEST_COILS = 9, 4, 8
+# Tiles pay from so many tiles and coils on.
+_FEWEST_TILES, _FEWEST_COILS = 9, 8
 # Each tile grids all samples, and keeps tables for them. This bounds tiles × samples per pixel.
 _MOST_ENTRIES = 15
 
@@ -73,10 +72,10 @@ class _Tile:
         return np.asarray(counts[counts > 0])
 
 
-def tiles_pay(problem: Problem, kernel: KaiserBessel, basis: Basis) -> bool:
-    """Return whether `Tiled` will beat the whole slice's operator that has this kernel and basis."""
+def tiles_pay(problem: Problem, kernel: KaiserBessel) -> bool:
+    """Return whether `Tiled` will beat the whole slice's operator that has this kernel, in a wide field."""
     sampling, coils = problem.sampling, len(problem.combination.smooth) if problem.combination else 1
-    if sampling.lines or kernel.width != WIDTH or basis.terms < _FEWEST_TERMS or coils < _FEWEST_COILS:
+    if sampling.lines or kernel.width != WIDTH or coils < _FEWEST_COILS:
         return False
     if sampling.shape[1] < 2 * NEIGHBOURS:
         return False
