@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from rtcorr.fields.effects import EFFECTS
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.pipeline.settings import Settings
 from rtcorr.recon.recipe import Recipe
 from rtcorr.runtime.errors import InputError
@@ -67,7 +68,7 @@ NO_EFFECT = (
         ("method", "levels", "tolerance", "basis", "iterations"),
         "EPI images are resampled by a spline",
     ),
-    ("a solver", ("jacobian",), "the iterative solver needs no intensity correction"),
+    ("unfolded columns", ("jacobian",), "the iterative solver needs no intensity correction"),
     (_NO_BASIS, ("levels", "level_spacing", "precorrection"), "its method has no basis"),
     (NOT_EPI, ("ghost_correction", "echo_spacing_ms"), "it is no EPI"),
     (_CARTESIAN, ("jacobian",), "a Cartesian scan gets no intensity correction"),
@@ -142,7 +143,8 @@ def of_scan(frame: Frame, trajectory: Trajectory, multiband: int) -> set[str]:
 def of_recipe(recipe: Recipe) -> set[str]:
     """Return the names that hold for a plan's recipe."""
     plain = not recipe.iterative and recipe.request.method in ("exact", "none")
-    solver = {"a solver" if recipe.iterative else _ONE_PASS}
+    unfolded = recipe.route == "columns" and recipe.problem.sampling.gap > ALIASED
+    solver = _holding({_ONE_PASS: not recipe.iterative, "unfolded columns": unfolded})
     return solver | _holding({_BY_COLUMN: recipe.route == "columns", _NO_BASIS: plain})
 
 

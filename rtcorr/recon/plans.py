@@ -275,7 +275,8 @@ def plan(
     jacobian
         The intensity correction for the field's slope. ``full`` applies it to any trajectory, and ``epi`` to
         an EPI alone. ``auto`` is ``full`` if `method` is ``auto``, and otherwise ``epi``. ``none`` only moves
-        the signal back in place. It does nothing for ``iterative``, whose model holds the pile-up.
+        the signal back in place. For ``iterative``, ``full`` limits the solver where the echo has left
+        k-space, and unfolds by steps that are exactly linear.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
     request = checked(

@@ -65,7 +65,7 @@ def keeping_jacobian(stages: list[Settings], live: Settings | None) -> list[Sett
     """Return the stages' settings, such that naming a method undoes no earlier stage's spiral Jacobian."""
     kept, applied = [], bool(live and _applies_jacobian(live))
     for stage in stages:
-        named = stage.jacobian == "auto" and stage.method not in ("auto", "none")
+        named = stage.jacobian == "auto" and stage.method not in ("auto", "iterative", "none")
         kept.append(stage.model_copy(update={"jacobian": "full"}) if applied and named else stage)
         applied |= _applies_jacobian(stage)
     return kept
