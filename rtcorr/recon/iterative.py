@@ -46,7 +46,7 @@ def _search_tiles(problem: Problem, request: Request) -> Recipe | None:
     if whole.terms < _FEWEST_TILED_TERMS or not tiles_pay(problem, whole.kernel):
         return None
     error = float(np.hypot(whole.error, OPERATOR_SHARE * request.tolerance))
-    return replace(whole, request=request, tiled=True, error=error)
+    return replace(whole, request=request, basis=None, tiled=True, error=error)
 
 
 def search_operator(problem: Problem, request: Request) -> Recipe:

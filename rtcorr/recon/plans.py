@@ -63,6 +63,8 @@ class Plan:
     def __init__(self, problem: Problem, recipe: Recipe, threads: int = 1) -> None:
         self.method: str = recipe.method
         self.levels: int | None = unweighted(recipe.basis).terms if recipe.basis else None
+        if recipe.tiled:  # Those that the whole slice would need.
+            self.levels = recipe.terms
         self.expected_error: float = recipe.error
         self._route, self._basis, self._mixer = recipe.make_route(), recipe.basis, recipe.mixer
         self._problem, self._request = recipe.problem.with_coils(None), recipe.request

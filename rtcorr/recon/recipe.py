@@ -61,7 +61,7 @@ class Recipe:
     mixer: Mixer | None = None
     """Makes the virtual coils."""
     tiled: bool = False
-    """Whether a solver's operator goes tile by tile, each with a basis of its own."""
+    """Whether a solver's operator goes tile by tile, each with a basis of its own in place of `basis`."""
     error: float = 0.0
     """Expected against the direct sum; for a solver, that of its model."""
 

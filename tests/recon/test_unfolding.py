@@ -16,7 +16,9 @@ from rtcorr.fourier.interpolation import KERNELS
 from rtcorr.recon.echo_loss import echo_margin
 from rtcorr.recon.fixed_steps import step_lengths
 from rtcorr.recon.operators import OnDemand
+from rtcorr.recon.plans import build, search
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.request import Request, unfolding
 from rtcorr.recon.tiles import Tiled
 from rtcorr.simulate.subject_scanner import SubjectScanner
 from rtcorr.trajectories.arrays import make_sampling
@@ -112,6 +114,15 @@ def test_a_named_method_keeps_its_image_and_the_default_is_as_good(default, sign
     assert difference(tiled(signals[0])[MASK], published[MASK]) < 0.01
     errors = [physics.error(image, OBJECT, OBJECT > 0) for image in (default(signals[0]), published)]
     assert errors[0] < 1.03 * errors[1] < 0.05
+
+
+def test_a_recipe_serves_another_map(signals):
+    problem, request = replace(problem_of(), fieldmap_hz=-0.5 * FIELD_HZ), unfolding(Request())
+    recipe = search(problem, request, OBJECT)
+    assert recipe.tiled
+    images = [build(one, recipe)(signals[0]) for one in (problem, replace(problem, fieldmap_hz=FIELD_HZ))]
+    stale, right = (physics.error(image, OBJECT, OBJECT > 0) for image in images)
+    assert right < 0.05 < 0.5 * stale
 
 
 def test_threads_and_pickling_change_nothing_and_a_bad_sample_is_found(default, signals):
