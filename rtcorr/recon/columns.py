@@ -227,7 +227,8 @@ class LimitedColumns(ColumnSolver):
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         super()._combined(data, out, threads, ghost)
-        out[:] = out * (1 - self._lost) + np.vecdot(self._pixel_coils, self._coil_images(data, ghost), axis=0)
+        one_pass = np.sum(self._pixel_coils.conj() * self._coil_images(data, ghost), axis=0)
+        out[:] = out * (1 - self._lost) + one_pass
 
     def _coil_images(self, data: Complex, ghost: GhostPhase) -> Complex:
         return np.moveaxis(self._one_pass @ self._hybrid(data, ghost), 2, 0)

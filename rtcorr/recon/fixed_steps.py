@@ -107,7 +107,7 @@ class FixedSteps(SteppingSolver):
             beside.append(float(np.linalg.norm(product)))
             if beside[-1] < 1e-4 * diagonal[0]:
                 break
-            vector, earlier = product / beside[-1], vector
+            vector, earlier = np.asarray(product / beside[-1], np.complex64), vector
         values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
         return values, vectors[0] ** 2
 

@@ -112,7 +112,7 @@ def _read_row(grids: Complex, at: int, taps: Four) -> Complex:
     total = simd.scale_add(simd.load(grids, at + LANES), taps[1], total)
     total = simd.scale_add(simd.load(grids, at + 2 * LANES), taps[2], total)
     total = simd.scale_add(simd.load(grids, at + 3 * LANES), taps[3], total)
-    return total
+    return total  # type: ignore[no-any-return]
 
 
 @inline
