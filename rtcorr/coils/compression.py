@@ -14,11 +14,12 @@ from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.jit import inline, kernel
 from rtcorr.runtime.threads import per_thread, share
 
+MOST_LOST = 0.01
+"""No pixel may lose more of its coil weights' energy, which is 0.5% of its signal-to-noise ratio."""
+
 # Samples are mixed a tile at a time, from a copy that stays in the cache. Its rows are no power of two long,
 # or they would share a few cache sets.
 _TILE = 260
-# No pixel may lose more than this much of its signal-to-noise ratio.
-_MOST_LOSS = 0.005
 _UNIT = np.array([1j], np.complex64)
 
 
@@ -42,7 +43,7 @@ class Modes:
     def needed(self, residual: float) -> int | None:
         """Return how many modes leave this RMS share of the weights, or None if that saves too little."""
         for count in range(simd.LANES, int(0.75 * len(self.vectors)) + 1, simd.LANES):
-            if self.residual(count) <= residual and self.lost[count].max() <= 2 * _MOST_LOSS:
+            if self.residual(count) <= residual and self.lost[count].max() <= MOST_LOST:
                 return count
         return None
 
@@ -58,12 +59,15 @@ class Modes:
 
 
 class Mixer:
-    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for modes in fours."""
+    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for modes in fours.
 
-    def __init__(self, vectors: Complex) -> None:
+    `lost` is the share of each masked pixel's energy that they miss.
+    """
+
+    def __init__(self, vectors: Complex, lost: Real) -> None:
         fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
         self._factors = np.ascontiguousarray(fours, np.complex64).view(np.float32)
-        self.modes = len(vectors)
+        self.modes, self.lost = len(vectors), lost
 
     def __call__(self, data: Complex, threads: int) -> Complex:
         """Return the virtual coils' samples, in a buffer that this thread's next call reuses."""

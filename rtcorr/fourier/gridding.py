@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcorr.fourier import fftw, kernels
+from rtcorr.fourier import fft, fftw, kernels
 from rtcorr.fourier.interpolation import Axis, KaiserBessel, make_axis
 from rtcorr.fourier.kernels import SPARE, TILE
 from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real
@@ -37,11 +37,15 @@ class _Workspace:
         self.grid = fftw.buffer(size[0] + SPARE, _row_length(size[1]), lanes)
         self.rows = fftw.buffer(height, size[1], lanes)
         self.top = size[0] // 2 - height // 2
-        used = self.grid[: size[0], columns[0] : size[1] : columns[1]]
         cropped = self.grid[self.top : self.top + height, : size[1]]
-        self.along_x = fftw.transform(used, used, (0,), inverse=True)
         source, target = (cropped, self.rows) if to_image else (self.rows, cropped)
-        self.along_y = fftw.transform(source, target, (1,), inverse=True)
+        if lanes == 1:
+            used = fft.columns(self.grid[: size[0], : size[1] + -size[1] % LANES, 0])
+            self.along_y = fftw.transform(source, target, (1,), inverse=True).execute
+        else:
+            used = self.grid[: size[0], columns[0] : size[1] : columns[1]].swapaxes(0, 1)
+            self.along_y = fft.of_lanes(source, target)
+        self.along_x = fft.of_lanes(used, used)
 
 
 def _row_length(columns: int) -> int:
@@ -114,14 +118,22 @@ class Gridder:
 
         share(work, -(-len(data) // LANES), threads)
 
+    def add_block(
+        self, part: int, data: Complex, block: int, weights: Complex, along_x: Complex | None, out: Complex
+    ) -> None:
+        """Add the images of a block of four coils to out[x, y, lane], times any factors `along_x`."""
+        rows = self._transform(part, data, block * LANES, weights)
+        factors = self._correction if along_x is None else self._correction * along_x[:, None]
+        kernels.multiply_lanes(rows, self._left, np.asarray(factors, np.complex64), True, out)
+
     def to_image(self, part: int, data: Complex, weights: Complex, factors: Complex, out: Complex) -> None:
         """Add ``Σ_lane factor · image`` to out, from data[sample, lane] and weights[entry, 1 or lane]."""
         entries = self._parts[part]
         space = self._workspace(LANES, entries.columns, to_image=True)
         tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
         kernels.spread_lanes(data, *tiles, space.grid, self._size[1])
-        space.along_x.execute()
-        space.along_y.execute()
+        space.along_x()
+        space.along_y()
         kernels.combine(space.rows, self._left, factors, out)
 
     def to_samples(self, part: int, image: Complex, factors: Complex, weights: Complex, out: Complex) -> None:
@@ -129,8 +141,8 @@ class Gridder:
         entries = self._parts[part]
         space = self._workspace(LANES, entries.columns, to_image=False)
         kernels.expand(image, factors, self._left, space.rows, space.top, space.grid)
-        space.along_y.execute()
-        space.along_x.execute()
+        space.along_y()
+        space.along_x()
         tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
         kernels.gather_lanes(space.grid, self._size[1], *tiles, out)
 
@@ -150,8 +162,8 @@ class Gridder:
             kernels.spread_one(data, *tiles, space.grid, self._size[1])
         else:
             kernels.spread_four(data, coil, *tiles, self._tile, space.grid, self._size[1])
-        space.along_x.execute()
-        space.along_y.execute()
+        space.along_x()
+        space.along_y()
         return space.rows
 
 

@@ -225,8 +225,32 @@ def combine(rows: Complex, first: int, factors: Complex, out: Complex) -> None:
 @kernel
 def separate(rows: Complex, first: int, correction: Complex, out: Complex) -> None:
     """``out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]``."""
-    for x in range(out.shape[1]):
-        row = rows[x, first:]
-        for lane in range(out.shape[0]):
-            for y in range(out.shape[2]):
-                out[lane, x, y] = correction[x, y] * row[y, lane]
+    lanes, (coils, height, width) = rows.shape[2], out.shape
+    whole = width - width % simd.LANES
+    for x in range(height):
+        for lane in range(coils):
+            for y in range(0, whole, simd.LANES):
+                at = (x * rows.shape[1] + first + y) * lanes + lane
+                value = simd.join(
+                    simd.repeat_complex(rows, at),
+                    simd.repeat_complex(rows, at + lanes),
+                    simd.repeat_complex(rows, at + 2 * lanes),
+                    simd.repeat_complex(rows, at + 3 * lanes),
+                )
+                value = simd.multiply(value, simd.load(correction, x * width + y))
+                simd.store(out, (lane * height + x) * width + y, value)
+            for y in range(whole, width):
+                out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]
+
+
+@kernel
+def multiply_lanes(rows: Complex, first: int, factors: Complex, add: bool, out: Complex) -> None:
+    """Write or add ``factors[x, y] * rows[x, first + y, lane]`` to out[x, y, lane], whose rows may be longer."""
+    height, width = factors.shape
+    for x in range(height):
+        source, target = (x * rows.shape[1] + first) * simd.LANES, x * out.shape[1] * simd.LANES
+        for y in range(width):
+            at = target + y * simd.LANES
+            factor = simd.repeat_complex(factors, x * width + y)
+            value = simd.multiply(simd.load(rows, source + y * simd.LANES), factor)
+            simd.store(out, at, simd.add(value, simd.load(out, at)) if add else value)

@@ -17,7 +17,7 @@ from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
-from rtcorr.recon.reductions import compress, precorrections
+from rtcorr.recon.reductions import compress, precorrections, shorten_terms
 from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import Uncorrected
 from rtcorr.recon.trial import Trial
@@ -49,7 +49,7 @@ def search_conjugate_phase(problem: Problem, request: Request, magnitude: Real) 
         found.append(_choose(replace(plain, problem=candidate), magnitude))
         if not found[-1][0]:
             break
-    return min(found, key=lambda ranked: ranked[:2])[2]
+    return shorten_terms(min(found, key=lambda ranked: ranked[:2])[2])
 
 
 def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:

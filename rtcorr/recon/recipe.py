@@ -51,6 +51,8 @@ class Recipe:
     terms: int = 0
     mixer: Mixer | None = None
     """Makes the virtual coils."""
+    reach: tuple[int, ...] = ()
+    """To how many blocks of four virtual coils each term is applied; empty for all."""
     error: float = 0.0
     """Expected against the direct sum; for a solver, that of its model."""
 
@@ -101,8 +103,10 @@ class Recipe:
             return routes.Uncorrected(problem, problem.sampling.gridder(self.kernel))
         sampling, courses = problem.split.sampling, problem.split.rest.time_courses
         gridder = sampling.gridder(self.kernel)
+        # The basis of a simpler map may have fewer terms than were chosen.
+        reach = self.reach if len(self.reach) == basis.terms else ()
         if self.route == "per term":
-            return routes.GridEachTerm(problem, gridder, basis)
+            return routes.GridEachTerm(problem, gridder, basis, reach)
         if self.along_y:
             timing = sampling.line_timing_map if len(courses) == 1 else sampling.line_map_of(courses)
             segmented_fft = partial(SegmentedFft, basis, [timing], (1,))
@@ -110,8 +114,9 @@ class Recipe:
             segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
-        route = routes.CombineFirst if self.bands else routes.CorrectEachCoil
-        return route(problem, gridder, segmented_fft())
+        if self.bands:
+            return routes.CombineFirst(problem, gridder, segmented_fft())
+        return routes.CorrectEachCoil(problem, gridder, segmented_fft(), reach)
 
 
 def series_of(target: Target, name: str, tolerance: float) -> Expansion:

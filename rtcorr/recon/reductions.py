@@ -5,16 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtcorr.coils.compression import Mixer, Modes
+from rtcorr.coils.compression import MOST_LOST, Mixer, Modes
 from rtcorr.recon.problem import Problem
+from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request
+from rtcorr.runtime.simd import LANES
 
 # Compression keeps the signal and changes the noise, by the share of the weights that it drops. That share
 # may be this multiple of the tolerance, which costs a fifth of it in an image with this much noise.
 _RESIDUAL_SHARE = 4.0
 _NOISE = 0.05
+# The terms that a block of weak virtual coils goes without may cost this fraction of the tolerance.
+_BLOCK_SHARE = 0.25
 # A plane is worth folding into the trajectory if that saves so many turns, and so about as many terms.
 _WORTHWHILE_TURNS = 0.7
+# A term's energy is summed over one in so many samples.
+_EVERY = 7
 
 
 def compress(problem: Problem, request: Request) -> tuple[Problem, Mixer | None, float]:
@@ -22,9 +28,43 @@ def compress(problem: Problem, request: Request) -> tuple[Problem, Mixer | None,
     if problem.combination and request.coil_shortcuts:
         modes = Modes.of(problem.combination, problem.mask)
         if count := modes.needed(_RESIDUAL_SHARE * request.tolerance):
-            mixer = Mixer(modes.vectors[:count])
+            mixer = Mixer(modes.vectors[:count], modes.lost[count].copy())
             return problem.with_coils(modes.keep(count)), mixer, modes.residual(count) * _NOISE
     return problem, None, 0.0
+
+
+def shorten_terms(recipe: Recipe) -> Recipe:
+    """Return the recipe with its weak terms applied to the strong virtual coils only, where that will do.
+
+    A coil that holds the share s of a pixel's weights gives it s of its signal and √s of its noise. So a
+    helmet's many weak virtual coils need less accuracy than its few strong ones. What they miss counts as
+    lost, as in `compress`, and the same limit holds for the sum.
+    """
+    problem, basis, request = recipe.problem, recipe.basis, recipe.request
+    per_coil = recipe.route == "per term" or not recipe.bands
+    if not (recipe.mixer and problem.combination and basis and per_coil):
+        return recipe
+    if basis.method != "svd" or request.levels:
+        return recipe
+    target, mask = problem.target, problem.mask
+    temporal = basis.temporal(target.phase.time_courses[:, ::_EVERY])
+    energies = np.abs(basis.spatial()[:, mask]) ** 2 * (np.abs(temporal) ** 2 @ target.sample_weights[::_EVERY])[:, None]
+    order = np.argsort(-energies.sum(axis=1))
+    # missed[n, pixel] is the share of the energy that the n strongest terms miss.
+    missed = np.cumsum(np.vstack([0 * energies[:1], energies[order[::-1]]]), axis=0)[::-1]
+    missed /= np.maximum(missed[0], 1e-30)
+    shares = np.sum(np.abs(problem.combination.smooth[:, mask].reshape(-1, LANES, mask.sum())) ** 2, axis=1)
+    lost, errors = recipe.mixer.lost.copy(), [recipe.error]
+    reach, terms = np.ones(basis.terms, int), 1
+    for share in shares[:0:-1]:
+        error = np.sqrt(missed @ (share**2 + _NOISE**2 * share) / share.size)
+        allowed = (error <= _BLOCK_SHARE * request.tolerance) & (np.max(lost + share * missed, axis=1) <= MOST_LOST)
+        allowed[-1] = True
+        terms = max(terms, int(np.argmax(allowed)))
+        reach[order[:terms]] += 1
+        lost += share * missed[terms]
+        errors.append(error[terms])
+    return replace(recipe, reach=tuple(reach.tolist()), error=float(np.linalg.norm(errors)))
 
 
 def precorrections(problem: Problem, request: Request) -> Iterator[Problem]:

@@ -11,10 +11,14 @@ route              griddings   small FFTs   assumes
 `GridEachTerm`     C·L         0            nothing beyond the basis
 `DirectSum`        0           0            nothing
 =================  ==========  ===========  ================================================
+
+Coils go in blocks of four. In the two routes that cost C·L, a term may have a *reach*: the number of blocks,
+from the first, to which it is applied.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -28,6 +32,7 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.runtime.arrays import Array, Complex, pixel_grid
 from rtcorr.runtime.elementwise import multiply, multiply_add
+from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
 
 GhostPhase = Complex | None
@@ -133,9 +138,9 @@ class GridEachTerm(_Gridded):
 
     name = "gridding per term"
 
-    def __init__(self, problem: Problem, gridder: Gridder, basis: Basis) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, basis: Basis, reach: Sequence[int] = ()) -> None:
         super().__init__(problem, gridder)
-        self._basis = basis
+        self._basis, self._reach = basis, reach
         courses = problem.split.rest.time_courses
         self._modulators = [basis.modulator(gridder.arrange(part, courses)) for part in self._parts]
         self._coil_factors = self._gridder_factors()
@@ -156,7 +161,8 @@ class GridEachTerm(_Gridded):
                 for term in terms:
                     modulate(term, self._weights[part], weights)
                     if combine:
-                        self._gridder.combine(part, data, weights, self._coil_factors, images[0])
+                        factors = self._coil_factors[: self._reach[term] if self._reach else None]
+                        self._gridder.combine(part, data, weights, factors, images[0])
                     else:
                         self._gridder.separate(part, data, weights, images)
                     for image, target in zip(_deghost(images, ghost, part), total, strict=True):
@@ -172,26 +178,41 @@ class CorrectEachCoil(_Gridded):
 
     name = "timing map, coil by coil"
 
-    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
+    def __init__(
+        self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, reach: Sequence[int] = ()
+    ) -> None:
         # The samples are demodulated too far by as much as the deblurring takes back.
         super().__init__(problem, gridder, segmented_fft.gain, -segmented_fft.shift_hz)
-        self._segmented_fft = segmented_fft
+        self._segmented_fft, self._reach = segmented_fft, reach
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        blurred = _scratch("blurred", len(self._parts), *out.shape)
+        if len(data) == 1:
+            self._one_image(data, self._unit_factors, out[0], threads, ghost)
+            return
+
+        def add_blurred(own: int, block: int, values: Complex) -> None:
+            # One timing map may serve all parts.
+            for part in self._parts[own :: self._segmented_fft.parts]:
+                along_x = None if ghost is None else ghost[part]
+                self._gridder.add_block(part, data, block, self._weights[part], along_x, values)
+
+        work = partial(self._segmented_fft.each_coil, add_blurred, reach=self._reach, out=out)
+        share(work, -(-len(data) // LANES), threads)
+
+    @cached_property
+    def _unit_factors(self) -> Complex:
+        return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
+
+    def _one_image(self, data: Complex, factors: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        """Combine the coils with these factors, and correct the result."""
+        inputs = self._segmented_fft.inputs()
         for part in self._parts:
-            self._gridder.separate(part, data, self._weights[part], blurred[part], threads)
-            _deghost(blurred[part], ghost, part)
-        if self._segmented_fft.parts < len(blurred):
-            blurred[0] += blurred[1]
-
-        def work(coils: range) -> None:
-            for coil in coils:
-                for part, image in enumerate(self._segmented_fft.inputs()):
-                    image[:] = blurred[part, coil]
-                self._segmented_fft(out[coil], threads if len(data) == 1 else 1)
-
-        share(work, len(data), threads)
+            image = inputs[part] if part < len(inputs) else out
+            self._gridder.combine(part, data, self._weights[part], factors, image, threads)
+            _deghost(image, ghost, part)
+            if image is out:
+                inputs[0] += image
+        self._segmented_fft(out, threads)
 
 
 class CombineFirst(CorrectEachCoil):
@@ -204,14 +225,7 @@ class CombineFirst(CorrectEachCoil):
         self._coil_factors = self._gridder_factors()
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        inputs = self._segmented_fft.inputs()
-        for part in self._parts:
-            image = inputs[part] if part < len(inputs) else out
-            self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
-            _deghost(image, ghost, part)
-            if image is out:
-                inputs[0] += image
-        self._segmented_fft(out, threads)
+        self._one_image(data, self._coil_factors, out, threads, ghost)
 
 
 class InBands(Route):

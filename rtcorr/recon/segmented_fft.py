@@ -1,13 +1,14 @@
 """Conjugate phase on an image's own k-space grid: one forward FFT, then one inverse FFT per term."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rtcorr.bases.basis import Basis
-from rtcorr.fourier import fftw
+from rtcorr.fourier import fft, fftw, kernels
 from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
 from rtcorr.runtime.elementwise import multiply
+from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
 
 REVISITED = "this trajectory visits the same k at different times, which a finished image cannot tell apart"
@@ -22,7 +23,30 @@ class _Transform:
 
     def __init__(self, matrix: Matrix, axes: tuple[int, ...], *, inverse: bool) -> None:
         self.source, self.target = fftw.buffer(*matrix), fftw.buffer(*matrix)
-        self.execute = fftw.transform(self.source, self.target, axes, inverse=inverse).execute
+        if len(axes) == 2:
+            self.execute = fft.of_image(self.source, self.target, inverse=inverse)
+        else:
+            self.execute = fftw.transform(self.source, self.target, axes, inverse=inverse).execute
+
+
+class _FourCoils:
+    """One thread's inverse FFT of values[x, y, lane], in place, and the buffers round it."""
+
+    def __init__(self, matrix: Matrix, axes: tuple[int, ...]) -> None:
+        # Rows of 2ⁿ bytes would share a few cache sets.
+        self.values = fftw.buffer(matrix[0], matrix[1] + 2, LANES)
+        self.ones, self.tables = np.ones(matrix, np.complex64), list(fftw.buffer(3, *matrix))
+        used = self.values[:, : matrix[1]]
+        self._passes = [fft.of_lanes(lines, lines) for lines in ((used.swapaxes(0, 1), used)[n] for n in axes)]
+
+    def execute(self) -> None:
+        for one in self._passes:
+            one()
+
+    def buffers(self, *counts: int) -> Complex:
+        """Return this thread's array of so many more like `values`."""
+        shape = (*counts, *self.values.shape)
+        return per_thread((_FourCoils, shape), lambda: fftw.buffer(*shape))
 
 
 class SegmentedFft:
@@ -93,6 +117,43 @@ class SegmentedFft:
             threads = 1
         for other in share(work, self._basis.terms - done, threads)[1:]:
             out += other
+
+    def each_coil(
+        self, add_blurred: Callable[[int, int, Complex], None], blocks: range, reach: Sequence[int], out: Complex
+    ) -> None:
+        """Correct some blocks of four coils, and write their images to out[coil, x, y].
+
+        ``add_blurred(part, block, values)`` adds a block's images to values[x, y, lane]. Each term is
+        applied to as many of the first blocks as its `reach`, or to all if that is empty.
+        """
+        four = per_thread((_FourCoils, self._matrix, self._axes), lambda: _FourCoils(self._matrix, self._axes))
+        values, (spatial, *temporal) = four.values, four.tables[: 1 + self.parts]
+        buffers = four.buffers(len(blocks), 1 + self.parts)
+        work = [(block, total, spectra) for block, (total, *spectra) in zip(blocks, buffers, strict=True)]
+        for block, total, spectra in work:
+            total.fill(0)
+            for part, spectrum in enumerate(spectra):
+                values.fill(0)
+                add_blurred(part, block, values)
+                # Between two conjugations, the inverse FFT is the forward one.
+                np.conjugate(values, out=values)
+                four.execute()
+                np.conjugate(values, out=spectrum)
+        shifts = self._shifts or [four.ones] * self.parts
+        for term in range(self._basis.terms):
+            spatial.fill(0)
+            self._basis.accumulate(term, four.ones, spatial)
+            for modulate, shift, table in zip(self._modulators, shifts, temporal, strict=True):
+                modulate(term, shift, table)
+            for block, total, spectra in work:
+                if reach and block >= reach[term]:
+                    break
+                for part, spectrum in enumerate(spectra):
+                    kernels.multiply_lanes(spectrum, 0, temporal[part], part > 0, values)
+                four.execute()
+                kernels.multiply_lanes(values, 0, spatial, True, total)
+        for block, total, _ in work:
+            kernels.separate(total, 0, four.ones, out[block * LANES : (block + 1) * LANES])
 
     def _transform(self, part: int | None) -> _Transform:
         """Return the forward transform of a part, or the inverse one."""

@@ -16,10 +16,10 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 4
 
-_FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
+FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
 _INDEX = ir.IntType(32)
 _vector = type("Vector", (types.Type,), {})("rtcorr_vector")
-register_model(type(_vector))(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+register_model(type(_vector))(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -50,7 +50,7 @@ def _at(builder: Any, array: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(array, [offset]), kind.as_pointer())
 
 
-def _shuffle(builder: Any, a: Any, order: Sequence[int], b: Any = None) -> Any:
+def shuffle(builder: Any, a: Any, order: Sequence[int], b: Any = None) -> Any:
     return builder.shuffle_vector(a, b or a, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
 
 
@@ -58,8 +58,8 @@ def _read(builder: Any, array: Any, offset: Any, floats: int) -> Any:
     return builder.load(_at(builder, array, offset, ir.VectorType(ir.FloatType(), floats)), align=4)
 
 
-def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    kind = ir.FunctionType(FLOATS, [FLOATS] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f32"), [a, b, c])
 
 
@@ -72,33 +72,33 @@ def load(builder: Any, array: Any, offset: Any) -> Any:
 @_operation(types.void)
 def store(builder: Any, array: Any, offset: Any, vector: Any) -> None:
     """Write four complex numbers to ``array[offset:]``."""
-    builder.store(vector, _at(builder, array, offset, _FLOATS), align=4)
+    builder.store(vector, _at(builder, array, offset, FLOATS), align=4)
 
 
 @_operation(_vector)
 def repeat_complex(builder: Any, array: Any, offset: Any) -> Any:
     """The complex number ``array[offset]`` in every lane."""
-    return _shuffle(builder, _read(builder, array, offset, 2), [0, 1] * 4)
+    return shuffle(builder, _read(builder, array, offset, 2), [0, 1] * 4)
 
 
 @_operation(_vector)
 def repeat_real(builder: Any, array: Any, offset: Any) -> Any:
     """The real number ``array[offset]`` as a factor for every lane."""
-    return _shuffle(builder, _read(builder, array, offset, 1), [0] * 8)
+    return shuffle(builder, _read(builder, array, offset, 1), [0] * 8)
 
 
 @_operation(_vector)
 def load_real(builder: Any, array: Any, offset: Any) -> Any:
     """Four real numbers from ``array[offset:]``, as factors for one lane each."""
-    return _shuffle(builder, _read(builder, array, offset, 4), [0, 0, 1, 1, 2, 2, 3, 3])
+    return shuffle(builder, _read(builder, array, offset, 4), [0, 0, 1, 1, 2, 2, 3, 3])
 
 
 @_operation(_vector)
 def join(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Lane 0 of `a`, lane 1 of `b`, lane 2 of `c` and lane 3 of `d`."""
-    low = _shuffle(builder, a, [0, 1, 10, 11, 4, 5, 6, 7], b)
-    high = _shuffle(builder, c, [0, 1, 2, 3, 4, 5, 14, 15], d)
-    return _shuffle(builder, low, [0, 1, 2, 3, 12, 13, 14, 15], high)
+    low = shuffle(builder, a, [0, 1, 10, 11, 4, 5, 6, 7], b)
+    high = shuffle(builder, c, [0, 1, 2, 3, 4, 5, 14, 15], d)
+    return shuffle(builder, low, [0, 1, 2, 3, 12, 13, 14, 15], high)
 
 
 @_operation(_vector)
@@ -122,29 +122,29 @@ def scale(builder: Any, a: Any, factors: Any) -> Any:
 @_operation(_vector)
 def scale_add(builder: Any, a: Any, factors: Any, b: Any) -> Any:
     """``a * factors + b``, for real factors."""
-    return _fused(builder, a, factors, b)
+    return fused(builder, a, factors, b)
 
 
 @_operation(_vector)
 def conjugate(builder: Any, a: Any) -> Any:
     """The complex conjugate."""
-    return builder.fmul(a, ir.Constant(_FLOATS, [1.0, -1.0] * 4))
+    return builder.fmul(a, ir.Constant(FLOATS, [1.0, -1.0] * 4))
 
 
 @_operation(_vector)
 def multiply(builder: Any, a: Any, b: Any) -> Any:
     """The complex product ``a * b``."""
     crossed = builder.fmul(
-        _shuffle(builder, a, [1, 0, 3, 2, 5, 4, 7, 6]), _shuffle(builder, b, [1, 1, 3, 3, 5, 5, 7, 7])
+        shuffle(builder, a, [1, 0, 3, 2, 5, 4, 7, 6]), shuffle(builder, b, [1, 1, 3, 3, 5, 5, 7, 7])
     )
-    signed = builder.fmul(crossed, ir.Constant(_FLOATS, [-1.0, 1.0] * 4))
-    return _fused(builder, a, _shuffle(builder, b, [0, 0, 2, 2, 4, 4, 6, 6]), signed)
+    signed = builder.fmul(crossed, ir.Constant(FLOATS, [-1.0, 1.0] * 4))
+    return fused(builder, a, shuffle(builder, b, [0, 0, 2, 2, 4, 4, 6, 6]), signed)
 
 
 @_operation(types.void)
 def add_total(builder: Any, array: Any, offset: Any, vector: Any) -> None:
     """Add the sum of the lanes to the complex number ``array[offset]``."""
-    pairs = builder.fadd(_shuffle(builder, vector, [0, 1, 2, 3]), _shuffle(builder, vector, [4, 5, 6, 7]))
-    total = builder.fadd(_shuffle(builder, pairs, [0, 1]), _shuffle(builder, pairs, [2, 3]))
+    pairs = builder.fadd(shuffle(builder, vector, [0, 1, 2, 3]), shuffle(builder, vector, [4, 5, 6, 7]))
+    total = builder.fadd(shuffle(builder, pairs, [0, 1]), shuffle(builder, pairs, [2, 3]))
     total = builder.fadd(total, _read(builder, array, offset, 2))
     builder.store(total, _at(builder, array, offset, total.type), align=4)

@@ -1,0 +1,93 @@
+"""Unscaled FFTs of four lines at a time, one in each lane of a vector.
+
+FFTW gathers such lines number by number, and takes two to three times as long. It serves the lengths that
+have a prime factor over 5. A transform is tied to its arrays, so it belongs to one thread.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations_with_replacement, count
+from math import prod
+
+import numpy as np
+
+from rtcorr.fourier import butterflies, fftw
+from rtcorr.fourier.butterflies import RADICES, Step
+from rtcorr.runtime.arrays import Complex
+from rtcorr.runtime.simd import LANES
+
+Transform = Callable[[], None]
+"""It may overwrite its source, and releases the GIL."""
+
+
+def of_lanes(source: Complex, target: Complex) -> Transform:
+    """Return the inverse FFT along the points of source[line, point, lane], which may be the target too."""
+    if not _radices(source.shape[1]):
+        return fftw.transform(source, target, (1,), inverse=True).execute  # type: ignore[no-any-return]
+    return _Passes().add(source, target).run
+
+
+def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
+    """Return the FFT along both axes of a contiguous source[x, y]."""
+    height, width = source.shape
+    if height % LANES or width % LANES or not (_radices(height) and _radices(width)):
+        return fftw.transform(source, target, (0, 1), inverse=inverse).execute  # type: ignore[no-any-return]
+    # Each pass transforms columns and writes them as rows. Rows of 2ⁿ bytes would share a few cache sets.
+    between, passes = fftw.buffer(width, height + 2 * LANES)[:, :height], _Passes()
+    rows = butterflies.TO_ROWS if inverse else butterflies.TO_MIRRORED_ROWS
+    for one, other in ((source, between), (between, target)):
+        passes.add(columns(one), other.reshape(-1, LANES, len(one)).swapaxes(1, 2), rows)
+    return passes.run
+
+
+def columns(image: Complex) -> Complex:
+    """Return a view [line, point, lane] of image[x, y], with four neighbouring columns to a line."""
+    return image.reshape(len(image), -1, LANES).swapaxes(0, 1)
+
+
+@cache
+def _radices(points: int) -> tuple[int, ...]:
+    """Return the fewest and most even radices that make up a length, or none if there are no such."""
+    for stages in count(1):
+        if 2**stages > points:
+            break
+        if found := [one for one in combinations_with_replacement(RADICES, stages) if prod(one) == points]:
+            return min(found, key=sum)
+    return ()
+
+
+class _Passes:
+    """The steps of some passes over arrays. They hold bare addresses, so the arrays are kept here too."""
+
+    def __init__(self) -> None:
+        self._passes, self._steps = np.empty((0, 3), np.int64), np.empty((0, len(Step._fields)), np.int64)
+        self._arrays: list[Complex] = []
+
+    def add(self, source: Complex, target: Complex, rows: int | None = None) -> "_Passes":
+        """Add a pass over [line, point, lane]. The target has its lanes adjacent, or its points if `rows`."""
+        lines, points, _ = source.shape
+        assert source.shape == target.shape == (lines, points, LANES)
+        assert source.dtype == target.dtype == np.complex64
+        assert source.strides[2] == target.strides[2 if rows is None else 1] == source.itemsize
+        # Between stages a line stays in the first cache, in one of two buffers.
+        buffers, radices, done, steps = fftw.buffer(2, points + 1, LANES), _radices(points), 1, []
+        places = [(source.ctypes.data, *source.strides[:2])]
+        places += [(buffers[n % 2].ctypes.data, 0, buffers.strides[1]) for n in range(len(radices))]
+        if rows is None:
+            places[-1] = (target.ctypes.data, *target.strides[:2])
+        for n, radix in enumerate(radices):
+            left = points // done // radix
+            turns = np.exp(2j * np.pi * np.outer(range(left), range(radix)) / (left * radix))
+            twiddles = np.stack([turns.real * (1 + 1j), turns.imag * (-1 + 1j)], -1).astype(np.complex64)
+            steps.append(Step(radix, done, left, twiddles.ctypes.data, *places[n], *places[n + 1]))
+            self._arrays.append(twiddles)
+            done *= radix
+        if rows is not None:
+            steps.append(Step(rows, points, 1, 0, *places[-1], target.ctypes.data, *target.strides[::2]))
+        self._arrays += [source, target, buffers]
+        self._passes = np.vstack([self._passes, (lines, len(self._steps), len(self._steps) + len(steps))])
+        self._steps = np.vstack([self._steps, steps])
+        return self
+
+    def run(self) -> None:
+        butterflies.run(self._passes, self._steps)
