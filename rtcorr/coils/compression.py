@@ -47,6 +47,11 @@ class Modes:
                 return count
         return None
 
+    def in_fours(self) -> "Modes":
+        """Return them all, with enough empty ones to fill their last block of four."""
+        vectors = np.pad(self.vectors, ((0, -len(self.vectors) % simd.LANES), (0, 0)))
+        return Modes(self.combination, vectors, np.pad(self.lost, ((0, simd.LANES), (0, 0))))
+
     def residual(self, count: int) -> float:
         """Return the RMS share of the weights that `count` modes miss."""
         return float(np.sqrt(self.lost[count].mean()))
@@ -65,12 +70,15 @@ class Mixer:
     """
 
     def __init__(self, vectors: Complex, lost: Real) -> None:
-        fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
-        self._factors = np.ascontiguousarray(fours, np.complex64).view(np.float32)
+        self._vectors, self._factors = vectors, _in_fours(vectors)
         self.modes, self.lost = len(vectors), lost
 
-    def __call__(self, data: Complex, threads: int) -> Complex:
-        """Return the virtual coils' samples, in a buffer that this thread's next call reuses."""
+    def __call__(self, data: Complex, threads: int, earlier: Complex | None = None) -> Complex:
+        """Return the virtual coils' samples, in a buffer that this thread's next call reuses.
+
+        A matrix that is to be applied `earlier`, such as the whitening, then costs nothing.
+        """
+        factors = self._factors if earlier is None else _in_fours(self._vectors @ earlier)
         shape, data = (self.modes, data.shape[1]), data.view()
         data.flags.writeable = False  # As in gridding.
         out = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64))
@@ -78,10 +86,16 @@ class Mixer:
         def work(tiles: range) -> None:
             size = (len(data) + simd.LANES, _TILE)
             tile = per_thread((Mixer, "tile", size), lambda: np.zeros(size, np.complex64))
-            _mix(data, self._factors, _UNIT, tiles.start, tiles.step, tile, out)
+            _mix(data, factors, _UNIT, tiles.start, tiles.step, tile, out)
 
         share(work, -(-shape[1] // _TILE), threads)
         return out
+
+
+def _in_fours(vectors: Complex) -> Real:
+    """Return vectors[mode, coil] as `_mix` takes them."""
+    fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
+    return np.ascontiguousarray(fours, np.complex64).view(np.float32)
 
 
 @inline

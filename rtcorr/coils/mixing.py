@@ -1,6 +1,7 @@
 """Virtual coils, made from the samples before anything else: white in their noise, and perhaps fewer."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,19 +43,23 @@ def few_coils(signal: Complex, count: int) -> Complex:
     return np.tensordot(principal(signal.reshape(len(signal), -1)[:, ::7])[1][:count], signal, 1)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Mixing:
     """``virtual = modes · white · data``. Either may be absent."""
 
     white: Complex | None = None
     modes: Complex | None = None
 
+    @cached_property
+    def matrix(self) -> Complex | None:
+        """Their product, shape (virtual coil, coil)."""
+        if self.modes is None or self.white is None:
+            return self.white if self.modes is None else self.modes
+        return np.asarray(self.modes @ self.white)
+
     def __call__(self, data: Complex) -> Complex:
         """Return the virtual coils of data[coil, ...]."""
-        factors = [matrix for matrix in (self.modes, self.white) if matrix is not None]
-        if not factors:
-            return data
-        return np.tensordot(factors[0] @ factors[1] if len(factors) > 1 else factors[0], data, 1)
+        return data if self.matrix is None else np.tensordot(self.matrix, data, 1)
 
     def shading(self, unit: Complex) -> Real:
         """Return the real coils' norm, for virtual sensitivities of unit norm.

@@ -85,7 +85,9 @@ class _Writer:
         """The last stage has no `p`, and no twiddles."""
         step, builder = self._step, self._builder
         source = self._sum(self._source, (q, step.source_point), (p or 0, step.done, step.source_point))
-        target = self._sum(self._target, (q, step.target_point), (p or 0, radix, step.done, step.target_point))
+        target = self._sum(
+            self._target, (q, step.target_point), (p or 0, radix, step.done, step.target_point)
+        )
         values = [
             self._load(self._sum(source, (i, step.left, step.done, step.source_point))) for i in range(radix)
         ]
@@ -112,7 +114,9 @@ class _Writer:
             pairs = [self._dft(list(pair)) for pair in zip(*halves, strict=True)]
             return [pairs[j % (n // 2)][j % 2] for j in range(n)]
         quarters = [self._dft(x[i::4]) for i in range(4)]
-        fours = [self._dft([self._turned(quarters[i][j], i * j / n) for i in range(4)]) for j in range(n // 4)]
+        fours = [
+            self._dft([self._turned(quarters[i][j], i * j / n) for i in range(4)]) for j in range(n // 4)
+        ]
         return [fours[j % (n // 4)][j // (n // 4)] for j in range(n)]
 
     def _odd_dft(self, x: list[_Value]) -> list[_Value]:
@@ -126,7 +130,9 @@ class _Writer:
             for i in half:
                 even = simd.fused(builder, sums[i], _constant(math.cos(i * angle)), even)
             for i in half[1:]:
-                odd = simd.fused(builder, differences[i], _constant(math.sin(i * angle) / math.sin(angle)), odd)
+                odd = simd.fused(
+                    builder, differences[i], _constant(math.sin(i * angle) / math.sin(angle)), odd
+                )
             out[j], out[-j] = self._plus_minus_i(even, odd, math.sin(angle))
         return out
 

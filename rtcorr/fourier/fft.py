@@ -20,11 +20,11 @@ Transform = Callable[[], None]
 """It may overwrite its source, and releases the GIL."""
 
 
-def of_lanes(source: Complex, target: Complex) -> Transform:
-    """Return the inverse FFT along the points of source[line, point, lane], which may be the target too."""
-    if not _radices(source.shape[1]):
-        return fftw.transform(source, target, (1,), inverse=True).execute  # type: ignore[no-any-return]
-    return _Passes().add(source, target).run
+def of_lanes(values: Complex) -> Transform:
+    """Return the inverse FFT along the points of values[line, point, lane], in place."""
+    if not _radices(values.shape[1]):
+        return fftw.transform(values, values, (1,), inverse=True).execute  # type: ignore[no-any-return]
+    return _Passes().add(values, values).run
 
 
 def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:

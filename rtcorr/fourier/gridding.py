@@ -31,21 +31,20 @@ class _Entries:
 
 
 class _Workspace:
-    """One thread's grid and its transforms. Only the image's rows get the second pass."""
+    """One thread's grid and its transforms, in place. Only the image's rows get the second pass."""
 
-    def __init__(self, size: Matrix, height: int, lanes: int, columns: tuple[int, int], to_image: bool):
+    def __init__(self, size: Matrix, height: int, lanes: int, columns: tuple[int, int]) -> None:
         self.grid = fftw.buffer(size[0] + SPARE, _row_length(size[1]), lanes)
-        self.rows = fftw.buffer(height, size[1], lanes)
         self.top = size[0] // 2 - height // 2
-        cropped = self.grid[self.top : self.top + height, : size[1]]
-        source, target = (cropped, self.rows) if to_image else (self.rows, cropped)
+        self.rows = self.grid[self.top : self.top + height]
+        cropped = self.rows[:, : size[1]]
         if lanes == 1:
             used = fft.columns(self.grid[: size[0], : size[1] + -size[1] % LANES, 0])
-            self.along_y = fftw.transform(source, target, (1,), inverse=True).execute
+            self.along_y = fftw.transform(cropped, cropped, (1,), inverse=True).execute
         else:
             used = self.grid[: size[0], columns[0] : size[1] : columns[1]].swapaxes(0, 1)
-            self.along_y = fft.of_lanes(source, target)
-        self.along_x = fft.of_lanes(used, used)
+            self.along_y = fft.of_lanes(cropped)
+        self.along_x = fft.of_lanes(used)
 
 
 def _row_length(columns: int) -> int:
@@ -129,7 +128,7 @@ class Gridder:
     def to_image(self, part: int, data: Complex, weights: Complex, factors: Complex, out: Complex) -> None:
         """Add ``Σ_lane factor · image`` to out, from data[sample, lane] and weights[entry, 1 or lane]."""
         entries = self._parts[part]
-        space = self._workspace(LANES, entries.columns, to_image=True)
+        space = self._workspace(LANES, entries.columns)
         tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
         kernels.spread_lanes(data, *tiles, space.grid, self._size[1])
         space.along_x()
@@ -139,21 +138,21 @@ class Gridder:
     def to_samples(self, part: int, image: Complex, factors: Complex, weights: Complex, out: Complex) -> None:
         """Add the transpose of `to_image` to out[sample, lane]. It is the adjoint, but for conjugation."""
         entries = self._parts[part]
-        space = self._workspace(LANES, entries.columns, to_image=False)
+        space = self._workspace(LANES, entries.columns)
         kernels.expand(image, factors, self._left, space.rows, space.top, space.grid)
         space.along_y()
         space.along_x()
         tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
         kernels.gather_lanes(space.grid, self._size[1], *tiles, out)
 
-    def _workspace(self, lanes: int, columns: tuple[int, int], *, to_image: bool) -> _Workspace:
-        shape = (self._size, self.matrix[0], lanes, columns, to_image)
+    def _workspace(self, lanes: int, columns: tuple[int, int]) -> _Workspace:
+        shape = (self._size, self.matrix[0], lanes, columns)
         return per_thread((_Workspace, shape), lambda: _Workspace(*shape))
 
     def _transform(self, part: int, data: Complex, coil: int, weights: Complex) -> Complex:
         """Grid and transform the block that starts at `coil`; the result is this thread's buffer."""
         entries = self._parts[part]
-        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns, to_image=True)
+        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns)
         # Received data are read-only. Making all data so saves compiling each kernel twice.
         data = data.view()
         data.flags.writeable = False

@@ -51,7 +51,7 @@ class SlicePlan:
         return search(problem, unfolding(request) if self._aliased else request, self.magnitude)
 
     def __call__(self, samples: Samples, blank: Image, threads: int = 1) -> Image:
-        plan, data = self.plan, apply(self.plan, samples.values(), threads, samples.ghost)
+        plan, data = self.plan, apply(self.plan, samples.unmixed(), threads, samples.ghost, samples.mixing)
         return replace(
             blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
             expected_error=plan.expected_error, corrected_s=now_s(), **samples.notes,

@@ -17,7 +17,7 @@ from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
-from rtcorr.recon.reductions import compress, precorrections, shorten_terms
+from rtcorr.recon.reductions import compress, precorrections, sortable, spare_weak_coils
 from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import Uncorrected
 from rtcorr.recon.trial import Trial
@@ -49,7 +49,7 @@ def search_conjugate_phase(problem: Problem, request: Request, magnitude: Real) 
         found.append(_choose(replace(plain, problem=candidate), magnitude))
         if not found[-1][0]:
             break
-    return shorten_terms(min(found, key=lambda ranked: ranked[:2])[2])
+    return spare_weak_coils(min(found, key=lambda ranked: ranked[:2])[2])
 
 
 def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
@@ -122,4 +122,6 @@ def _routes(plain: Recipe) -> list[Recipe]:
     counts = (1,) if not problem.combination else (1, 2, 3, 0) if plain.request.coil_shortcuts else (0,)
     timings = (True, False) if problem.split.sampling.lines and problem.sampling.seconds_per_ky else (False,)
     shortcuts = [replace(plain, route="timing map", bands=n, along_y=y) for n in counts for y in timings]
+    if sortable(plain):
+        shortcuts.append(replace(plain, route="strong per term"))
     return [*shortcuts, replace(plain, route="per term")]

@@ -157,10 +157,16 @@ def build(problem: Problem, recipe: Recipe, threads: int = 1) -> Plan:
     return Plan(problem, recipe.for_map(problem), threads)
 
 
-def apply(plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None) -> Array:
-    """Apply `plan` to contiguous data[coil, sample] of the right shape."""
+def apply(
+    plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None, mixing: Complex | None = None
+) -> Array:
+    """Apply `plan` to contiguous data[coil, sample] of the right shape, or to ``mixing @ data``."""
     with np.errstate(invalid="ignore", over="ignore"):
-        image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, ghost)
+        if plan._mixer:
+            coils = plan._mixer(data, threads, mixing)
+        else:
+            coils = data if mixing is None else mixing @ data
+        image = plan._route(coils, threads, ghost)
     # One bad sample reaches every pixel, so there is no need to search the data first.
     if not np.isfinite(image[0, 0]):
         checks.finite("kspace", data)

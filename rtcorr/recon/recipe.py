@@ -30,7 +30,9 @@ OPERATOR_SHARE = 0.65
 
 _ROUGH = 0.05
 
-RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients"]
+RouteName = Literal[
+    "direct sum", "gridding", "timing map", "strong per term", "per term", "columns", "conjugate gradients"
+]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -112,6 +114,8 @@ class Recipe:
             segmented_fft = partial(SegmentedFft, basis, [timing], (1,))
         else:
             segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
+        if self.route == "strong per term":
+            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft(), reach)
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
         if self.bands:

@@ -1,14 +1,16 @@
-"""Ways to make a problem smaller before any method is chosen: fewer coils, and less phase for the basis."""
+"""Ways to make a problem smaller: fewer coils, fewer terms, less phase."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from rtcorr.bases.basis import Basis
 from rtcorr.coils.compression import MOST_LOST, Mixer, Modes
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request
+from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.simd import LANES
 
 # Compression keeps the signal and changes the noise, by the share of the weights that it drops. That share
@@ -33,38 +35,58 @@ def compress(problem: Problem, request: Request) -> tuple[Problem, Mixer | None,
     return problem, None, 0.0
 
 
-def shorten_terms(recipe: Recipe) -> Recipe:
-    """Return the recipe with its weak terms applied to the strong virtual coils only, where that will do.
+def sortable(recipe: Recipe) -> bool:
+    """Return whether its coils are several blocks in order of strength, or are worth mixing to be so."""
+    if recipe.mixer:
+        return recipe.mixer.modes > LANES
+    coils = recipe.problem.combination
+    return bool(coils and recipe.request.coil_shortcuts and len(coils.smooth) > 2 * LANES)
 
-    A coil that holds the share s of a pixel's weights gives it s of its signal and √s of its noise. So a
-    helmet's many weak virtual coils need less accuracy than its few strong ones. What they miss counts as
-    lost, as in `compress`, and the same limit holds for the sum.
+
+def spare_weak_coils(recipe: Recipe) -> Recipe:
+    """Return the recipe with its weak terms applied to the strong virtual coils alone, where that will do.
+
+    Coils that hold the share s of a pixel's weights give it s of its signal and √s of its noise. So a
+    helmet's many weak virtual coils need less accuracy than its few strong ones. What their terms miss counts
+    as lost, as in `compress`, and the same limit holds for the sum.
     """
-    problem, basis, request = recipe.problem, recipe.basis, recipe.request
-    per_coil = recipe.route == "per term" or not recipe.bands
-    if not (recipe.mixer and problem.combination and basis and per_coil):
+    problem, basis, request, mixer = recipe.problem, recipe.basis, recipe.request, recipe.mixer
+    combines_first = recipe.route == "timing map" and recipe.bands
+    if combines_first or not (basis and problem.combination and sortable(recipe)):
         return recipe
-    if basis.method != "svd" or request.levels:
+    truncates, coils = basis.method == "svd" and not request.levels, problem.combination
+    if not mixer and (truncates or recipe.route == "strong per term"):
+        modes = Modes.of(coils, problem.mask).in_fours()
+        mixer, coils = Mixer(modes.vectors, modes.lost[-1].copy()), modes.keep(len(modes.vectors))
+        recipe = replace(recipe, problem=problem.with_coils(coils), mixer=mixer)
+    if not (mixer and truncates):
         return recipe
-    target, mask = problem.target, problem.mask
-    temporal = basis.temporal(target.phase.time_courses[:, ::_EVERY])
-    energies = np.abs(basis.spatial()[:, mask]) ** 2 * (np.abs(temporal) ** 2 @ target.sample_weights[::_EVERY])[:, None]
-    order = np.argsort(-energies.sum(axis=1))
-    # missed[n, pixel] is the share of the energy that the n strongest terms miss.
-    missed = np.cumsum(np.vstack([0 * energies[:1], energies[order[::-1]]]), axis=0)[::-1]
-    missed /= np.maximum(missed[0], 1e-30)
-    shares = np.sum(np.abs(problem.combination.smooth[:, mask].reshape(-1, LANES, mask.sum())) ** 2, axis=1)
-    lost, errors = recipe.mixer.lost.copy(), [recipe.error]
-    reach, terms = np.ones(basis.terms, int), 1
+    order, missed = _strongest_terms(problem, basis)
+    shares = np.sum(np.abs(coils.smooth[:, problem.mask].reshape(-1, LANES, len(mixer.lost))) ** 2, axis=1)
+    lost, error, reach, terms = mixer.lost, recipe.error, np.ones(basis.terms, int), 1
     for share in shares[:0:-1]:
-        error = np.sqrt(missed @ (share**2 + _NOISE**2 * share) / share.size)
-        allowed = (error <= _BLOCK_SHARE * request.tolerance) & (np.max(lost + share * missed, axis=1) <= MOST_LOST)
-        allowed[-1] = True
-        terms = max(terms, int(np.argmax(allowed)))
+        # Each of these is by the number of terms that this block gets.
+        errors = np.sqrt(missed @ (share**2 + _NOISE**2 * share) / share.size)
+        accurate = (errors <= _BLOCK_SHARE * request.tolerance) & (
+            np.hypot(errors, error) <= request.tolerance
+        )
+        allowed = accurate & (np.max(lost + share * missed, axis=1) <= MOST_LOST)
+        terms = max(terms, int(np.sum(~allowed[:-1])))
         reach[order[:terms]] += 1
-        lost += share * missed[terms]
-        errors.append(error[terms])
-    return replace(recipe, reach=tuple(reach.tolist()), error=float(np.linalg.norm(errors)))
+        lost, error = lost + share * missed[terms], float(np.hypot(error, errors[terms]))
+    return replace(recipe, reach=tuple(reach.tolist()), error=error)
+
+
+def _strongest_terms(problem: Problem, basis: Basis) -> tuple[Int, Real]:
+    """Return the terms by strength, and the share [n, masked pixel] of the energy that the first n miss."""
+    target = problem.target
+    in_time = (
+        np.abs(basis.temporal(target.phase.time_courses[:, ::_EVERY])) ** 2 @ target.sample_weights[::_EVERY]
+    )
+    energies = np.abs(basis.spatial()[:, problem.mask]) ** 2 * in_time[:, None]
+    order = np.argsort(-energies.sum(axis=1))
+    missed = np.cumsum(np.pad(energies[order], ((0, 1), (0, 0)))[::-1], axis=0)[::-1]
+    return order, missed / np.maximum(missed[0], 1e-30)
 
 
 def precorrections(problem: Problem, request: Request) -> Iterator[Problem]:

@@ -8,16 +8,18 @@ route              griddings   small FFTs   assumes
 `CombineFirst`     C           L            a timing map; coil weights constant across the blur
 `InBands`          C·B         L·B          the same, across a blur that is B times narrower
 `CorrectEachCoil`  C           C·L          a timing map
+`StrongPerTerm`    C + 4L      (C − 4)·L    a timing map for the weak virtual coils
 `GridEachTerm`     C·L         0            nothing beyond the basis
 `DirectSum`        0           0            nothing
 =================  ==========  ===========  ================================================
 
-Coils go in blocks of four. In the two routes that cost C·L, a term may have a *reach*: the number of blocks,
+Coils go in blocks of four. In the routes that cost C·L, a term may have a *reach*: the number of blocks,
 from the first, to which it is applied.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,6 +28,7 @@ from scipy.interpolate import make_interp_spline
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.b0 import band_centres_hz
+from rtcorr.fourier import fftw
 from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
@@ -40,7 +43,7 @@ GhostPhase = Complex | None
 
 
 def _scratch(name: str, *shape: int) -> Complex:
-    return per_thread((name, shape), lambda: np.empty(shape, np.complex64))
+    return per_thread((name, shape), lambda: fftw.buffer(*shape))
 
 
 def _deghost(image: Complex, ghost: GhostPhase, part: int) -> Complex:
@@ -203,7 +206,9 @@ class CorrectEachCoil(_Gridded):
     def _unit_factors(self) -> Complex:
         return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
 
-    def _one_image(self, data: Complex, factors: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+    def _one_image(
+        self, data: Complex, factors: Complex, out: Complex, threads: int, ghost: GhostPhase
+    ) -> None:
         """Combine the coils with these factors, and correct the result."""
         inputs = self._segmented_fft.inputs()
         for part in self._parts:
@@ -226,6 +231,42 @@ class CombineFirst(CorrectEachCoil):
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._one_image(data, self._coil_factors, out, threads, ghost)
+
+
+class StrongPerTerm(Route):
+    """`GridEachTerm` for the first block of virtual coils, and `CorrectEachCoil` for the others.
+
+    The first block holds most of the signal, so the timing map's error in the others counts for little.
+    """
+
+    name = "gridding per term, and a timing map for weak coils"
+
+    def __init__(
+        self,
+        problem: Problem,
+        gridder: Gridder,
+        basis: Basis,
+        segmented_fft: SegmentedFft,
+        reach: Sequence[int],
+    ) -> None:
+        super().__init__(problem)
+        coils, self._gain = problem.combination, np.float32(segmented_fft.gain)
+        assert coils
+        self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The two routes hold them.
+        strong = problem.with_coils(replace(coils, smooth=coils.smooth[:LANES]))
+        weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / self._gain))
+        self._strong = GridEachTerm(strong, gridder, basis)
+        self._weak = CorrectEachCoil(weak, gridder, segmented_fft, [blocks - 1 for blocks in reach])
+
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._strong._separate(data[:LANES], out[:LANES], threads, ghost)
+        self._weak._separate(data[LANES:], out[LANES:], threads, ghost)
+        out[LANES:] /= self._gain
+
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._strong._combined(data[:LANES], out, threads, ghost)
+        self._weak._combined(data[LANES:], weak := _scratch("weak", *out.shape), threads, ghost)
+        out += weak
 
 
 class InBands(Route):

@@ -37,7 +37,7 @@ class _FourCoils:
         self.values = fftw.buffer(matrix[0], matrix[1] + 2, LANES)
         self.ones, self.tables = np.ones(matrix, np.complex64), list(fftw.buffer(3, *matrix))
         used = self.values[:, : matrix[1]]
-        self._passes = [fft.of_lanes(lines, lines) for lines in ((used.swapaxes(0, 1), used)[n] for n in axes)]
+        self._passes = [fft.of_lanes(used if axis else used.swapaxes(0, 1)) for axis in axes]
 
     def execute(self) -> None:
         for one in self._passes:
@@ -119,14 +119,20 @@ class SegmentedFft:
             out += other
 
     def each_coil(
-        self, add_blurred: Callable[[int, int, Complex], None], blocks: range, reach: Sequence[int], out: Complex
+        self,
+        add_blurred: Callable[[int, int, Complex], None],
+        blocks: range,
+        reach: Sequence[int],
+        out: Complex,
     ) -> None:
         """Correct some blocks of four coils, and write their images to out[coil, x, y].
 
         ``add_blurred(part, block, values)`` adds a block's images to values[x, y, lane]. Each term is
         applied to as many of the first blocks as its `reach`, or to all if that is empty.
         """
-        four = per_thread((_FourCoils, self._matrix, self._axes), lambda: _FourCoils(self._matrix, self._axes))
+        four = per_thread(
+            (_FourCoils, self._matrix, self._axes), lambda: _FourCoils(self._matrix, self._axes)
+        )
         values, (spatial, *temporal) = four.values, four.tables[: 1 + self.parts]
         buffers = four.buffers(len(blocks), 1 + self.parts)
         work = [(block, total, spectra) for block, (total, *spectra) in zip(blocks, buffers, strict=True)]

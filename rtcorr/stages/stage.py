@@ -21,7 +21,8 @@ class Samples:
     """One frame's samples on their way to the plan. Each stage changes them, and passes them on."""
 
     data: Complex
-    """Shape (coil, sample). It is read-only, or a buffer that this thread's next frame reuses."""
+    """Shape (coil, sample), without `factors` and `mixing`: see `values`. It is read-only, or a buffer that
+    this thread's next frame reuses."""
     navigators: Sequence[tuple[Complex, int]] = ()
     """Each ghost navigator's samples, with 1 if it is reversed and 0 if not."""
     drift_hz: float | None = None
@@ -34,6 +35,8 @@ class Samples:
     """Shape (2, x): the phasors by which the plan turns the images of the forward and the reversed lines."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Values for fields of the `Image`."""
+    mixing: Complex | None = None
+    """Shape (virtual coil, coil): what `data` is yet to be mixed by, so that a plan can join it to its own."""
 
     def times(self, factors: Complex | None) -> "Samples":
         """Have each sample multiplied by its factor, and return these samples."""
@@ -42,11 +45,18 @@ class Samples:
         return self
 
     def mixed(self, mixing: Mixing) -> "Samples":
-        """Return these samples in virtual coils. The factors that are yet to be applied suit any coil."""
-        self.data = mixing(self.data)
+        """Have the coils mixed, and return these samples. The factors that are yet to be applied suit any."""
+        if (matrix := mixing.matrix) is not None:
+            self.mixing = matrix if self.mixing is None else matrix @ self.mixing
         return self
 
     def values(self) -> Complex:
+        """Return `data`, with the mixing and the factors applied."""
+        if self.mixing is not None:
+            self.data, self.mixing = self.mixing @ self.data, None
+        return self.unmixed()
+
+    def unmixed(self) -> Complex:
         """Return `data`, with the factors applied."""
         if self.factors is not None:
             out = self.data if self.data.flags.writeable else None
