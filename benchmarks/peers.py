@@ -10,7 +10,7 @@ warnings.simplefilter("ignore")
 
 
 def fewest_terms(make, error, bound):
-    for terms in range(2, 30):
+    for terms in range(2, 40):
         if (found := error(operator := make(terms))) <= bound:
             return operator, terms, found
     raise RuntimeError(f"the peer does not reach {bound:.1%}; it has {found:.2%}")

@@ -8,7 +8,7 @@ import numpy as np
 from rtcorr.fourier import fft, fftw, kernels
 from rtcorr.fourier.interpolation import Axis, KaiserBessel, make_axis
 from rtcorr.fourier.kernels import SPARE, TILE
-from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real
+from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, clear
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
 
@@ -97,7 +97,7 @@ class Gridder:
 
         def work(blocks: range) -> Complex:
             total = out if blocks.start == 0 else np.empty_like(out)
-            total.fill(0)
+            clear(total)
             for block in blocks:
                 rows = self._transform(part, data, block * LANES, weights)
                 kernels.combine(rows, self._left, factors[block], total)

@@ -33,7 +33,7 @@ from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.segmented_fft import SegmentedFft
-from rtcorr.runtime.arrays import Array, Complex, pixel_grid
+from rtcorr.runtime.arrays import Array, Complex, clear, pixel_grid
 from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
@@ -91,7 +91,7 @@ class Route(ABC):
             return
         images = _scratch("coils", len(data), *self._matrix)
         self._separate(data, images, threads, ghost)
-        out.fill(0)
+        clear(out)
         for image, weights in zip(images, self._coil_weights, strict=True):
             multiply_add(image, weights, out)
 
@@ -113,7 +113,7 @@ class DirectSum(Route):
         self._sampling, self._waves = problem.sampling, encoding_matrix(problem)
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         for part, chosen in enumerate(self._sampling.parts):
             weighted = data[:, chosen] * self._sampling.weights[chosen]
             images = self._waves.select(slice(None), chosen).times(weighted.T, threads)
@@ -157,7 +157,7 @@ class GridEachTerm(_Gridded):
     def _sum_terms(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, combine: bool) -> None:
         def work(terms: range) -> Complex:
             total = out if terms.start == 0 else np.empty_like(out)
-            total.fill(0)
+            clear(total)
             images = _scratch("term", *out.shape)
             for part, modulate in enumerate(self._modulators):
                 weights = _scratch("weights", self._weights[part].size)
@@ -292,7 +292,7 @@ class InBands(Route):
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         for route, shares in zip(self._routes, self._shares, strict=True):
             route._separate(data, images := _scratch("bands", *out.shape), threads, ghost)
             out += images * shares
@@ -303,7 +303,7 @@ class InBands(Route):
 
         def work(bands: range) -> Complex:
             total, image = out if bands.start == 0 else np.empty_like(out), _scratch("band", *out.shape)
-            total.fill(0)
+            clear(total)
             for band in bands:
                 self._routes[band]._combined(data, image, threads // outer, ghost)
                 multiply_add(image, self._shares[band], total)
@@ -331,7 +331,7 @@ class Uncorrected(_Gridded):
                 out += images
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         image = _scratch("term", *out.shape)
         for part in self._parts:
             self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)

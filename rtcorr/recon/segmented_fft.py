@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier import fft, fftw, kernels
-from rtcorr.runtime.arrays import Complex, Matrix, Real, phasor
+from rtcorr.runtime.arrays import Complex, Matrix, Real, clear, phasor
 from rtcorr.runtime.elementwise import multiply
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
@@ -94,7 +94,7 @@ class SegmentedFft:
             multiply(forward[0].source, self._first, out)
             done = 1
         else:
-            out.fill(0)
+            clear(out)
         for transform in forward:
             transform.execute()
         for transform, shift in zip(forward, self._shifts, strict=False):
@@ -137,9 +137,9 @@ class SegmentedFft:
         buffers = four.buffers(len(blocks), 1 + self.parts)
         work = [(block, total, spectra) for block, (total, *spectra) in zip(blocks, buffers, strict=True)]
         for block, total, spectra in work:
-            total.fill(0)
+            clear(total)
             for part, spectrum in enumerate(spectra):
-                values.fill(0)
+                clear(values)
                 add_blurred(part, block, values)
                 # Between two conjugations, the inverse FFT is the forward one.
                 np.conjugate(values, out=values)
@@ -147,7 +147,7 @@ class SegmentedFft:
                 np.conjugate(values, out=spectrum)
         shifts = self._shifts or [four.ones] * self.parts
         for term in range(self._basis.terms):
-            spatial.fill(0)
+            clear(spatial)
             self._basis.accumulate(term, four.ones, spatial)
             for modulate, shift, table in zip(self._modulators, shifts, temporal, strict=True):
                 modulate(term, shift, table)

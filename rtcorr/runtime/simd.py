@@ -137,8 +137,10 @@ def multiply(builder: Any, a: Any, b: Any) -> Any:
     crossed = builder.fmul(
         shuffle(builder, a, [1, 0, 3, 2, 5, 4, 7, 6]), shuffle(builder, b, [1, 1, 3, 3, 5, 5, 7, 7])
     )
-    signed = builder.fmul(crossed, ir.Constant(FLOATS, [-1.0, 1.0] * 4))
-    return fused(builder, a, shuffle(builder, b, [0, 0, 2, 2, 4, 4, 6, 6]), signed)
+    real = shuffle(builder, b, [0, 0, 2, 2, 4, 4, 6, 6])
+    minus, plus = (fused(builder, a, real, addend) for addend in (builder.fneg(crossed), crossed))
+    # On x86 the two sums and this choice between them are one instruction.
+    return shuffle(builder, minus, [0, 9, 2, 11, 4, 13, 6, 15], plus)
 
 
 @_operation(types.void)
