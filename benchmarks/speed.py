@@ -19,6 +19,7 @@ import protocols
 from restless import icbm152
 from rtcorr.analysis.quality import image_error
 from rtcorr.cli.simulate import write_true_map
+from rtcorr.coils.combination import normalise
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.fourier import fftw
 from rtcorr.pipeline.settings import Settings
@@ -127,7 +128,8 @@ def helmet(trajectory):
     if trajectory == "spiral":
         sampling = widest.problem.sampling
         make = partial(plan, sampling.k[None], sampling.since_excitation_s, matrix=sampling.matrix)
-        known = (field_hz[..., index], brain[..., index], scanner.sensitivities(scanner.points_m(index)))
+        loops = normalise(scanner.sensitivities(scanner.points_m(index)))
+        known = (field_hz[..., index], brain[..., index], loops)
         from_python("That slice's brain alone, by rtcorr.plan", make, widest.data[:, None], *known)
     whole_head(name, slices)
     plans([one.work.plan for one in slices])

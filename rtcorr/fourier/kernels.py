@@ -30,27 +30,12 @@ def _add_tile(
         for column in range(tile[1]):
             scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE + column))
             _add_scaled(grid, corner + column * simd.LANES, scaled, taps, 8 * e)
-        return
-    # The compiler cannot know that the stores leave the taps alone, so they are read first.
-    rows = (
-        simd.scale(value, simd.repeat_real(taps, 8 * e)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 1)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 2)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 3)),
-    )
-    _add_column(grid, corner, stride, rows, simd.repeat_real(taps, 8 * e + TILE))
-    if tile[1] > 1:
-        for column in range(1, TILE):
-            tap = simd.repeat_real(taps, 8 * e + TILE + column)
-            _add_column(grid, corner + column * simd.LANES, stride, rows, tap)
-
-
-@inline
-def _add_column(grid: Complex, at: np.int64, stride: int, rows: tuple[Complex, ...], tap: Real) -> None:
-    simd.store(grid, at, simd.scale_add(rows[0], tap, simd.load(grid, at)))
-    simd.store(grid, at + stride, simd.scale_add(rows[1], tap, simd.load(grid, at + stride)))
-    simd.store(grid, at + 2 * stride, simd.scale_add(rows[2], tap, simd.load(grid, at + 2 * stride)))
-    simd.store(grid, at + 3 * stride, simd.scale_add(rows[3], tap, simd.load(grid, at + 3 * stride)))
+    elif tile[1] == 1:
+        scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE))
+        for row in range(TILE):
+            _add_scaled(grid, corner + row * stride, scaled, taps, 8 * e + row)
+    else:
+        simd.add_tile(grid, corner, stride, value, taps, 8 * e)
 
 
 @inline

@@ -40,6 +40,7 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
             3: lambda _, a, b: (result(a, b), generate),
             4: lambda _, a, b, c: (result(a, b, c), generate),
             5: lambda _, a, b, c, d: (result(a, b, c, d), generate),
+            7: lambda _, a, b, c, d, e, f: (result(a, b, c, d, e, f), generate),
         }
         return cast(Callable[..., Any], intrinsic(by_count[emit.__code__.co_argcount]))
 
@@ -51,6 +52,7 @@ def _at(builder: Any, array: Any, offset: Any, kind: Any) -> Any:
 
 
 def shuffle(builder: Any, a: Any, order: Sequence[int], b: Any = None) -> Any:
+    """Emit the choice of these floats from `a`, which go on in `b`."""
     return builder.shuffle_vector(a, b or a, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
 
 
@@ -59,8 +61,9 @@ def _read(builder: Any, array: Any, offset: Any, floats: int) -> Any:
 
 
 def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    kind = ir.FunctionType(FLOATS, [FLOATS] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f32"), [a, b, c])
+    """Emit ``a * b + c``."""
+    kind, name = ir.FunctionType(a.type, [a.type] * 3), f"llvm.fmuladd.v{a.type.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
 
 
 @_operation(_vector)
@@ -141,6 +144,23 @@ def multiply(builder: Any, a: Any, b: Any) -> Any:
     minus, plus = (fused(builder, a, real, addend) for addend in (builder.fneg(crossed), crossed))
     # On x86 the two sums and this choice between them are one instruction.
     return shuffle(builder, minus, [0, 9, 2, 11, 4, 13, 6, 15], plus)
+
+
+@_operation(types.void)
+def add_tile(builder: Any, grid: Any, offset: Any, stride: Any, vector: Any, taps: Any, tap: Any) -> None:
+    """Add the vector to 4 × 4 of them, times ``taps[tap:]``: four factors along rows, then four along columns.
+
+    A row is taken as one wide vector, which fills two registers with AVX-512.
+    """
+    index, floats = tap.type, range(8 * LANES)
+    columns = shuffle(builder, _read(builder, taps, builder.add(tap, index(4)), 4), [i // 8 for i in floats])
+    wide = builder.fmul(shuffle(builder, vector, [i % 8 for i in floats]), columns)
+    # The compiler cannot know that the stores leave the taps alone, so they are read first.
+    factors = [_read(builder, taps, builder.add(tap, index(row)), 1) for row in range(4)]
+    for row, factor in enumerate(factors):
+        at = _at(builder, grid, builder.add(offset, builder.mul(stride, index(row))), wide.type)
+        total = fused(builder, wide, shuffle(builder, factor, [0 for _ in floats]), builder.load(at, align=4))
+        builder.store(total, at, align=4)
 
 
 @_operation(types.void)
