@@ -9,8 +9,11 @@ from mrinufft.operators.off_resonance import MRIFourierCorrected
 warnings.simplefilter("ignore")
 
 
-def fewest_terms(make, error, bound):
-    for terms in range(2, 40):
+def fewest_terms(make, error, bound, start=2):
+    """Count up from `start`, or from further down if that many terms do already."""
+    while start > 2 and error(make(start)) <= bound:
+        start -= 1
+    for terms in range(start, 30):
         if (found := error(operator := make(terms))) <= bound:
             return operator, terms, found
     raise RuntimeError(f"the peer does not reach {bound:.1%}; it has {found:.2%}")

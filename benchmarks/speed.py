@@ -1,8 +1,8 @@
 """Time per frame on one thread, beside mri-nufft, SigPy and bare FFTs, within 0.6% of the direct sum.
 
-The realistic head is that of restless.py with its scalp, in a helmet of 32 loops. rtcorr takes its raw readouts
-through the whole chain, with the coil weights and the mask that it learns from the first frame. The peers get
-those weights, that mask and the map, and the samples assembled. Neither side applies a Jacobian.
+The realistic head is that of restless.py with its scalp, in a helmet of 32 loops. rtcorr takes its readouts
+through the whole chain, with the coil weights and the mask that it learns from the first frame. The peers
+get those weights, that mask and the map, and the samples assembled. Neither side applies a Jacobian.
 """
 
 import measure  # isort: skip
@@ -42,9 +42,10 @@ def bare_ffts(matrix, coils, terms):
     return lambda: [call() for call in calls]
 
 
-def fastest(peer, facts, data, error):
+def fastest(peer, facts, data, error, own_terms):
     """Return a peer's call with the fewest terms that meet the bound, and a note on it."""
-    operator, terms, found = peers.fewest_terms(partial(peer, *facts), lambda op: error(op(data)), BOUND)
+    make, start = partial(peer, *facts), max(own_terms - 1, 2)
+    operator, terms, found = peers.fewest_terms(make, lambda op: error(op(data)), BOUND, start)
     return partial(operator, data), f"{found:.2%} error; {terms} terms"
 
 
@@ -53,9 +54,9 @@ def compare(name, ours, made, found, facts, data, error):
     assert found <= BOUND
     contenders, notes = {"rtcorr": ours}, {"rtcorr": f"{found:.2%} error; {made}"}
     for peer in (peers.mri_nufft, peers.sigpy):
-        contenders[peer.__name__], notes[peer.__name__] = fastest(peer, facts, data, error)
+        contenders[peer.__name__], notes[peer.__name__] = fastest(peer, facts, data, error, made.levels)
     contenders["bare FFTs"] = bare_ffts(facts[3].shape, len(data), made.levels)
-    times = measure.race(contenders, rounds=9)
+    times = measure.race(contenders, rounds=7)
     print(name)
     for who, seconds in times.items():
         ratio = seconds / times["rtcorr"]
@@ -131,14 +132,14 @@ def helmet(trajectory):
         loops = normalise(scanner.sensitivities(scanner.points_m(index)))
         known = (field_hz[..., index], brain[..., index], loops)
         from_python("That slice's brain alone, by rtcorr.plan", make, widest.data[:, None], *known)
-    whole_head(name, slices)
-    plans([one.work.plan for one in slices])
+    whole_head(name, slices[::2])
+    plans([one.work.plan for one in slices[::2]])
 
 
 def whole_head(name, slices):
     times = []
     for one in slices:
-        peer = fastest(peers.mri_nufft, one.facts, one.data, one.peer_error)[0]
+        peer = fastest(peers.mri_nufft, one.facts, one.data, one.peer_error, one.work.plan.plan.levels)[0]
         times.append(list(measure.race({"rtcorr": one, "mri_nufft": peer}, rounds=3).values()))
     (ours, theirs), errors = np.transpose(times), [one.error for one in slices]
     print(
@@ -151,10 +152,11 @@ def whole_head(name, slices):
 
 def plans(slice_plans):
     built_s, searched_s = np.transpose([rebuilding(one) for one in slice_plans])
+    shares = built_s / searched_s
     print(
         f"a slice's plan: mean {1e3 * np.mean(built_s + searched_s):.0f} ms, longest "
         f"{1e3 * np.max(built_s + searched_s):.0f} ms; for a new map, from its recipe, "
-        f"{np.median(built_s / searched_s):.2f} of the search, and at most {np.max(built_s / searched_s):.2f}",
+        f"{np.median(shares):.2f} of the search, and at most {np.max(shares):.2f}",
         flush=True,
     )
 

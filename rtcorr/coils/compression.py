@@ -38,7 +38,7 @@ class Modes:
         inside = combination.smooth[:, mask]
         vectors = principal(inside)[1]
         energies = np.abs(vectors @ inside) ** 2
-        return Modes(combination, vectors, np.cumsum(energies[::-1], axis=0)[::-1])
+        return Modes(combination, vectors, np.tri(len(vectors), dtype=np.float32).T @ energies)
 
     def needed(self, residual: float) -> int | None:
         """Return how many modes leave this RMS share of the weights, or None if that saves too little."""
@@ -58,9 +58,15 @@ class Modes:
 
     def keep(self, count: int) -> Combination:
         """Return the combination of the first modes, scaled so that the object's signal is unchanged."""
-        weights = np.tensordot(self.vectors[:count], self.combination.smooth, 1)
-        kept = np.maximum(root_sum_of_squares(weights), np.float32(0.7))
-        return Combination(normalise(weights), self.combination.after / kept)
+        return of_fewer(
+            np.tensordot(self.vectors[:count], self.combination.smooth, 1), self.combination.after
+        )
+
+
+def of_fewer(weights: Complex, after: Complex) -> Combination:
+    """Return the combination of some of the virtual coils. Their weights are scaled in place."""
+    kept = np.maximum(root_sum_of_squares(weights), np.float32(0.7))
+    return Combination(normalise(weights), after / kept)
 
 
 class Mixer:

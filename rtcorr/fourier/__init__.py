@@ -1,1 +1,1 @@
-"""FFTW plans, gridding, density weights and timing maps."""
+"""FFTs, gridding, density weights and timing maps."""

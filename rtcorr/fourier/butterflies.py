@@ -27,7 +27,8 @@ _WORD = ir.IntType(64)
 class Step(NamedTuple):
     """One stage of Stockham's FFT, for any line. Addresses and strides are in bytes.
 
-    With r the radix, ``target[q + done (r p + j)] = twiddles[p, j] Σ_i source[q + done (p + left i)] ω^(ij)``.
+    With r the radix and ω = exp(2πi/r), it is
+    ``target[q + done (r p + j)] = twiddles[p, j] Σ_i source[q + done (p + left i)] ω^(ij)``.
     """
 
     radix: int
@@ -59,9 +60,12 @@ class _Writer:
         with builder.if_else(builder.icmp_signed("==", step.left, _WORD(1))) as (last, earlier):
             with last, cgutils.for_range(builder, step.done) as q:
                 self._butterfly(radix, q.index, None)
-            with earlier, cgutils.for_range(builder, step.done) as q:
-                with cgutils.for_range(builder, step.left) as p:
-                    self._butterfly(radix, q.index, p.index)
+            with (
+                earlier,
+                cgutils.for_range(builder, step.done) as q,
+                cgutils.for_range(builder, step.left) as p,
+            ):
+                self._butterfly(radix, q.index, p.index)
 
     def to_rows(self) -> None:
         """Transpose 4 × 4 numbers at a time. A mirrored row starts one past the end, at a copy of point 0."""

@@ -230,7 +230,7 @@ def separate(rows: Complex, first: int, correction: Complex, out: Complex) -> No
 
 @kernel
 def multiply_lanes(rows: Complex, first: int, factors: Complex, add: bool, out: Complex) -> None:
-    """Write or add ``factors[x, y] * rows[x, first + y, lane]`` to out[x, y, lane], whose rows may be longer."""
+    """Write or add ``factors[x, y] * rows[x, first + y, lane]`` to out[x, y, lane], which may be wider."""
     height, width = factors.shape
     for x in range(height):
         source, target = (x * rows.shape[1] + first) * simd.LANES, x * out.shape[1] * simd.LANES

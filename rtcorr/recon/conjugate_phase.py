@@ -11,13 +11,12 @@ from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.chebyshev import Chebyshev
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
-from rtcorr.coils.compression import Modes
 from rtcorr.fields.phase import Phase
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
-from rtcorr.recon.reductions import compress, precorrections, sortable, spare_weak_coils
+from rtcorr.recon.reductions import compress, precorrections, sortable, spare_weak_coils, strongest_coils
 from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import Uncorrected
 from rtcorr.recon.trial import Trial
@@ -70,7 +69,7 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     svd = factorise(target)
     small = problem
     if problem.combination and len(problem.combination.smooth) > _TRIAL_COILS:
-        small = problem.with_coils(Modes.of(problem.combination, problem.mask).keep(_TRIAL_COILS))
+        small = strongest_coils(plain, _TRIAL_COILS)
     fine = svd.within(_REFERENCE_SHARE * tolerance)
     trial = Trial(small, problem.split.sampling.gridder(plain.kernel), fine, magnitude)
 

@@ -1,7 +1,7 @@
 """A recipe: all that a search has chosen. Following it again for another map takes no trials."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -111,16 +111,16 @@ class Recipe:
             return routes.GridEachTerm(problem, gridder, basis, reach)
         if self.along_y:
             timing = sampling.line_timing_map if len(courses) == 1 else sampling.line_map_of(courses)
-            segmented_fft = partial(SegmentedFft, basis, [timing], (1,))
+            segmented_fft = SegmentedFft(basis, [timing], (1,))
         else:
-            segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
+            segmented_fft = SegmentedFft(basis, problem.timing_maps, (0, 1))
         if self.route == "strong per term":
-            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft(), reach)
+            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft, reach)
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
         if self.bands:
-            return routes.CombineFirst(problem, gridder, segmented_fft())
-        return routes.CorrectEachCoil(problem, gridder, segmented_fft(), reach)
+            return routes.CombineFirst(problem, gridder, segmented_fft)
+        return routes.CorrectEachCoil(problem, gridder, segmented_fft, reach)
 
 
 def series_of(target: Target, name: str, tolerance: float) -> Expansion:

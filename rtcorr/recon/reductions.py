@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtcorr.bases.basis import Basis
-from rtcorr.coils.compression import MOST_LOST, Mixer, Modes
+from rtcorr.coils.compression import MOST_LOST, Mixer, Modes, of_fewer
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import Recipe
 from rtcorr.recon.request import Request
@@ -33,6 +33,15 @@ def compress(problem: Problem, request: Request) -> tuple[Problem, Mixer | None,
             mixer = Mixer(modes.vectors[:count], modes.lost[count].copy())
             return problem.with_coils(modes.keep(count)), mixer, modes.residual(count) * _NOISE
     return problem, None, 0.0
+
+
+def strongest_coils(recipe: Recipe, count: int) -> Problem:
+    """Return the recipe's problem with only so many virtual coils."""
+    problem, coils = recipe.problem, recipe.problem.combination
+    assert coils
+    if recipe.mixer:
+        return problem.with_coils(of_fewer(coils.smooth[:count].copy(), coils.after))
+    return problem.with_coils(Modes.of(coils, problem.mask).keep(count))
 
 
 def sortable(recipe: Recipe) -> bool:
@@ -79,10 +88,8 @@ def spare_weak_coils(recipe: Recipe) -> Recipe:
 
 def _strongest_terms(problem: Problem, basis: Basis) -> tuple[Int, Real]:
     """Return the terms by strength, and the share [n, masked pixel] of the energy that the first n miss."""
-    target = problem.target
-    in_time = (
-        np.abs(basis.temporal(target.phase.time_courses[:, ::_EVERY])) ** 2 @ target.sample_weights[::_EVERY]
-    )
+    temporal = basis.temporal(problem.split.rest.time_courses[:, ::_EVERY])
+    in_time = np.abs(temporal) ** 2 @ problem.target.sample_weights[::_EVERY]
     energies = np.abs(basis.spatial()[:, problem.mask]) ** 2 * in_time[:, None]
     order = np.argsort(-energies.sum(axis=1))
     missed = np.cumsum(np.pad(energies[order], ((0, 1), (0, 0)))[::-1], axis=0)[::-1]

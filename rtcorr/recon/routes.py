@@ -18,7 +18,7 @@ from the first, to which it is applied.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -80,6 +80,13 @@ class Route(ABC):
             multiply(image, self._factors, image)
         return images
 
+    def _take_coil_weights(self) -> Complex:
+        """Hand the weights [coil, x, y] over, for a route that keeps them in a layout of its own."""
+        if (weights := self._coil_weights) is None:
+            return np.ones((1, *self._matrix), np.complex64)
+        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
+        return weights
+
     @abstractmethod
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write each coil's image, without the per-pixel factors."""
@@ -127,14 +134,6 @@ class _Gridded(Route):
         weights = problem.sample_weights(shift_hz)
         self._weights = [gridder.weights(part, weights) for part in self._parts]
 
-    def _gridder_factors(self) -> Complex:
-        """Hand the coil weights over to the gridder's layout, so that they are stored once."""
-        if self._coil_weights is None:
-            return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
-        factors = self._gridder.factors(self._coil_weights)
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
-        return factors
-
 
 class GridEachTerm(_Gridded):
     """Multiplies the samples by each b_l and grids them anew, so any timing is right."""
@@ -146,7 +145,7 @@ class GridEachTerm(_Gridded):
         self._basis, self._reach = basis, reach
         courses = problem.split.rest.time_courses
         self._modulators = [basis.modulator(gridder.arrange(part, courses)) for part in self._parts]
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._sum_terms(data, out, threads, ghost, combine=False)
@@ -227,7 +226,7 @@ class CombineFirst(CorrectEachCoil):
 
     def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
         super().__init__(problem, gridder, segmented_fft)
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._one_image(data, self._coil_factors, out, threads, ghost)
@@ -252,7 +251,7 @@ class StrongPerTerm(Route):
         super().__init__(problem)
         coils, self._gain = problem.combination, np.float32(segmented_fft.gain)
         assert coils
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The two routes hold them.
+        self._take_coil_weights()
         strong = problem.with_coils(replace(coils, smooth=coils.smooth[:LANES]))
         weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / self._gain))
         self._strong = GridEachTerm(strong, gridder, basis)
@@ -275,18 +274,17 @@ class InBands(Route):
     Each pixel interpolates between the two nearest, which cancels the first order of their errors.
     """
 
-    def __init__(
-        self, problem: Problem, gridder: Gridder, segmented_fft: Callable[[float], SegmentedFft], bands: int
-    ) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, bands: int) -> None:
         inside = problem.split.rest_hz[problem.mask]
         centres_hz = band_centres_hz(inside, bands)
-        segmented_ffts = [segmented_fft(-centre_hz) for centre_hz in centres_hz]
-        super().__init__(problem, segmented_ffts[0].gain)
+        super().__init__(problem, segmented_fft.gain)
         self.name = f"timing map, in {bands} bands"
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The bands hold them.
-        self._routes = [CombineFirst(problem, gridder, one) for one in segmented_ffts]
-        for route in self._routes[1:]:
-            route._coil_factors = self._routes[0]._coil_factors
+        self._routes = [
+            CombineFirst(problem.with_coils(None), gridder, segmented_fft.shifted(-hz)) for hz in centres_hz
+        ]
+        factors = gridder.factors(self._take_coil_weights())
+        for route in self._routes:
+            route._coil_factors = factors
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
         shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
@@ -320,7 +318,7 @@ class Uncorrected(_Gridded):
 
     def __init__(self, problem: Problem, gridder: Gridder) -> None:
         super().__init__(problem, gridder)
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         for part in self._parts:

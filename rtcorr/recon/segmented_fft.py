@@ -1,5 +1,6 @@
 """Conjugate phase on an image's own k-space grid: one forward FFT, then one inverse FFT per term."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -58,19 +59,15 @@ class SegmentedFft:
         t_p(k) for each part p, in the FFT's order: the basis's time courses, shape (term, x, y).
     axes
         The axes along which the times vary; only these are transformed.
-    shift_hz
-        A uniform field to undo as well.
     """
 
-    def __init__(
-        self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1), shift_hz: float = 0.0
-    ) -> None:
+    def __init__(self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1)) -> None:
         self._basis = basis
         self._modulators = [basis.modulator(courses) for courses in timing_maps]
         self._matrix = (timing_maps[0].shape[1], timing_maps[0].shape[2])
         self._axes = axes
-        self.demodulate([shift_hz * courses[0] for courses in timing_maps if shift_hz])
-        self.shift_hz = shift_hz
+        self._times_s, self.shift_hz = [courses[0] for courses in timing_maps], 0.0
+        self._shifts: list[Complex] = []
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
         """The transforms are unscaled."""
@@ -81,6 +78,13 @@ class SegmentedFft:
     def demodulate(self, turns: Sequence[Real]) -> None:
         """Have a phase undone that is uniform over the image, given on each part's k-space grid."""
         self._shifts = [phasor(part) for part in turns]
+
+    def shifted(self, shift_hz: float) -> "SegmentedFft":
+        """Return one that shares these tables, and undoes a uniform field as well."""
+        other = copy.copy(self)
+        other.demodulate([shift_hz * times_s for times_s in self._times_s])
+        other.shift_hz = shift_hz
+        return other
 
     def inputs(self) -> list[Complex]:
         """Return this thread's buffers, one per part, to fill with the blurred images."""

@@ -148,7 +148,7 @@ def multiply(builder: Any, a: Any, b: Any) -> Any:
 
 @_operation(types.void)
 def add_tile(builder: Any, grid: Any, offset: Any, stride: Any, vector: Any, taps: Any, tap: Any) -> None:
-    """Add the vector to 4 × 4 of them, times ``taps[tap:]``: four factors along rows, then four along columns.
+    """Add the vector to 4 × 4 of them, times ``taps[tap:]``: four along rows, then four along columns.
 
     A row is taken as one wide vector, which fills two registers with AVX-512.
     """

@@ -36,7 +36,7 @@ class Samples:
     notes: dict[str, Any] = field(default_factory=dict)
     """Values for fields of the `Image`."""
     mixing: Complex | None = None
-    """Shape (virtual coil, coil): what `data` is yet to be mixed by, so that a plan can join it to its own."""
+    """Shape (virtual coil, coil): what `data` is yet to be mixed by, which a plan may join to its own."""
 
     def times(self, factors: Complex | None) -> "Samples":
         """Have each sample multiplied by its factor, and return these samples."""
