@@ -8,7 +8,7 @@ route              griddings   small FFTs   assumes
 `CombineFirst`     C           L            a timing map; coil weights constant across the blur
 `InBands`          C·B         L·B          the same, across a blur that is B times narrower
 `CorrectEachCoil`  C           C·L          a timing map
-`StrongPerTerm`    C + 4L      (C − 4)·L    a timing map for the weak virtual coils
+`StrongPerTerm`    C − 4 + 4L  (C − 4)·L    a timing map for the weak virtual coils
 `GridEachTerm`     C·L         0            nothing beyond the basis
 `DirectSum`        0           0            nothing
 =================  ==========  ===========  ================================================
