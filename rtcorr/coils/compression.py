@@ -11,16 +11,14 @@ import numpy as np
 from rtcorr.coils.combination import Combination, normalise, principal, root_sum_of_squares
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Bool, Complex, Real
-from rtcorr.runtime.jit import inline, kernel
+from rtcorr.runtime.jit import kernel
 from rtcorr.runtime.threads import per_thread, share
 
 MOST_LOST = 0.01
 """No pixel may lose more of its coil weights' energy, which is 0.5% of its signal-to-noise ratio."""
 
-# Samples are mixed a tile at a time, from a copy that stays in the cache. Its rows are no power of two long,
-# or they would share a few cache sets.
-_TILE = 260
-_UNIT = np.array([1j], np.complex64)
+# So many samples are mixed at a time.
+_STEP = 2 * simd.LANES
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,78 +68,53 @@ def of_fewer(weights: Complex, after: Complex) -> Combination:
 
 
 class Mixer:
-    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for modes in fours.
+    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for an even number of modes.
 
     `lost` is the share of each masked pixel's energy that they miss.
     """
 
     def __init__(self, vectors: Complex, lost: Real) -> None:
-        self._vectors, self._factors = vectors, _in_fours(vectors)
-        self.modes, self.lost = len(vectors), lost
+        self._vectors, self.modes, self.lost = np.array(vectors, np.complex64, order="C"), len(vectors), lost
 
     def __call__(self, data: Complex, threads: int, earlier: Complex | None = None) -> Complex:
         """Return the virtual coils' samples, in a buffer that this thread's next call reuses.
 
         A matrix that is to be applied `earlier`, such as the whitening, then costs nothing.
         """
-        factors = self._factors if earlier is None else _in_fours(self._vectors @ earlier)
+        vectors = self._vectors if earlier is None else np.asarray(self._vectors @ earlier, np.complex64)
         shape, data = (self.modes, data.shape[1]), data.view()
         data.flags.writeable = False  # As in gridding.
-        out = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64))
+        out, steps = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64)), shape[1] // _STEP
 
-        def work(tiles: range) -> None:
-            size = (len(data) + simd.LANES, _TILE)
-            tile = per_thread((Mixer, "tile", size), lambda: np.zeros(size, np.complex64))
-            _mix(data, factors, _UNIT, tiles.start, tiles.step, tile, out)
+        def work(own: range) -> None:
+            first, last = (steps * n // own.step * _STEP for n in (own.start, own.start + 1))
+            _mix(data, vectors.view(np.float32), first, last, out)
 
-        share(work, -(-shape[1] // _TILE), threads)
+        share(work, threads, threads)
+        out[:, steps * _STEP :] = vectors @ data[:, steps * _STEP :]
         return out
 
 
-def _in_fours(vectors: Complex) -> Real:
-    """Return vectors[mode, coil] as `_mix` takes them."""
-    fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
-    return np.ascontiguousarray(fours, np.complex64).view(np.float32)
-
-
-@inline
-def _copy(source: Complex, start: int, target: Complex, at: int, count: int) -> None:
-    whole = count - count % simd.LANES
-    for i in range(0, whole, simd.LANES):
-        simd.store(target, at + i, simd.load(source, start + i))
-    for i in range(whole, count):
-        target.reshape(-1)[at + i] = source.reshape(-1)[start + i]
-
-
 @kernel
-def _mix(
-    data: Complex, factors: Real, unit: Complex, first: int, step: int, tile: Complex, out: Complex
-) -> None:
-    """The sums with the factors' real and imaginary parts are kept apart, and joined by `unit` = i."""
-    coils, samples = data.shape
-    turn = simd.repeat_complex(unit, 0)
-    zero = simd.scale(turn, simd.repeat_real(np.zeros(1, np.float32), 0))
-    for start in range(first * _TILE, samples, step * _TILE):
-        count = min(_TILE, samples - start)
+def _mix(data: Complex, factors: Real, first: int, last: int, out: Complex) -> None:
+    """Mix samples `first` to `last`, two modes at a time.
+
+    The sums with the real and the imaginary parts of factors[mode, 2 coil + part] are joined at the end.
+    """
+    (coils, samples), row = data.shape, factors.shape[1]
+    # Each step works from a copy. Coils that lie 2ⁿ bytes apart would fight over one cache set.
+    copy = np.zeros((coils, _STEP), np.complex64)
+    zero = simd.load_double(copy, 0)
+    for n in range(first, last, _STEP):
         for coil in range(coils):
-            _copy(data, coil * samples + start, tile, coil * _TILE, count)
-        for four in range(len(factors)):
-            for i in range(0, count, simd.LANES):
-                a = b = c = d = e = f = g = h = zero
-                for coil in range(coils):
-                    value, at = simd.load(tile, coil * _TILE + i), 8 * (four * coils + coil)
-                    a = simd.scale_add(value, simd.repeat_real(factors, at), a)
-                    b = simd.scale_add(value, simd.repeat_real(factors, at + 1), b)
-                    c = simd.scale_add(value, simd.repeat_real(factors, at + 2), c)
-                    d = simd.scale_add(value, simd.repeat_real(factors, at + 3), d)
-                    e = simd.scale_add(value, simd.repeat_real(factors, at + 4), e)
-                    f = simd.scale_add(value, simd.repeat_real(factors, at + 5), f)
-                    g = simd.scale_add(value, simd.repeat_real(factors, at + 6), g)
-                    h = simd.scale_add(value, simd.repeat_real(factors, at + 7), h)
-                at = coils * _TILE + i
-                simd.store(tile, at, simd.add(a, simd.multiply(b, turn)))
-                simd.store(tile, at + _TILE, simd.add(c, simd.multiply(d, turn)))
-                simd.store(tile, at + 2 * _TILE, simd.add(e, simd.multiply(f, turn)))
-                simd.store(tile, at + 3 * _TILE, simd.add(g, simd.multiply(h, turn)))
-            for lane in range(simd.LANES):
-                _copy(tile, (coils + lane) * _TILE, out, (simd.LANES * four + lane) * samples + start, count)
+            simd.store_double(copy, coil * _STEP, simd.load_double(data, coil * samples + n), zero)
+        for mode in range(0, len(factors), 2):
+            a = b = c = d = zero
+            for coil in range(coils):
+                value, at = simd.load_double(copy, coil * _STEP), mode * row + 2 * coil
+                a = simd.scale_add_double(value, factors, at, a)
+                b = simd.scale_add_double(value, factors, at + 1, b)
+                c = simd.scale_add_double(value, factors, at + row, c)
+                d = simd.scale_add_double(value, factors, at + row + 1, d)
+            simd.store_double(out, mode * samples + n, a, b)
+            simd.store_double(out, (mode + 1) * samples + n, c, d)

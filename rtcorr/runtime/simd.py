@@ -20,6 +20,9 @@ FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
 _INDEX = ir.IntType(32)
 _vector = type("Vector", (types.Type,), {})("rtcorr_vector")
 register_model(type(_vector))(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
+_DOUBLE = ir.VectorType(ir.FloatType(), 4 * LANES)
+_double = type("DoubleVector", (types.Type,), {})("rtcorr_double_vector")
+register_model(type(_double))(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLE))
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -161,6 +164,26 @@ def add_tile(builder: Any, grid: Any, offset: Any, stride: Any, vector: Any, tap
         at = _at(builder, grid, builder.add(offset, builder.mul(stride, index(row))), wide.type)
         total = fused(builder, wide, shuffle(builder, factor, [0 for _ in floats]), builder.load(at, align=4))
         builder.store(total, at, align=4)
+
+
+@_operation(_double)
+def load_double(builder: Any, array: Any, offset: Any) -> Any:
+    """Eight complex numbers from ``array[offset:]``, which fill one register with AVX-512."""
+    return _read(builder, array, offset, 16)
+
+
+@_operation(_double)
+def scale_add_double(builder: Any, a: Any, array: Any, offset: Any, b: Any) -> Any:
+    """``a * array[offset] + b``, for a real array and eight numbers each."""
+    return fused(builder, a, shuffle(builder, _read(builder, array, offset, 1), [0] * 16), b)
+
+
+@_operation(types.void)
+def store_double(builder: Any, array: Any, offset: Any, a: Any, b: Any) -> None:
+    """Write the eight complex numbers ``a + 1j * b`` to ``array[offset:]``."""
+    swapped = shuffle(builder, b, [i ^ 1 for i in range(16)])
+    value = fused(builder, swapped, ir.Constant(_DOUBLE, [-1.0, 1.0] * 8), a)
+    builder.store(value, _at(builder, array, offset, _DOUBLE), align=4)
 
 
 @_operation(types.void)

@@ -33,11 +33,13 @@ from rtcorr.trajectories.trajectory import Trajectory
 from rtcorr.workflows.correct import correct_blocks
 from rtcorr.workflows.mapping import first_repetition, mapping_setup
 from rtcorr.workflows.scans import ImageScan, open_scan
+from rtcorr.workflows.sequences import for_other_scan
 
 
 def map_from_files(first: Path, second: Path, settings: Settings, warn: Warn) -> FieldMap:
     """Return the map from two scans of opposite phase encoding, on the first one's grid."""
-    return map_from_pair(load_scan(first, settings, warn), load_scan(second, settings, warn), warn)
+    scans = load_scan(first, settings, warn), load_scan(second, for_other_scan(settings), warn)
+    return map_from_pair(*scans, warn)
 
 
 def map_from_export(path: Path, settings: Settings, warn: Warn) -> FieldMap:
@@ -73,7 +75,7 @@ def load_scan(path: Path, settings: Settings, warn: Warn) -> PairScan:
             "one --trajectory cannot describe both directions of a pair; leave it out, and attach each "
             "scan's own to its readouts"
         )
-    return scan_from_raw(open_scan(path, warn), settings, warn)
+    return scan_from_raw(open_scan(path, warn, dict(settings)), settings, warn)
 
 
 def scan_from_raw(scan: Scan, settings: Settings, warn: Warn) -> PairScan:
