@@ -6,7 +6,7 @@ have a prime factor over 5. A transform is tied to its arrays, so it belongs to 
 
 from collections.abc import Callable
 from functools import cache
-from itertools import combinations_with_replacement, count
+from itertools import combinations_with_replacement
 from math import prod
 
 import numpy as np
@@ -48,9 +48,7 @@ def columns(image: Complex) -> Complex:
 @cache
 def _radices(points: int) -> tuple[int, ...]:
     """Return the fewest and most even radices that make up a length, or none if there are no such."""
-    for stages in count(1):
-        if 2**stages > points:
-            break
+    for stages in range(1, points.bit_length()):
         if found := [one for one in combinations_with_replacement(RADICES, stages) if prod(one) == points]:
             return min(found, key=sum)
     return ()
@@ -71,10 +69,10 @@ class _Passes:
         assert source.strides[2] == target.strides[2 if rows is None else 1] == source.itemsize
         # Between stages a line stays in the first cache, in one of two buffers.
         buffers, radices, done, steps = fftw.buffer(2, points + 1, LANES), _radices(points), 1, []
-        places = [(source.ctypes.data, *source.strides[:2])]
+        places = [(source.ctypes.data, source.strides[0], source.strides[1])]
         places += [(buffers[n % 2].ctypes.data, 0, buffers.strides[1]) for n in range(len(radices))]
         if rows is None:
-            places[-1] = (target.ctypes.data, *target.strides[:2])
+            places[-1] = (target.ctypes.data, target.strides[0], target.strides[1])
         for n, radix in enumerate(radices):
             left = points // done // radix
             turns = np.exp(2j * np.pi * np.outer(range(left), range(radix)) / (left * radix))
