@@ -104,7 +104,7 @@ def test_drift_is_found_and_removed():
 
 def test_coils_are_whitened_and_then_compressed():
     mixing = Mixing(white=np.diag([2, 1j]), modes=np.array([[1, 1]]))
-    assert Samples(np.array([[1], [3]])).mixed(mixing).data == [[2 + 3j]]
+    assert Samples(np.array([[1], [3]])).mixed(mixing).values() == [[2 + 3j]]
 
 
 def test_line_phases_are_removed():
