@@ -103,3 +103,11 @@ def test_a_bad_sample_is_found_in_any_coil():
     data[31, 0, -1] = np.inf
     with pytest.raises(rtcorr.InputError, match="NaN"):
         case.plan()(data)
+
+
+def test_weak_coils_go_without_terms_of_the_jacobian_too():
+    case = helmet_case(32, 130)
+    plan, exact = case.plan(jacobian="full"), case.plan(jacobian="full", method="exact")
+    assert "for the Jacobian" in str(plan)
+    assert min(plan._recipe.reach) < max(plan._recipe.reach)
+    assert error(plan(case.signal), exact(case.signal), case.mask) < 0.005
