@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy.interpolate import NdBSpline, make_interp_spline
 
 from rtcorr.bases.basis import Basis, Expansion, SmoothBasis, tail_errors
 from rtcorr.bases.joint import JointSvd
@@ -88,7 +88,7 @@ class Chebyshev(Expansion):
         """Return c_k, shape (pixel, term)."""
         features = self._target.features[:, pixels]
         if table := self._table:
-            spline = NdBSpline(table.t, table.c[..., : 2 * terms], 3)
+            spline = scipy.interpolate.NdBSpline(table.t, table.c[..., : 2 * terms], 3)
             return np.asarray(spline(features.T * self._scales), np.float32).view(np.complex64)
         nodes, to_series = self._courses.nodes(self._count)
         return self._target.waves(features, nodes).times(to_series[:, :terms].astype(np.complex64))
@@ -106,7 +106,7 @@ def node_count(turns: float) -> int:
 
 
 @lru_cache(8)
-def coefficient_table(courses: TimeCourses, reaches: tuple[float, ...]) -> NdBSpline:
+def coefficient_table(courses: TimeCourses, reaches: tuple[float, ...]) -> "scipy.interpolate.NdBSpline":
     """Return the coefficients, real beside imaginary, against each term's greatest phase in turns."""
     nodes, to_series = courses.nodes(node_count(sum(reaches)))
     axes = [np.linspace(-reach, reach, int(2 * reach * _ROWS_PER_TURN) + 1) for reach in reaches]
@@ -115,7 +115,7 @@ def coefficient_table(courses: TimeCourses, reaches: tuple[float, ...]) -> NdBSp
     table = waves.times(to_series.astype(np.complex64)).view(np.float32).reshape(*rows.shape[1:], -1)
     knots = []
     for axis, turns in enumerate(axes):
-        spline = make_interp_spline(turns, table, axis=axis)
+        spline = scipy.interpolate.make_interp_spline(turns, table, axis=axis)
         table = np.moveaxis(spline.c, 0, axis)
         knots.append(spline.t)
-    return NdBSpline(tuple(knots), table, 3)
+    return scipy.interpolate.NdBSpline(tuple(knots), table, 3)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from rtcorr.bases.basis import Expansion, SmoothBasis, tail_errors
 from rtcorr.bases.joint import JointSvd
@@ -35,8 +34,11 @@ class _StaticSvd(Expansion):
         matrix = by_frequency[:, None] * np.exp(2j * np.pi * np.outer(frequencies, times)) * by_time
         left, values, right = np.linalg.svd(matrix)
         self.errors = tail_errors(values**2, 1e-7)
-        self._spatial = _curves(frequencies, (left * values / by_frequency[:, None])[:, : len(self.errors)])
-        self._temporal = _curves(times, (right / by_time).T[:, : len(self.errors)])
+        kept = slice(len(self.errors))
+        self._spatial = _curves(frequencies, times, by_time[:, None] * right[kept].conj().T)
+        self._temporal = _curves(
+            times, frequencies, by_frequency[:, None] * left[:, kept].conj() / values[kept]
+        )
 
     def basis(self, terms: int) -> SmoothBasis:
         terms, temporal = min(terms, len(self.errors)), self._temporal
@@ -55,11 +57,16 @@ def _histogram(values: Real, weights: Real, count: int) -> tuple[Real, Real]:
     return np.linspace(low, low + span, count), np.sqrt(np.abs(shares) / shares.sum() + _WEIGHT_FLOOR / count)
 
 
-def _curves(nodes: Real, values: Complex) -> Curves:
-    """Return an interpolator of values[node, term]: a spline, tabulated finely."""
-    size = _TABLE_PER_NODE * len(nodes)
-    fine = make_interp_spline(np.linspace(0, 1, len(nodes)), values, k=5)(np.linspace(0, 1, size))
-    table = np.ascontiguousarray(fine.T, np.complex64)
+def _curves(nodes: Real, duals: Real, shares: Complex) -> Curves:
+    """Return ``Σ_m exp(2πi x · duals[m]) · shares[m, term]``, tabulated finely between the even nodes of x.
+
+    That continues singular vectors exactly. Of `nodes` and `duals`, one is frequencies and the other times.
+    """
+    size = _TABLE_PER_NODE * (len(nodes) - 1) + 1
+    offsets = np.linspace(0, nodes[1] - nodes[0], _TABLE_PER_NODE, endpoint=False)
+    shifted = np.exp(2j * np.pi * np.outer(duals, offsets))[..., None] * shares[:, None]
+    fine = np.tensordot(np.exp(2j * np.pi * np.outer(nodes, duals)), shifted, 1)
+    table = np.ascontiguousarray(fine.reshape(-1, shares.shape[1])[:size].T, np.complex64)
 
     def evaluate(at: Real, terms: int) -> Complex:
         position = np.clip((at.ravel() - nodes[0]) / (nodes[-1] - nodes[0]), 0, 1) * (size - 1)

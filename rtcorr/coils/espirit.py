@@ -10,9 +10,9 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter
 
 from rtcorr.analysis.masks import object_mask
@@ -231,7 +231,7 @@ def _nearest_unitary(matrices: Complex) -> Complex:
 @lru_cache(8)
 def _spline(pixels: int) -> Real:
     """Return the matrix [pixel, node] of cubic interpolation."""
-    spline = make_interp_spline(np.linspace(-0.5, 0.5, _NODES), np.eye(_NODES))
+    spline = scipy.interpolate.make_interp_spline(np.linspace(-0.5, 0.5, _NODES), np.eye(_NODES))
     return np.asarray(spline(pixel_offsets(pixels)), np.float32)
 
 

@@ -8,7 +8,7 @@ the phase oversampling, and has further unknowns where the object wraps round.
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 from scipy.linalg import lu_factor, lu_solve
 
 from rtcorr.coils.compression import Mixer
@@ -72,7 +72,7 @@ def _column_means_hz(problem: Problem) -> Array:
 
 def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
     """Return the matrix [known, wanted] of a spline, which is constant past its ends."""
-    spline = make_interp_spline(known, np.eye(len(known)), degree, axis=1)
+    spline = scipy.interpolate.make_interp_spline(known, np.eye(len(known)), degree, axis=1)
     return np.asarray(spline(np.clip(wanted, known[0], known[-1])))
 
 

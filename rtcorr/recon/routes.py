@@ -23,7 +23,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
@@ -286,7 +286,7 @@ class InBands(Route):
         for route in self._routes:
             route._coil_factors = factors
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
-        shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
+        shares = scipy.interpolate.make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from rtcorr.runtime.arrays import Array, Bool, Real
 from rtcorr.runtime.checks import array, finite
@@ -68,7 +68,7 @@ class Dynamics:
                 "check times_s, which counts from the first sample, and --probe-delay-us"
             )
         pairs = zip(self.coefficients[frame], times_s, strict=True)
-        found = [make_interp_spline(self.times_s, values)(own) for values, own in pairs]
+        found = [scipy.interpolate.make_interp_spline(self.times_s, values)(own) for values, own in pairs]
         for shot, phases in enumerate(self.wrapped.phase_rad[frame] if self.wrapped else ()):
             assert self.wrapped
             start_rad = np.array([np.interp(times_s[shot][0], self.times_s, phase) for phase in phases])

@@ -1,7 +1,7 @@
 """A trajectory file on the gradients' raster, and not on the ADC's samples."""
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
@@ -33,7 +33,7 @@ def on_samples(table: Real, samples: int, last_kept: int, dwell_us: float, evide
             "the trajectory file starts just off k = 0, so its first point may be later than the first "
             f"sample, by up to {raster_us:g} µs; start it at k = 0, or give that as --gradient-delay-us"
         )
-    spline = make_interp_spline(raster_us * np.arange(points), table, axis=1)
+    spline = scipy.interpolate.make_interp_spline(raster_us * np.arange(points), table, axis=1)
     return np.asarray(spline(np.minimum(dwell_us * np.arange(samples), (points + 1) * raster_us)))
 
 

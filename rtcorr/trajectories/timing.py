@@ -1,7 +1,7 @@
 """When each sample is taken, counted from the echo time."""
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError
@@ -132,5 +132,5 @@ def delayed(shots: Shots, times_s: Real, delay_s: float) -> Real:
                 "--gradient-delay-us needs readouts with a sample_time_us and at least four samples"
             )
         at_s = own_s - delay_s if lines else np.clip(own_s - delay_s, own_s[0], own_s[-1])
-        shot[:] = make_interp_spline(own_s, shot, k=1 if lines else 3)(at_s)
+        shot[:] = scipy.interpolate.make_interp_spline(own_s, shot, k=1 if lines else 3)(at_s)
     return k
