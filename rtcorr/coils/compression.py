@@ -11,15 +11,14 @@ import numpy as np
 from rtcorr.coils.combination import Combination, normalise, principal, root_sum_of_squares
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Bool, Complex, Real
-from rtcorr.runtime.jit import inline, kernel
+from rtcorr.runtime.jit import kernel
 from rtcorr.runtime.threads import per_thread, share
 
-# Samples are mixed a tile at a time, from a copy that stays in the cache. Its rows are no power of two long,
-# or they would share a few cache sets.
-_TILE = 260
-# No pixel may lose more than this much of its signal-to-noise ratio.
-_MOST_LOSS = 0.005
-_UNIT = np.array([1j], np.complex64)
+MOST_LOST = 0.01
+"""No pixel may lose more of its coil weights' energy, which is 0.5% of its signal-to-noise ratio."""
+
+# So many samples are mixed at a time.
+_STEP = 2 * simd.LANES
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,14 +36,19 @@ class Modes:
         inside = combination.smooth[:, mask]
         vectors = principal(inside)[1]
         energies = np.abs(vectors @ inside) ** 2
-        return Modes(combination, vectors, np.cumsum(energies[::-1], axis=0)[::-1])
+        return Modes(combination, vectors, np.tri(len(vectors), dtype=np.float32).T @ energies)
 
     def needed(self, residual: float) -> int | None:
         """Return how many modes leave this RMS share of the weights, or None if that saves too little."""
         for count in range(simd.LANES, int(0.75 * len(self.vectors)) + 1, simd.LANES):
-            if self.residual(count) <= residual and self.lost[count].max() <= 2 * _MOST_LOSS:
+            if self.residual(count) <= residual and self.lost[count].max() <= MOST_LOST:
                 return count
         return None
+
+    def in_fours(self) -> "Modes":
+        """Return them all, with enough empty ones to fill their last block of four."""
+        vectors = np.pad(self.vectors, ((0, -len(self.vectors) % simd.LANES), (0, 0)))
+        return Modes(self.combination, vectors, np.pad(self.lost, ((0, simd.LANES), (0, 0))))
 
     def residual(self, count: int) -> float:
         """Return the RMS share of the weights that `count` modes miss."""
@@ -52,72 +56,65 @@ class Modes:
 
     def keep(self, count: int) -> Combination:
         """Return the combination of the first modes, scaled so that the object's signal is unchanged."""
-        weights = np.tensordot(self.vectors[:count], self.combination.smooth, 1)
-        kept = np.maximum(root_sum_of_squares(weights), np.float32(0.7))
-        return Combination(normalise(weights), self.combination.after / kept)
+        return of_fewer(
+            np.tensordot(self.vectors[:count], self.combination.smooth, 1), self.combination.after
+        )
+
+
+def of_fewer(weights: Complex, after: Complex) -> Combination:
+    """Return the combination of some of the virtual coils. Their weights are scaled in place."""
+    kept = np.maximum(root_sum_of_squares(weights), np.float32(0.7))
+    return Combination(normalise(weights), after / kept)
 
 
 class Mixer:
-    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for modes in fours."""
+    """``virtual[mode, sample] = Σ_coil vectors[mode, coil] data[coil, sample]``, for an even number of modes.
 
-    def __init__(self, vectors: Complex) -> None:
-        fours = vectors.reshape(-1, simd.LANES, vectors.shape[1]).transpose(0, 2, 1)
-        self._factors = np.ascontiguousarray(fours, np.complex64).view(np.float32)
-        self.modes = len(vectors)
+    `lost` is the share of each masked pixel's energy that they miss.
+    """
 
-    def __call__(self, data: Complex, threads: int) -> Complex:
-        """Return the virtual coils' samples, in a buffer that this thread's next call reuses."""
+    def __init__(self, vectors: Complex, lost: Real) -> None:
+        self._vectors, self.modes, self.lost = np.array(vectors, np.complex64, order="C"), len(vectors), lost
+
+    def __call__(self, data: Complex, threads: int, earlier: Complex | None = None) -> Complex:
+        """Return the virtual coils' samples, in a buffer that this thread's next call reuses.
+
+        A matrix that is to be applied `earlier`, such as the whitening, then costs nothing.
+        """
+        vectors = self._vectors if earlier is None else np.asarray(self._vectors @ earlier, np.complex64)
         shape, data = (self.modes, data.shape[1]), data.view()
         data.flags.writeable = False  # As in gridding.
-        out = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64))
+        out, steps = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64)), shape[1] // _STEP
 
-        def work(tiles: range) -> None:
-            size = (len(data) + simd.LANES, _TILE)
-            tile = per_thread((Mixer, "tile", size), lambda: np.zeros(size, np.complex64))
-            _mix(data, self._factors, _UNIT, tiles.start, tiles.step, tile, out)
+        def work(own: range) -> None:
+            first, last = (steps * n // own.step * _STEP for n in (own.start, own.start + 1))
+            _mix(data, vectors.view(np.float32), first, last, out)
 
-        share(work, -(-shape[1] // _TILE), threads)
+        share(work, threads, threads)
+        out[:, steps * _STEP :] = vectors @ data[:, steps * _STEP :]
         return out
 
 
-@inline
-def _copy(source: Complex, start: int, target: Complex, at: int, count: int) -> None:
-    whole = count - count % simd.LANES
-    for i in range(0, whole, simd.LANES):
-        simd.store(target, at + i, simd.load(source, start + i))
-    for i in range(whole, count):
-        target.reshape(-1)[at + i] = source.reshape(-1)[start + i]
-
-
 @kernel
-def _mix(
-    data: Complex, factors: Real, unit: Complex, first: int, step: int, tile: Complex, out: Complex
-) -> None:
-    """The sums with the factors' real and imaginary parts are kept apart, and joined by `unit` = i."""
-    coils, samples = data.shape
-    turn = simd.repeat_complex(unit, 0)
-    zero = simd.scale(turn, simd.repeat_real(np.zeros(1, np.float32), 0))
-    for start in range(first * _TILE, samples, step * _TILE):
-        count = min(_TILE, samples - start)
+def _mix(data: Complex, factors: Real, first: int, last: int, out: Complex) -> None:
+    """Mix samples `first` to `last`, two modes at a time.
+
+    The sums with the real and the imaginary parts of factors[mode, 2 coil + part] are joined at the end.
+    """
+    (coils, samples), row = data.shape, factors.shape[1]
+    # Each step works from a copy. Coils that lie 2ⁿ bytes apart would fight over one cache set.
+    copy = np.zeros((coils, _STEP), np.complex64)
+    zero = simd.load_double(copy, 0)
+    for n in range(first, last, _STEP):
         for coil in range(coils):
-            _copy(data, coil * samples + start, tile, coil * _TILE, count)
-        for four in range(len(factors)):
-            for i in range(0, count, simd.LANES):
-                a = b = c = d = e = f = g = h = zero
-                for coil in range(coils):
-                    value, at = simd.load(tile, coil * _TILE + i), 8 * (four * coils + coil)
-                    a = simd.scale_add(value, simd.repeat_real(factors, at), a)
-                    b = simd.scale_add(value, simd.repeat_real(factors, at + 1), b)
-                    c = simd.scale_add(value, simd.repeat_real(factors, at + 2), c)
-                    d = simd.scale_add(value, simd.repeat_real(factors, at + 3), d)
-                    e = simd.scale_add(value, simd.repeat_real(factors, at + 4), e)
-                    f = simd.scale_add(value, simd.repeat_real(factors, at + 5), f)
-                    g = simd.scale_add(value, simd.repeat_real(factors, at + 6), g)
-                    h = simd.scale_add(value, simd.repeat_real(factors, at + 7), h)
-                at = coils * _TILE + i
-                simd.store(tile, at, simd.add(a, simd.multiply(b, turn)))
-                simd.store(tile, at + _TILE, simd.add(c, simd.multiply(d, turn)))
-                simd.store(tile, at + 2 * _TILE, simd.add(e, simd.multiply(f, turn)))
-                simd.store(tile, at + 3 * _TILE, simd.add(g, simd.multiply(h, turn)))
-            for lane in range(simd.LANES):
-                _copy(tile, (coils + lane) * _TILE, out, (simd.LANES * four + lane) * samples + start, count)
+            simd.store_double(copy, coil * _STEP, simd.load_double(data, coil * samples + n), zero)
+        for mode in range(0, len(factors), 2):
+            a = b = c = d = zero
+            for coil in range(coils):
+                value, at = simd.load_double(copy, coil * _STEP), mode * row + 2 * coil
+                a = simd.scale_add_double(value, factors, at, a)
+                b = simd.scale_add_double(value, factors, at + 1, b)
+                c = simd.scale_add_double(value, factors, at + row, c)
+                d = simd.scale_add_double(value, factors, at + row + 1, d)
+            simd.store_double(out, mode * samples + n, a, b)
+            simd.store_double(out, (mode + 1) * samples + n, c, d)

@@ -8,26 +8,34 @@ route              griddings   small FFTs   assumes
 `CombineFirst`     C           L            a timing map; coil weights constant across the blur
 `InBands`          C·B         L·B          the same, across a blur that is B times narrower
 `CorrectEachCoil`  C           C·L          a timing map
+`StrongPerTerm`    C − 4 + 4L  (C − 4)·L    a timing map for the weak virtual coils
 `GridEachTerm`     C·L         0            nothing beyond the basis
 `DirectSum`        0           0            nothing
 =================  ==========  ===========  ================================================
+
+Coils go in blocks of four. In the routes that cost C·L, a term may have a *reach*: the number of blocks,
+from the first, to which it is applied.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from rtcorr.bases.basis import Basis
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.b0 import band_centres_hz
+from rtcorr.fourier import fftw
 from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.segmented_fft import SegmentedFft
-from rtcorr.runtime.arrays import Array, Complex, pixel_grid
+from rtcorr.runtime.arrays import Array, Complex, clear, pixel_grid
 from rtcorr.runtime.elementwise import multiply, multiply_add
+from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
 
 GhostPhase = Complex | None
@@ -35,7 +43,7 @@ GhostPhase = Complex | None
 
 
 def _scratch(name: str, *shape: int) -> Complex:
-    return per_thread((name, shape), lambda: np.empty(shape, np.complex64))
+    return per_thread((name, shape), lambda: fftw.buffer(*shape))
 
 
 def _deghost(image: Complex, ghost: GhostPhase, part: int) -> Complex:
@@ -72,6 +80,13 @@ class Route(ABC):
             multiply(image, self._factors, image)
         return images
 
+    def _take_coil_weights(self) -> Complex:
+        """Hand the weights [coil, x, y] over, for a route that keeps them in a layout of its own."""
+        if (weights := self._coil_weights) is None:
+            return np.ones((1, *self._matrix), np.complex64)
+        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
+        return weights
+
     @abstractmethod
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write each coil's image, without the per-pixel factors."""
@@ -83,7 +98,7 @@ class Route(ABC):
             return
         images = _scratch("coils", len(data), *self._matrix)
         self._separate(data, images, threads, ghost)
-        out.fill(0)
+        clear(out)
         for image, weights in zip(images, self._coil_weights, strict=True):
             multiply_add(image, weights, out)
 
@@ -105,7 +120,7 @@ class DirectSum(Route):
         self._sampling, self._waves = problem.sampling, encoding_matrix(problem)
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         for part, chosen in enumerate(self._sampling.parts):
             weighted = data[:, chosen] * self._sampling.weights[chosen]
             images = self._waves.select(slice(None), chosen).times(weighted.T, threads)
@@ -119,26 +134,18 @@ class _Gridded(Route):
         weights = problem.sample_weights(shift_hz)
         self._weights = [gridder.weights(part, weights) for part in self._parts]
 
-    def _gridder_factors(self) -> Complex:
-        """Hand the coil weights over to the gridder's layout, so that they are stored once."""
-        if self._coil_weights is None:
-            return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
-        factors = self._gridder.factors(self._coil_weights)
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
-        return factors
-
 
 class GridEachTerm(_Gridded):
     """Multiplies the samples by each b_l and grids them anew, so any timing is right."""
 
     name = "gridding per term"
 
-    def __init__(self, problem: Problem, gridder: Gridder, basis: Basis) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, basis: Basis, reach: Sequence[int] = ()) -> None:
         super().__init__(problem, gridder)
-        self._basis = basis
+        self._basis, self._reach = basis, reach
         courses = problem.split.rest.time_courses
         self._modulators = [basis.modulator(gridder.arrange(part, courses)) for part in self._parts]
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._sum_terms(data, out, threads, ghost, combine=False)
@@ -149,14 +156,15 @@ class GridEachTerm(_Gridded):
     def _sum_terms(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, combine: bool) -> None:
         def work(terms: range) -> Complex:
             total = out if terms.start == 0 else np.empty_like(out)
-            total.fill(0)
+            clear(total)
             images = _scratch("term", *out.shape)
             for part, modulate in enumerate(self._modulators):
                 weights = _scratch("weights", self._weights[part].size)
                 for term in terms:
                     modulate(term, self._weights[part], weights)
                     if combine:
-                        self._gridder.combine(part, data, weights, self._coil_factors, images[0])
+                        factors = self._coil_factors[: self._reach[term] if self._reach else None]
+                        self._gridder.combine(part, data, weights, factors, images[0])
                     else:
                         self._gridder.separate(part, data, weights, images)
                     for image, target in zip(_deghost(images, ghost, part), total, strict=True):
@@ -172,26 +180,43 @@ class CorrectEachCoil(_Gridded):
 
     name = "timing map, coil by coil"
 
-    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
+    def __init__(
+        self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, reach: Sequence[int] = ()
+    ) -> None:
         # The samples are demodulated too far by as much as the deblurring takes back.
         super().__init__(problem, gridder, segmented_fft.gain, -segmented_fft.shift_hz)
-        self._segmented_fft = segmented_fft
+        self._segmented_fft, self._reach = segmented_fft, reach
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        blurred = _scratch("blurred", len(self._parts), *out.shape)
+        if len(data) == 1:
+            self._one_image(data, self._unit_factors, out[0], threads, ghost)
+            return
+
+        def add_blurred(own: int, block: int, values: Complex) -> None:
+            # One timing map may serve all parts.
+            for part in self._parts[own :: self._segmented_fft.parts]:
+                along_x = None if ghost is None else ghost[part]
+                self._gridder.add_block(part, data, block, self._weights[part], along_x, values)
+
+        work = partial(self._segmented_fft.each_coil, add_blurred, reach=self._reach, out=out)
+        share(work, -(-len(data) // LANES), threads)
+
+    @cached_property
+    def _unit_factors(self) -> Complex:
+        return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
+
+    def _one_image(
+        self, data: Complex, factors: Complex, out: Complex, threads: int, ghost: GhostPhase
+    ) -> None:
+        """Combine the coils with these factors, and correct the result."""
+        inputs = self._segmented_fft.inputs()
         for part in self._parts:
-            self._gridder.separate(part, data, self._weights[part], blurred[part], threads)
-            _deghost(blurred[part], ghost, part)
-        if self._segmented_fft.parts < len(blurred):
-            blurred[0] += blurred[1]
-
-        def work(coils: range) -> None:
-            for coil in coils:
-                for part, image in enumerate(self._segmented_fft.inputs()):
-                    image[:] = blurred[part, coil]
-                self._segmented_fft(out[coil], threads if len(data) == 1 else 1)
-
-        share(work, len(data), threads)
+            image = inputs[part] if part < len(inputs) else out
+            self._gridder.combine(part, data, self._weights[part], factors, image, threads)
+            _deghost(image, ghost, part)
+            if image is out:
+                inputs[0] += image
+        self._segmented_fft(out, threads)
 
 
 class CombineFirst(CorrectEachCoil):
@@ -201,17 +226,46 @@ class CombineFirst(CorrectEachCoil):
 
     def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
         super().__init__(problem, gridder, segmented_fft)
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        inputs = self._segmented_fft.inputs()
-        for part in self._parts:
-            image = inputs[part] if part < len(inputs) else out
-            self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
-            _deghost(image, ghost, part)
-            if image is out:
-                inputs[0] += image
-        self._segmented_fft(out, threads)
+        self._one_image(data, self._coil_factors, out, threads, ghost)
+
+
+class StrongPerTerm(Route):
+    """`GridEachTerm` for the first block of virtual coils, and `CorrectEachCoil` for the others.
+
+    The first block holds most of the signal, so the timing map's error in the others counts for little.
+    """
+
+    name = "gridding per term, and a timing map for weak coils"
+
+    def __init__(
+        self,
+        problem: Problem,
+        gridder: Gridder,
+        basis: Basis,
+        segmented_fft: SegmentedFft,
+        reach: Sequence[int],
+    ) -> None:
+        super().__init__(problem)
+        coils, self._gain = problem.combination, np.float32(segmented_fft.gain)
+        assert coils
+        self._take_coil_weights()
+        strong = problem.with_coils(replace(coils, smooth=coils.smooth[:LANES]))
+        weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / self._gain))
+        self._strong = GridEachTerm(strong, gridder, basis)
+        self._weak = CorrectEachCoil(weak, gridder, segmented_fft, [blocks - 1 for blocks in reach])
+
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._strong._separate(data[:LANES], out[:LANES], threads, ghost)
+        self._weak._separate(data[LANES:], out[LANES:], threads, ghost)
+        out[LANES:] /= self._gain
+
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        self._strong._combined(data[:LANES], out, threads, ghost)
+        self._weak._combined(data[LANES:], weak := _scratch("weak", *out.shape), threads, ghost)
+        out += weak
 
 
 class InBands(Route):
@@ -220,24 +274,23 @@ class InBands(Route):
     Each pixel interpolates between the two nearest, which cancels the first order of their errors.
     """
 
-    def __init__(
-        self, problem: Problem, gridder: Gridder, segmented_fft: Callable[[float], SegmentedFft], bands: int
-    ) -> None:
+    def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, bands: int) -> None:
         inside = problem.split.rest_hz[problem.mask]
         centres_hz = band_centres_hz(inside, bands)
-        segmented_ffts = [segmented_fft(-centre_hz) for centre_hz in centres_hz]
-        super().__init__(problem, segmented_ffts[0].gain)
+        super().__init__(problem, segmented_fft.gain)
         self.name = f"timing map, in {bands} bands"
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)  # The bands hold them.
-        self._routes = [CombineFirst(problem, gridder, one) for one in segmented_ffts]
-        for route in self._routes[1:]:
-            route._coil_factors = self._routes[0]._coil_factors
+        self._routes = [
+            CombineFirst(problem.with_coils(None), gridder, segmented_fft.shifted(-hz)) for hz in centres_hz
+        ]
+        factors = gridder.factors(self._take_coil_weights())
+        for route in self._routes:
+            route._coil_factors = factors
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
-        shares = make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
+        shares = scipy.interpolate.make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         for route, shares in zip(self._routes, self._shares, strict=True):
             route._separate(data, images := _scratch("bands", *out.shape), threads, ghost)
             out += images * shares
@@ -248,7 +301,7 @@ class InBands(Route):
 
         def work(bands: range) -> Complex:
             total, image = out if bands.start == 0 else np.empty_like(out), _scratch("band", *out.shape)
-            total.fill(0)
+            clear(total)
             for band in bands:
                 self._routes[band]._combined(data, image, threads // outer, ghost)
                 multiply_add(image, self._shares[band], total)
@@ -265,7 +318,7 @@ class Uncorrected(_Gridded):
 
     def __init__(self, problem: Problem, gridder: Gridder) -> None:
         super().__init__(problem, gridder)
-        self._coil_factors = self._gridder_factors()
+        self._coil_factors = gridder.factors(self._take_coil_weights())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         for part in self._parts:
@@ -276,7 +329,7 @@ class Uncorrected(_Gridded):
                 out += images
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        out.fill(0)
+        clear(out)
         image = _scratch("term", *out.shape)
         for part in self._parts:
             self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
