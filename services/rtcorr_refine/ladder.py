@@ -62,10 +62,10 @@ def _parse(text: str) -> Options:
 
 
 def keeping_jacobian(stages: list[Settings], live: Settings | None) -> list[Settings]:
-    """Return the stages' settings, such that naming a method undoes no earlier stage's spiral Jacobian."""
+    """Return the stages' settings, such that a named method keeps an earlier one's Jacobian and its limit."""
     kept, applied = [], bool(live and _applies_jacobian(live))
     for stage in stages:
-        named = stage.jacobian == "auto" and stage.method not in ("auto", "iterative", "none")
+        named = stage.jacobian == "auto" and stage.method not in ("auto", "none")
         kept.append(stage.model_copy(update={"jacobian": "full"}) if applied and named else stage)
         applied |= _applies_jacobian(stage)
     return kept
