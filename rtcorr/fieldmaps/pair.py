@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from rtcorr.fieldmaps.estimation import signal_mask
 from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
+from rtcorr.fieldmaps.pair_echoes import GradientEcho
 from rtcorr.fieldmaps.pair_fit import BACKGROUND, Distorted, Fit, fit_pair
 from rtcorr.fieldmaps.run_map import MOST_DRIFT_HZ, shims_differ
 from rtcorr.runtime.arrays import Bool, Real
@@ -32,6 +33,8 @@ _LEAST_OVERLAP, _GOOD_OVERLAP = 0.25, 0.8
 _LEAST_AGREEMENT, _GOOD_AGREEMENT = 0.65, 0.85
 _LARGE_MOTION_MM, _LARGE_TURN_DEG = 3.0, 3.0
 _LEAST_SHIFT_VOXELS = 0.1
+# A dropout is where one corrected scan is this much darker than the other, with bright tissue at 1.
+_DROPOUT, _MOST_DROPOUT_SHARE = 0.3, 0.005
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,6 +59,8 @@ class PairScan:
     table_mm: tuple[float, ...] | None = None
     """These three are as in `FieldMap`."""
     echo_time_s: float | None = None
+    spin_echo: bool = False
+    """Whether the header says so. Many a spin echo's does not."""
 
     @property
     def direction(self) -> Real:
@@ -129,7 +134,9 @@ def _prepared(scan: PairScan, which: str, offset_hz: float) -> Distorted:
         raise InputError(f"{name} holds NaN or infinite values; give it as the scanner made it")
     affine = scan.affine[:, [*order, 3]]
     voxel_mm = float(spacing_mm(affine)[0])
-    image = Distorted(values, affine, float(scan.voxels_per_hz) * voxel_mm, offset_hz)
+    echo = GradientEcho.in_brain(scan.echo_time_s, abs(scan.voxels_per_hz), scan.frequency_hz)
+    mm_per_hz = float(scan.voxels_per_hz) * voxel_mm
+    image = Distorted(values, affine, mm_per_hz, offset_hz, None if scan.spin_echo else echo)
     if values.max() <= max(values.min(), 0) or (
         image.coarser(4 * voxel_mm).values.std() < _LEAST_STRUCTURE * values.std()
     ):
@@ -184,6 +191,13 @@ def _check_fit(fit: Fit, agreement: float, known: Bool, first: Distorted, warn: 
         )
     if agreement < _GOOD_AGREEMENT:
         warn(f"{said}, so the map is doubtful; check that both show one head in one contrast")
+    dropped = np.mean(np.abs(fit.first - fit.second)[known] > _DROPOUT)
+    if fit.estimate.gradient_echo and dropped > _MOST_DROPOUT_SHARE:
+        warn(
+            f"the pair's scans are gradient echoes, and one or the other drops out in {dropped:.1%} of the "
+            "object; in and around dropouts, as over the sinuses and ear canals, the map can be wrong by "
+            "100 Hz; scan the pair with spin echoes, or give a dual-echo field map"
+        )
     motion, centre_mm = fit.estimate.motion, apply_affine(first.affine, ndimage.center_of_mass(known))
     moved_mm = np.linalg.norm(apply_affine(motion, centre_mm) - centre_mm)
     turned_deg = np.degrees(Rotation.from_matrix(motion[:3, :3]).magnitude())

@@ -2,10 +2,12 @@
 
 Each image I is corrected as ``I(y + s·Δf) · (1 + s·∂Δf/∂y)``, where s is its shift per hertz. Gauss-Newton
 steps lower a robust sum of the two corrected images' differences, plus the roughness of the
-displacement, on ever finer grids. Volumes have the phase axis first.
+displacement, on ever finer grids. Gradient echoes are compared with `balance` in place of the Jacobians.
+Volumes have the phase axis first.
 """
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
@@ -16,6 +18,7 @@ from scipy.spatial.transform import Rotation
 from rtcorr.analysis.poses import HEAD_RADIUS_MM
 from rtcorr.fieldmaps import pair_kernels as kernels
 from rtcorr.fieldmaps.fieldmap import spacing_mm
+from rtcorr.fieldmaps.pair_echoes import GradientEcho, balance
 from rtcorr.runtime.arrays import Real
 
 BACKGROUND = 0.1
@@ -26,7 +29,7 @@ BACKGROUND = 0.1
 _STIFFNESS, _COARSE_STIFFNESS = 0.004, 0.02
 # That of its second differences along phase, in voxels. Without it the Jacobian fits the images' ringing.
 _BENDING = 0.06
-# Differences larger than this count only linearly. Gradient echoes drop out differently in each direction.
+# Differences larger than this count only linearly. Folds and dropouts differ in each direction.
 _OUTLIER = 0.2
 # A slope of 1 folds an image over. Slopes are resisted from the first figure on, and cut off at the second.
 _STEEP, _STEEPEST = 0.8, 0.95
@@ -41,6 +44,8 @@ _NUDGE_VOXELS = 0.05
 _DAMPING = 1e-4
 # Agreement is judged on this many details across the FOV, with the field blurred by a share of one.
 _DETAILS, _BLUR = 36, 0.7
+# To save time, gradient echoes are ruled out before the finest grid if they disagree this many times more.
+_HOPELESS = 1.3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,6 +57,8 @@ class Distorted:
     affine: Real
     mm_per_hz: float
     offset_hz: float = 0.0
+    echo: GradientEcho | None = None
+    """What it would lose as a gradient echo. None, if it is known to be a spin echo."""
 
     def coarser(self, voxel_mm: float) -> "Distorted":
         """Return it blurred, on voxels of about this size along each axis whose own are smaller."""
@@ -79,6 +86,8 @@ class Estimate:
     """The sum of the steps in `_Freedom`'s five motions."""
     log_gain: float
     """The second image is multiplied by its exponential, and the first is divided by that."""
+    gradient_echo: bool = False
+    """Whether the images are taken to lose signal as their `Distorted.echo` says."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -98,15 +107,27 @@ class Fit:
 
 
 def fit_pair(first: Distorted, second: Distorted) -> tuple[Fit, float]:
-    """Return the field and the motion under which two images agree best, and `_Level.agreement`."""
+    """Return the field and the motion under which two images agree best, and `_Level.agreement`.
+
+    Few headers tell a gradient echo for sure, and a phantom's may hardly decay. So unless a scan is known
+    to be a spin echo, both kinds are fitted, and the one under which the details agree better is kept.
+    The images of the result have only their Jacobians applied, so they show what each scan has lost.
+    """
     voxel_mm = spacing_mm(first.affine)[0]
-    estimate = Estimate(np.zeros((1, 1, 1), np.float32), np.eye(4), np.zeros(5), 0.0)
+    kinds = (False, True) if first.echo and second.echo else (False,)
+    starts = [Estimate(np.zeros((1, 1, 1), np.float32), np.eye(4), np.zeros(5), 0.0, kind) for kind in kinds]
     for halvings in range(int(np.log2(len(first.values) / _FEWEST_VOXELS)), 0, -1):
         a, b = (image.coarser(voxel_mm * 2**halvings) for image in (first, second))
-        estimate = _Level(a, b, _COARSE_STIFFNESS).descend(estimate, _COARSE_STEPS).estimate
+        level = _Level(a, b, _COARSE_STIFFNESS)
+        starts = [level.descend(start, _COARSE_STEPS).estimate for start in starts]
+        if halvings == 1 and len(starts) > 1:
+            plain, with_decay = (1 - level.agreement(start) for start in starts)
+            if with_decay > _HOPELESS * plain:
+                starts.pop()
     finest = _Level(first, second, _STIFFNESS)
-    fit = finest.descend(estimate, _FINE_STEPS)
-    return fit, finest.agreement(fit.estimate)
+    fits = (finest.descend(start, _FINE_STEPS) for start in starts)
+    fit, agreement = max(((fit, finest.agreement(fit.estimate)) for fit in fits), key=itemgetter(1))
+    return finest.with_losses(fit), agreement
 
 
 class _Level:
@@ -165,6 +186,22 @@ class _Level:
         a, b = ((values - ndimage.uniform_filter(values, 3))[chosen] for values in (a, b))
         return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or 1))
 
+    def with_losses(self, fit: Fit) -> Fit:
+        """Return a fit whose images are corrected by their Jacobians alone."""
+        if not fit.estimate.gradient_echo:
+            return fit
+        plain = self._evaluate(replace(fit.estimate, gradient_echo=False))
+        return replace(fit, first=plain.first, second=plain.second)
+
+    def _factors(self, estimate: Estimate) -> tuple[Real, Real, Real | float, Real | float]:
+        """Return what each image is multiplied by, and the derivatives by the field's step along phase."""
+        step_hz, gain = _central_difference(estimate.field_hz), float(np.exp(estimate.log_gain))
+        if estimate.gradient_echo and self._first.echo and self._second.echo:
+            tilt, by_step = balance((self._first.echo, self._second.echo), self._slopes, step_hz)
+            return (1 + tilt) / gain, (1 - tilt) * gain, by_step / gain, -by_step * gain
+        a_slope, b_slope = self._slopes
+        return (1 + a_slope * step_hz) / gain, (1 + b_slope * step_hz) * gain, a_slope / gain, b_slope * gain
+
     def _read_second(self, estimate: Estimate) -> tuple[Real, Real, Real]:
         transform = np.linalg.solve(self._second.affine, estimate.motion @ self._first.affine)
         shift = self._voxels_per_hz[1] * (estimate.field_hz + self._second.offset_hz)
@@ -174,15 +211,14 @@ class _Level:
 
     def _evaluate(self, estimate: Estimate) -> Fit:
         field_hz = _unfolded(estimate.field_hz, _STEEPEST / self._steepest)
-        estimate, gain = replace(estimate, field_hz=field_hz), float(np.exp(estimate.log_gain))
+        estimate = replace(estimate, field_hz=field_hz)
         a, a_slopes = np.empty((2, *self._shape), np.float32)
         kernels.sample_lines(self._splines[0], self._voxels_per_hz[0] * field_hz, a, a_slopes)
         b, b_slopes, inside = self._read_second(estimate)
-        step_hz = _central_difference(field_hz)
-        a_factor, b_factor = (1 + self._slopes[0] * step_hz) / gain, (1 + self._slopes[1] * step_hz) * gain
+        a_factor, b_factor, a_by_step, b_by_step = self._factors(estimate)
         first, second = a * a_factor, b * b_factor
         by_field = self._voxels_per_hz[0] * a_slopes * a_factor - self._voxels_per_hz[1] * b_slopes * b_factor
-        by_slope = self._slopes[0] / gain / 2 * a - self._slopes[1] * gain / 2 * b
+        by_slope = a_by_step / 2 * a - b_by_step / 2 * b
         by_slope[[0, -1]] = 0
         misfit = _OUTLIER**2 * np.vdot(inside, np.sqrt(1 + ((first - second) / _OUTLIER) ** 2) - 1)
         steps = _uneven_steps(field_hz)
@@ -200,8 +236,7 @@ class _Level:
     def _by_motion(self, fit: Fit) -> Real:
         """Return the derivatives of ``first − second`` by the motions and the gain, shape (6, y, x, z)."""
         estimate, result = fit.estimate, np.zeros((6, *self._shape), np.float32)
-        factor = 1 + self._slopes[1] * _central_difference(estimate.field_hz)
-        factor *= float(np.exp(estimate.log_gain))
+        factor = self._factors(estimate)[1]
         for axis in (1, 2):
             nudge_mm = _NUDGE_VOXELS * float(self._spacing_mm[axis])
             motion = estimate.motion @ from_matvec(np.eye(3), nudge_mm * self._freedom.axes[axis])
@@ -291,9 +326,12 @@ class _Freedom:
         turn = Rotation.from_rotvec(step[2:5] @ self.axes / HEAD_RADIUS_MM).as_matrix()
         change = from_matvec(turn, self._centre_mm - turn @ self._centre_mm + step[:2] @ self.axes[1:])
         made_up_hz = np.tensordot(step[:5], self.moves[0], 1) / self._apart_mm_per_hz
-        log_gain = estimate.log_gain + float(step[5])
-        return Estimate(
-            estimate.field_hz + made_up_hz, estimate.motion @ change, estimate.pose_mm + step[:5], log_gain
+        return replace(
+            estimate,
+            field_hz=estimate.field_hz + made_up_hz,
+            motion=estimate.motion @ change,
+            pose_mm=estimate.pose_mm + step[:5],
+            log_gain=estimate.log_gain + float(step[5]),
         )
 
 

@@ -29,8 +29,16 @@ def scan_from_nifti(path: Path, warn: Warn) -> PairScan:
         raise InputError(f"{sidecar.path} must give {key}; add it from the scan's protocol")
     magnitude = mean_volume(list(np.moveaxis(volumes, -1, 0)))
     axis, voxels_per_hz = stated.shift(magnitude.shape, str(sidecar.path), warn)
-    facts = scan_facts(sidecar, warn)
-    return PairScan(magnitude, affine, axis, voxels_per_hz, echo_time_s=sidecar.number("EchoTime"), **facts)
+    return PairScan(
+        magnitude, affine, axis, voxels_per_hz, echo_time_s=sidecar.number("EchoTime"),
+        spin_echo=_is_spin_echo(sidecar), **scan_facts(sidecar, warn),
+    )  # fmt: skip
+
+
+def _is_spin_echo(sidecar: Sidecar) -> bool:
+    # Siemens tells it only in the sequence's name. dcm2niix's PulseSequenceType calls those gradient echoes.
+    kinds, name = (str(sidecar.values.get(key)) for key in ("ScanningSequence", "SequenceName"))
+    return "SE" in kinds or "epse" in name
 
 
 def _is_magnitude(name: MapName, sidecar: Sidecar) -> bool:
