@@ -59,8 +59,8 @@ class PairScan:
     table_mm: tuple[float, ...] | None = None
     """These three are as in `FieldMap`."""
     echo_time_s: float | None = None
-    spin_echo: bool = False
-    """Whether the header says so. Many a spin echo's does not."""
+    spin_echo: bool | None = None
+    """What the header says: False for a gradient echo, and None if it does not tell."""
 
     @property
     def direction(self) -> Real:
@@ -101,10 +101,11 @@ def map_from_pair(a: PairScan, b: PairScan, warn: Warn) -> FieldMap:
             "the pair's scans differ in echo time, and the map takes any difference of contrast for "
             "distortion; give two spin-echo or two gradient-echo scans of one protocol"
         )
-    fit, agreement = fit_pair(first, second)
+    fit, likeness = fit_pair(first, second)
     magnitude = np.maximum((fit.first + fit.inside * fit.second) / (1 + fit.inside), 0)
     known = signal_mask(magnitude) & (fit.inside > 0.5)
-    _check_fit(fit, agreement, known, first, warn)
+    _check_fit(fit, likeness.agreement, known, first, warn)
+    _check_dropouts(fit, known, a, b, warn)
     field_hz = np.moveaxis(fit.estimate.field_hz, 0, a.axis).astype(np.float64)
     magnitude = np.moveaxis(magnitude, 0, a.axis) * _brightness(a.magnitude)
     return FieldMap(
@@ -191,13 +192,6 @@ def _check_fit(fit: Fit, agreement: float, known: Bool, first: Distorted, warn: 
         )
     if agreement < _GOOD_AGREEMENT:
         warn(f"{said}, so the map is doubtful; check that both show one head in one contrast")
-    dropped = np.mean(np.abs(fit.first - fit.second)[known] > _DROPOUT)
-    if fit.estimate.gradient_echo and dropped > _MOST_DROPOUT_SHARE:
-        warn(
-            f"the pair's scans are gradient echoes, and one or the other drops out in {dropped:.1%} of the "
-            "object; in and around dropouts, as over the sinuses and ear canals, the map can be wrong by "
-            "100 Hz; scan the pair with spin echoes, or give a dual-echo field map"
-        )
     motion, centre_mm = fit.estimate.motion, apply_affine(first.affine, ndimage.center_of_mass(known))
     moved_mm = np.linalg.norm(apply_affine(motion, centre_mm) - centre_mm)
     turned_deg = np.degrees(Rotation.from_matrix(motion[:3, :3]).magnitude())
@@ -211,4 +205,21 @@ def _check_fit(fit: Fit, agreement: float, known: Bool, first: Distorted, warn: 
         warn(
             "the pair's scans are distorted alike, so the map is nearly zero; check that their phase "
             "encoding really was opposite, and that they were not corrected already"
+        )
+
+
+def _check_dropouts(fit: Fit, known: Bool, a: PairScan, b: PairScan, warn: Warn) -> None:
+    """Warn of gradient echoes that have lost signal, or whose losses the fit may have hidden."""
+    remedy = "scan both with spin echoes, or give a dual-echo field map"
+    if fit.estimate.gradient_echo:
+        if (share := np.mean(np.abs(fit.first - fit.second)[known] > _DROPOUT)) > _MOST_DROPOUT_SHARE:
+            warn(
+                f"the pair's scans look like gradient echoes, and one or the other drops out in {share:.1%} "
+                "of the object; in and around dropouts, as over the sinuses and ear canals, the map can be "
+                f"wrong by 100 Hz; {remedy}"
+            )
+    elif a.spin_echo is False or b.spin_echo is False:
+        warn(
+            "a header of the pair tells of a gradient echo, but the fit could not allow for its loss of "
+            f"signal, so the map is wrong in and around any dropouts; {remedy}"
         )

@@ -33,12 +33,20 @@ class GradientEcho:
     """TE, in halves of the echo train."""
 
     @classmethod
-    def in_brain(cls, echo_time_s: float | None, train_s: float, frequency_hz: float | None) -> "GradientEcho":
+    def in_brain(
+        cls, echo_time_s: float | None, train_s: float, frequency_hz: float | None
+    ) -> "GradientEcho":
         """Return that of a protocol, with a brain's T2* at its field strength."""
         tesla, echo_time_s = float(frequency_hz or 0) / _HZ_PER_T, float(echo_time_s or 0)
         tesla = tesla if 0 < tesla < _MOST_TESLA else _USUAL_TESLA
         echo_time_s = echo_time_s if 0 < echo_time_s < _LONGEST_ECHO_TIME_S else _USUAL_ECHO_TIME_S
-        return cls(echo_time_s * (_DECAY_PER_S + _DECAY_PER_S_PER_T * tesla), 2 * echo_time_s / float(train_s))
+        return cls(
+            echo_time_s * (_DECAY_PER_S + _DECAY_PER_S_PER_T * tesla), 2 * echo_time_s / float(train_s)
+        )
+
+    def faster(self) -> "GradientEcho":
+        """Return it with half the T2*."""
+        return GradientEcho(2 * self.decay, self.half_trains)
 
     def dimming(self, jacobian: Real) -> tuple[Real, Real]:
         """Return the log of the factor by which stretch and loss dim a voxel, and its derivative by J."""

@@ -7,7 +7,6 @@ Volumes have the phase axis first.
 """
 
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
@@ -44,8 +43,8 @@ _NUDGE_VOXELS = 0.05
 _DAMPING = 1e-4
 # Agreement is judged on this many details across the FOV, with the field blurred by a share of one.
 _DETAILS, _BLUR = 36, 0.7
-# To save time, gradient echoes are ruled out before the finest grid if they disagree this many times more.
-_HOPELESS = 1.3
+# To save time, gradient echoes are ruled out before the finest grid if their mismatch is this many times more.
+_HOPELESS = 1.5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -106,28 +105,52 @@ class Fit:
     cost: float
 
 
-def fit_pair(first: Distorted, second: Distorted) -> tuple[Fit, float]:
-    """Return the field and the motion under which two images agree best, and `_Level.agreement`.
+@dataclass(frozen=True, slots=True)
+class Likeness:
+    """How alike two images are, once corrected with a blurred field.
+
+    A rough field can make any two images alike, through its Jacobian. A true one bears blurring.
+    """
+
+    agreement: float
+    """The correlation of their details."""
+    mismatch: float
+    """The median size of their difference in the object, which dropouts do not sway."""
+
+
+def fit_pair(first: Distorted, second: Distorted) -> tuple[Fit, Likeness]:
+    """Return the field and the motion under which two images agree best, and how alike they then are.
 
     Few headers tell a gradient echo for sure, and a phantom's may hardly decay. So unless a scan is known
-    to be a spin echo, both kinds are fitted, and the one under which the details agree better is kept.
+    to be a spin echo, both kinds are fitted, and the one with less mismatch is kept.
     The images of the result have only their Jacobians applied, so they show what each scan has lost.
     """
+    if not (first.echo and second.echo):
+        return _best_fit(first, second, kinds=(False,))
+    usual = _best_fit(first, second, kinds=(False, True))
+    if not usual[0].estimate.gradient_echo:
+        return usual
+    # To allow for too little decay does more harm than too much, so half the T2* is tried as well.
+    a, b = replace(first, echo=first.echo.faster()), replace(second, echo=second.echo.faster())
+    return min(usual, _best_fit(a, b, kinds=(True,)), key=lambda result: result[1].mismatch)
+
+
+def _best_fit(first: Distorted, second: Distorted, kinds: tuple[bool, ...]) -> tuple[Fit, Likeness]:
+    """Return what `fit_pair` does, among these values of `Estimate.gradient_echo`."""
     voxel_mm = spacing_mm(first.affine)[0]
-    kinds = (False, True) if first.echo and second.echo else (False,)
     starts = [Estimate(np.zeros((1, 1, 1), np.float32), np.eye(4), np.zeros(5), 0.0, kind) for kind in kinds]
     for halvings in range(int(np.log2(len(first.values) / _FEWEST_VOXELS)), 0, -1):
         a, b = (image.coarser(voxel_mm * 2**halvings) for image in (first, second))
         level = _Level(a, b, _COARSE_STIFFNESS)
         starts = [level.descend(start, _COARSE_STEPS).estimate for start in starts]
         if halvings == 1 and len(starts) > 1:
-            plain, with_decay = (1 - level.agreement(start) for start in starts)
+            plain, with_decay = (level.likeness(start).mismatch for start in starts)
             if with_decay > _HOPELESS * plain:
                 starts.pop()
     finest = _Level(first, second, _STIFFNESS)
     fits = (finest.descend(start, _FINE_STEPS) for start in starts)
-    fit, agreement = max(((fit, finest.agreement(fit.estimate)) for fit in fits), key=itemgetter(1))
-    return finest.with_losses(fit), agreement
+    results = [(finest.with_losses(fit), finest.likeness(fit.estimate)) for fit in fits]
+    return min(results, key=lambda result: result[1].mismatch)
 
 
 class _Level:
@@ -168,11 +191,8 @@ class _Level:
                 break
         return fit
 
-    def agreement(self, estimate: Estimate) -> float:
-        """Return the correlation of the images' details, once corrected with a blurred field.
-
-        A rough field can make any two images alike, through its Jacobian. A true one bears blurring.
-        """
+    def likeness(self, estimate: Estimate) -> Likeness:
+        """Return how well an estimate explains the images."""
         detail_mm = self._spacing_mm[0] * max(2, len(estimate.field_hz) / _DETAILS)
         blurred_hz = ndimage.gaussian_filter(
             estimate.field_hz, _BLUR * detail_mm / self._spacing_mm, truncate=3
@@ -183,8 +203,9 @@ class _Level:
             for values in (fit.first, fit.second, fit.inside)
         )
         chosen = (a + b > 2 * BACKGROUND) & (inside > 0.5)
+        mismatch = float(np.median(np.abs(a - b)[chosen])) if chosen.any() else np.inf
         a, b = ((values - ndimage.uniform_filter(values, 3))[chosen] for values in (a, b))
-        return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or 1))
+        return Likeness(float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or 1)), mismatch)
 
     def with_losses(self, fit: Fit) -> Fit:
         """Return a fit whose images are corrected by their Jacobians alone."""

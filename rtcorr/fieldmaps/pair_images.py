@@ -35,10 +35,12 @@ def scan_from_nifti(path: Path, warn: Warn) -> PairScan:
     )  # fmt: skip
 
 
-def _is_spin_echo(sidecar: Sidecar) -> bool:
-    # Siemens tells it only in the sequence's name. dcm2niix's PulseSequenceType calls those gradient echoes.
+def _is_spin_echo(sidecar: Sidecar) -> bool | None:
+    # Siemens tells it only in the sequence's name. dcm2niix's PulseSequenceType can be wrong.
     kinds, name = (str(sidecar.values.get(key)) for key in ("ScanningSequence", "SequenceName"))
-    return "SE" in kinds or "epse" in name
+    if "SE" in kinds or "epse" in name:
+        return True
+    return False if "GR" in kinds or "epfid" in name else None
 
 
 def _is_magnitude(name: MapName, sidecar: Sidecar) -> bool:

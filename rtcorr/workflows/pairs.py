@@ -123,7 +123,7 @@ def pair_scan(
         mean_volume([volume.data for volume in whole]), whole[0].affine, *shifts[min(shifts)],
         protocol.frequency_hz, protocol.examination, protocol.shim,
         echo_time_s=next(iter(protocol.echo_times_s), None),
-        spin_echo=settings.time_origin == "echo" or bool(protocol.parameters.get("spinEcho")),
+        spin_echo=True if protocol.parameters.get("spinEcho") else None,
     )  # fmt: skip
 
 

@@ -41,6 +41,20 @@ def test_the_readout_time_is_one_spacing_short_of_the_shift_per_hertz(tmp_path, 
     assert (scan.axis, scan.voxels_per_hz) == (1, pytest.approx(-0.04))
 
 
+@pytest.mark.parametrize(
+    ("keys", "spin_echo"),
+    [
+        ({"ScanningSequence": "EP", "SequenceName": "epse2d1_72"}, True),
+        ({"ScanningSequence": ["EP", "SE"]}, True),
+        ({"ScanningSequence": "EP", "SequenceName": "*epfid2d1_64"}, False),
+        ({"ScanningSequence": "EP\\GR"}, False),
+        ({"ScanningSequence": "EP\\RM", "PulseSequenceType": "Multiband Gradient Echo EPI"}, None),
+    ],
+)
+def test_the_sidecar_may_tell_the_kind_of_echo(tmp_path, keys, spin_echo):
+    assert scan_from_nifti(write(tmp_path, "a", **keys), pytest.fail).spin_echo is spin_echo
+
+
 def test_times_that_disagree_get_a_warning(tmp_path):
     warnings = []
     scan = scan_from_nifti(write(tmp_path, "a", EffectiveEchoSpacing=2 * SPACING_S), warnings.append)
@@ -140,7 +154,7 @@ def test_a_phantoms_raw_pair_corrects_three_other_pairs(tmp_path, measured):
         return [next((measured / "epi-blip-pairs").glob(f"*{name}*pe{sign}.h5")) for sign in "+-"]
 
     up, down = pair("480")
-    run("fieldmap", up, "--reverse", down, "-o", tmp_path / "map.nii")
+    assert "gradient echo" not in run("fieldmap", up, "--reverse", down, "-o", tmp_path / "map.nii")
 
     # The scanner's frequency wandered by 3 Hz before the basic pair, which its header does not tell.
     for name, offset_hz, least in (
