@@ -43,7 +43,7 @@ _NUDGE_VOXELS = 0.05
 _DAMPING = 1e-4
 # Agreement is judged on this many details across the FOV, with the field blurred by a share of one.
 _DETAILS, _BLUR = 36, 0.7
-# To save time, gradient echoes are ruled out before the finest grid if their mismatch is this many times more.
+# To save time, gradient echoes are ruled out before the finest grid if they mismatch this many times more.
 _HOPELESS = 1.5
 
 
