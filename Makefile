@@ -22,7 +22,7 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 bench: .venv/has-benchmarks
-	for name in accuracy quality speed threads reading live beside refine concomitant solver through_plane probes \
+	for name in accuracy quality speed threads reading live beside refine concomitant solver seven_tesla through_plane probes \
 		jacobian line_phase multiband parallel images day pair pair_simulated restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:

@@ -1,32 +1,44 @@
-"""The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator; then live.
+"""The iterative solver on one thread: beside its peers, Toeplitz embedding and the exact operator.
 
-The peers get rtcorr's basis and density weights, and the fewest steps that come within a twentieth of its
-error, or else their best. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
+The frames are of the realistic head in its helmet. Each solver takes the fewest steps that come within a
+twentieth of the error that rtcorr's default leaves, or else its best number. The peers get rtcorr's basis and
+density weights. mri-nufft's operator is also run inside rtcorr's solver, to compare the operators.
+seven_tesla.py has an accelerated protocol, and a live run.
 """
 
 import measure  # isort: skip
 
-import tempfile
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-import live
 import peers
 import protocols
 import rtcorr
 from rtcorr.analysis.quality import image_error
-from rtcorr.formats.nifti import write_volume
 from rtcorr.fourier import fftw
 from rtcorr.fourier.direct import EncodingMatrix
+from rtcorr.recon.operators import Operator
 from rtcorr.recon.request import REGULARISATION
 from rtcorr.recon.solvers import ConjugateGradients
 from rtcorr.runtime.arrays import phasor
 from rtcorr.simulate import trajectories
 
 ITERATIONS = 6
+
+
+class Borrowed(Operator):
+    """A peer's signal model, for rtcorr's solver."""
+
+    def __init__(self, problem, peer):
+        super().__init__(problem)
+        self._peer = peer
+
+    def forward(self, image, *_):
+        return self._peer.forward(image)
+
+    def adjoint(self, data, *_):
+        return self._peer.adjoint(data)
 
 
 class Toeplitz:
@@ -74,33 +86,39 @@ def report(times, notes):
 
 
 def against_peers(frame):
-    ours = frame.plan(method="iterative", iterations=ITERATIONS, precorrection="centre")
+    ours = frame.plan(method="iterative", precorrection="centre")
     problem, data = ours._problem.with_coils(ours._combination), frame.kspace.reshape(frame.coils, -1)
     split, basis = problem.split, ours._basis
     terms = (
         basis.spatial() * problem.phase_at_centre,
         basis.temporal(split.rest.time_courses) * phasor(split.demodulation),
     )
-    contenders = {"rtcorr": partial(frame.plan(method="iterative", iterations=ITERATIONS), frame.kspace)}
     k, coils = problem.sampling.k, problem.combination.smooth
 
     def error(image):
         return image_error(image, frame.truth, frame.mask)
 
-    goal = 1.05 * error(contenders["rtcorr"]())
-    for name, make in {"mri-nufft": peers.mri_nufft_cg, "SigPy": peers.sigpy_cg}.items():
-        solve, errors = make(k, np.abs(problem.sampling.weights), coils, *terms), {}
-        for steps in (*range(2, 12), *range(12, 40, 3)):
-            errors[steps] = error(solve(data, steps))
+    def fewest_steps(solve):
+        errors = {}
+        for steps in (*range(1, 12), *range(12, 40, 3)):
+            errors[steps] = error(solve(steps))
             if errors[steps] <= goal:
                 break
-        steps = min(errors, key=errors.get)
-        contenders[f"{name}, {steps} steps"] = partial(solve, data, steps)
-    operator = peers.MriNufftOperator(k, coils, *terms)
+        return min(errors, key=errors.get)
+
+    goal = 1.05 * error(frame.plan(method="iterative")(frame.kspace))
+    iterations = fewest_steps(lambda steps: frame.plan(method="iterative", iterations=steps)(frame.kspace))
+    own = frame.plan(method="iterative", iterations=iterations)
+    contenders = {"rtcorr": partial(own, frame.kspace)}
+    for name, make in {"mri-nufft": peers.mri_nufft_cg, "SigPy": peers.sigpy_cg}.items():
+        solve = partial(make(k, np.abs(problem.sampling.weights), coils, *terms), data)
+        steps = fewest_steps(solve)
+        contenders[f"{name}, {steps} steps"] = partial(solve, steps)
+    operator = Borrowed(problem, peers.MriNufftOperator(k, coils, *terms))
     contenders["mri-nufft in our solver"] = partial(
-        ConjugateGradients(problem, operator, ITERATIONS, REGULARISATION), data
+        ConjugateGradients(problem, operator, iterations, REGULARISATION), data
     )
-    print(f"{frame.name}; {ours}")
+    print(f"{frame.name}; {own}")
     errors = {
         who: f"{image_error(solve(), frame.truth, frame.mask):.2%} error" for who, solve in contenders.items()
     }
@@ -136,7 +154,7 @@ def against_toeplitz(frame):
 
 def against_the_matrix():
     k, times_s = trajectories.spiral_out(128, 4, 5000), 0.02 + np.arange(5000) * 4e-6
-    frame = protocols.Frame("", k, times_s, 128, 8, 60, fine=1.25)
+    frame = protocols.BrainFrame("", k, times_s, 128, 8, 60, fine=1.25)
     # Eddy currents of second and third order, each of about 15 Hz at 10 cm.
     strengths = (
         2
@@ -159,28 +177,14 @@ def against_the_matrix():
     report(times, {"rtcorr": f"{image_error(fast(data), exact(data), frame.mask):.2%} from the other"})
 
 
-def live_feed():
-    scanner = replace(live.SCANNER, coils=8)
-    volume = [readout for block in scanner.blocks() for readout in block]
-    measure.RESULTS.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=measure.RESULTS) as name:
-        write_volume(fieldmap := Path(name) / "map.nii", scanner.fieldmap_hz(), scanner.affine)
-        options = ("--fieldmap", fieldmap, "--method", "iterative", "--iterations", ITERATIONS)
-        service = live.Service(Path(name) / "service", *options).start()
-        try:
-            live.report_latency(
-                "Live at 20 slices/s", *live.over_zeromq(service, volume, 12 * live.SLICES, 20)
-            )
-            live.report_rate("Live, unpaced", *live.over_zeromq(service, volume, 25 * live.SLICES, np.inf))
-        finally:
-            service.stop()
+def single_shot(coils):
+    """A 64² spiral of 20 ms at TE 30 ms, in the 120 Hz of a slice of the realistic head and its helmet."""
+    k, times_s = trajectories.spiral_out(64, 1, 5000), 0.03 + np.arange(5000) * 4e-6
+    return protocols.BrainFrame(f"single-shot spiral, 64², {coils} coils", k, times_s, 64, coils, 120)
 
 
 if __name__ == "__main__":
     for coils in (8, 32):
-        against_peers(
-            replace(protocols.single_shot(), coils=coils, name=f"single-shot spiral, 64², {coils} coils")
-        )
-    against_toeplitz(replace(protocols.single_shot(), coils=8))
+        against_peers(single_shot(coils))
+    against_toeplitz(single_shot(8))
     against_the_matrix()
-    live_feed()

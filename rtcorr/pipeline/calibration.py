@@ -226,6 +226,8 @@ def from_whitened(
     maps.penalties[0, with_rows(found.mask & _mapped_object(field), images.shape[2])] = 0
     unit = with_rows(maps.sets[0], rows)
     combination = Combination(unit, mixing.shading(unit).astype(np.complex64))
+    if sampling and not sampling.lines:  # Only lines are solved with the further set, which is large.
+        return replace(found, combination=replace(combination, smooth=unit.copy()))
     return replace(found, combination=combination, coil_maps=maps)
 
 

@@ -71,7 +71,9 @@ class Preparation(ABC):
             affine = slice_affine(frame.first, run.protocol, run.warn)
             field = run.maps.on_slice(counter, affine) if run.maps else None
             self._early[counter] = (len(frame.readouts), self._learn(frame, field, self._whitening(frame)))
-            if len(frame.readouts) >= run.protocol.encoded.matrix[1] and not self._intake.awaits_single_bands:
+            shots = run.protocol.trajectory == "spiral" and run.protocol.declared("kspace_encoding_step_1")
+            whole = shots if shots and shots > 1 else run.protocol.encoded.matrix[1]
+            if len(frame.readouts) >= whole and not self._intake.awaits_single_bands:
                 references.release(counter)  # Nothing can be missing.
         return self._early.get(counter, (0, None))[1]
 

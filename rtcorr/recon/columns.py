@@ -8,13 +8,14 @@ the phase oversampling, and has further unknowns where the object wraps round.
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 from scipy.linalg import lu_factor, lu_solve
 
 from rtcorr.coils.compression import Mixer
 from rtcorr.coils.espirit import with_rows
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.fourier.timing import grid_frequencies
+from rtcorr.recon.echo_loss import one_pass_share
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.solvers import Solver
@@ -72,7 +73,7 @@ def _column_means_hz(problem: Problem) -> Array:
 
 def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
     """Return the matrix [known, wanted] of a spline, which is constant past its ends."""
-    spline = make_interp_spline(known, np.eye(len(known)), degree, axis=1)
+    spline = scipy.interpolate.make_interp_spline(known, np.eye(len(known)), degree, axis=1)
     return np.asarray(spline(np.clip(wanted, known[0], known[-1])))
 
 
@@ -181,6 +182,10 @@ class ColumnSolver(Solver):
 
     def _sides(self, data: Complex, ghost: GhostPhase) -> Complex:
         """Return each coil's ``Aᴴ w s``, shape (x, point, coil)."""
+        return np.asarray(self._waves.swapaxes(1, 2) @ self._hybrid(data, ghost))
+
+    def _hybrid(self, data: Complex, ghost: GhostPhase) -> Complex:
+        """Return the weighted lines, transformed along read: shape (x, line, coil)."""
         lines = data.reshape(len(data), len(self._heights), -1).swapaxes(0, 1)
         hybrid = np.empty((self._matrix[0], *lines.shape[:2]), np.complex64)
         for chosen, reader, part in self._groups:
@@ -188,7 +193,7 @@ class ColumnSolver(Solver):
             samples = lines[chosen].reshape(-1, lines.shape[2])
             hybrid[:, chosen] = (turned @ samples.T).reshape(len(hybrid), len(chosen), -1)
         hybrid *= self._heights[:, None]
-        return np.asarray(self._waves.swapaxes(1, 2) @ hybrid)
+        return hybrid
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         out[:] = (self._inverses @ self._sides(data, ghost)).transpose(2, 0, 1)
@@ -201,3 +206,29 @@ class ColumnSolver(Solver):
         again = sides[np.arange(len(sides))[:, None], self._twice]
         sums = np.vecdot(self._coils[:, :points], sides), np.vecdot(self._coils[:, points:], again)
         return np.asarray(self._inverses @ np.hstack(sums)[..., None])[..., 0]
+
+
+class LimitedColumns(ColumnSolver):
+    """It gives way to the one-pass image where the echo is lost."""
+
+    def __init__(self, problem: Problem, beta: float, mixer: Mixer | None = None) -> None:
+        super().__init__(problem, beta, mixer)
+        self._lost, sampling = one_pass_share(problem), problem.sampling
+        assert sampling.lines
+        since_excitation_s = sampling.lines.echo_times_s(sampling.k, sampling.times_s) + sampling.centre_s
+        turns = np.outer(pixel_offsets(self._matrix[1]), sampling.lines.ky)
+        turns = turns + problem.fieldmap_hz[..., None] * since_excitation_s
+        self._one_pass = phasor(turns) * (self._lost * problem.jacobian).astype(np.float32)[..., None]
+        self._pixel_coils = problem.combination.smooth if problem.combination else np.ones((1, 1, 1), "F")
+
+    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        super()._separate(data, out, threads, ghost)
+        out[:] = out * (1 - self._lost) + self._coil_images(data, ghost)
+
+    def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
+        super()._combined(data, out, threads, ghost)
+        one_pass = np.sum(self._pixel_coils.conj() * self._coil_images(data, ghost), axis=0)
+        out[:] = out * (1 - self._lost) + one_pass
+
+    def _coil_images(self, data: Complex, ghost: GhostPhase) -> Complex:
+        return np.moveaxis(self._one_pass @ self._hybrid(data, ghost), 2, 0)

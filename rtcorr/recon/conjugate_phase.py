@@ -12,13 +12,12 @@ from rtcorr.bases.chebyshev import Chebyshev
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
 from rtcorr.bases.weighted import AddedTerms
-from rtcorr.coils.compression import Modes
 from rtcorr.fields.phase import Phase
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import JACOBIAN_SHARE, Recipe
-from rtcorr.recon.reductions import compress, precorrections
+from rtcorr.recon.reductions import compress, precorrections, sortable, spare_weak_coils, strongest_coils
 from rtcorr.recon.request import MOST_LEVELS, Request
 from rtcorr.recon.routes import Uncorrected
 from rtcorr.recon.trial import Trial
@@ -50,7 +49,7 @@ def search_conjugate_phase(problem: Problem, request: Request, magnitude: Real) 
         found.append(_choose(replace(plain, problem=candidate), magnitude))
         if not found[-1][0]:
             break
-    return min(found, key=lambda ranked: ranked[:2])[2]
+    return spare_weak_coils(min(found, key=lambda ranked: ranked[:2])[2])
 
 
 def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
@@ -71,7 +70,7 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     svd = factorise(target)
     small = problem
     if problem.combination and len(problem.combination.smooth) > _TRIAL_COILS:
-        small = problem.with_coils(Modes.of(problem.combination, problem.mask).keep(_TRIAL_COILS))
+        small = strongest_coils(plain, _TRIAL_COILS)
     fine, added, extra = svd.within(_REFERENCE_SHARE * tolerance), None, 0
     if jacobian := problem.spiral_jacobian:
         added = AddedTerms(target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
@@ -143,4 +142,6 @@ def _routes(plain: Recipe) -> list[Recipe]:
     counts = (1,) if not problem.combination else (1, 2, 3, 0) if plain.request.coil_shortcuts else (0,)
     timings = (True, False) if problem.split.sampling.lines and problem.sampling.seconds_per_ky else (False,)
     shortcuts = [replace(plain, route="timing map", bands=n, along_y=y) for n in counts for y in timings]
+    if sortable(plain):
+        shortcuts.append(replace(plain, route="strong per term"))
     return [*shortcuts, replace(plain, route="per term")]

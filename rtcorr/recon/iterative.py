@@ -8,6 +8,7 @@ from rtcorr.bases.basis import Basis, SmoothBasis
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.target import Target
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
+from rtcorr.fourier.sampling import ALIASED
 from rtcorr.recon.columns import column_error, separates
 from rtcorr.recon.operators import LowRank
 from rtcorr.recon.problem import Problem
@@ -15,8 +16,10 @@ from rtcorr.recon.recipe import OPERATOR_SHARE, Recipe, series_of
 from rtcorr.recon.reductions import compress, precorrections
 from rtcorr.recon.request import FINEST_TOLERANCE, MOST_LEVELS, Request
 from rtcorr.recon.routes import encoding_matrix
+from rtcorr.recon.tiles import tiles_pay
 
 _CHECKED = 400
+_FEWEST_TILED_TERMS = 4
 
 
 def search_iterative(problem: Problem, request: Request) -> Recipe:
@@ -26,7 +29,24 @@ def search_iterative(problem: Problem, request: Request) -> Recipe:
         problem, mixer, _ = compress(problem, request)
     if request.pixel_basis == "point" and not request.basis.startswith("taylor") and separates(problem):
         return Recipe(request, problem, "columns", mixer=mixer, error=column_error(problem))
-    return replace(search_operator(problem, request), mixer=mixer)
+    recipe = replace(_search_tiles(problem, request) or search_operator(problem, request), mixer=mixer)
+    # Unfolding stops short of convergence, and there conjugate gradients are not linear.
+    if request.jacobian == "full" and (recipe.tiled or problem.sampling.gap > ALIASED):
+        return replace(recipe, route="fixed steps")
+    return recipe
+
+
+def _search_tiles(problem: Problem, request: Request) -> Recipe | None:
+    """Return the signal model tile by tile, if that is quicker and the request leaves the basis open."""
+    free = request.basis == "svd" and not request.levels and request.precorrection == "auto"
+    if not (free and tiles_pay(problem, KERNELS[0])):
+        return None
+    # Each tile takes out its own plane, so all slices can share one trajectory and its gridders.
+    whole = search_operator(problem, replace(request, precorrection="centre"))
+    if whole.terms < _FEWEST_TILED_TERMS or not tiles_pay(problem, whole.kernel):
+        return None
+    error = float(np.hypot(whole.error, OPERATOR_SHARE * request.tolerance))
+    return replace(whole, request=request, basis=None, tiled=True, error=error)
 
 
 def search_operator(problem: Problem, request: Request) -> Recipe:

@@ -63,6 +63,8 @@ class Plan:
     def __init__(self, problem: Problem, recipe: Recipe, threads: int = 1) -> None:
         self.method: str = recipe.method
         self.levels: int | None = unweighted(recipe.basis).terms if recipe.basis else None
+        if recipe.tiled:  # Those that the whole slice would need.
+            self.levels = recipe.terms
         self.expected_error: float = recipe.error
         self._route, self._basis, self._mixer = recipe.make_route(), recipe.basis, recipe.mixer
         self._problem, self._request = recipe.problem.with_coils(None), recipe.request
@@ -180,10 +182,16 @@ def build(problem: Problem, recipe: Recipe, threads: int = 1) -> Plan:
     return Plan(problem, recipe.for_map(problem), threads)
 
 
-def apply(plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None) -> Array:
-    """Apply `plan` to contiguous data[coil, sample] of the right shape."""
+def apply(
+    plan: Plan, data: Complex, threads: int, ghost: GhostPhase = None, mixing: Complex | None = None
+) -> Array:
+    """Apply `plan` to contiguous data[coil, sample] of the right shape, or to ``mixing @ data``."""
     with np.errstate(invalid="ignore", over="ignore"):
-        image = plan._route(plan._mixer(data, threads) if plan._mixer else data, threads, ghost)
+        if plan._mixer:
+            coils = plan._mixer(data, threads, mixing)
+        else:
+            coils = data if mixing is None else mixing @ data
+        image = plan._route(coils, threads, ghost)
     # One bad sample reaches every pixel, so there is no need to search the data first.
     if not np.isfinite(image[0, 0]):
         checks.finite("kspace", data)
@@ -275,7 +283,8 @@ def plan(
     jacobian
         The intensity correction for the field's slope. ``full`` applies it to any trajectory, and ``epi`` to
         an EPI alone. ``auto`` is ``full`` if `method` is ``auto``, and otherwise ``epi``. ``none`` only moves
-        the signal back in place. It does nothing for ``iterative``, whose model holds the pile-up.
+        the signal back in place. For ``iterative``, ``full`` limits the solver where the echo has left
+        k-space, and unfolds by steps that are exactly linear.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
     request = checked(

@@ -1,7 +1,7 @@
 """A recipe: all that a search has chosen. Following it again for another map takes no trials."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -18,12 +18,15 @@ from rtcorr.fields.terms import Terms
 from rtcorr.fourier.interpolation import KERNELS, KaiserBessel
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.recon import routes
-from rtcorr.recon.columns import ColumnSolver
+from rtcorr.recon.columns import ColumnSolver, LimitedColumns
+from rtcorr.recon.echo_loss import one_pass_share
+from rtcorr.recon.fixed_steps import FixedSteps
 from rtcorr.recon.operators import LowRank, OnDemand, Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.request import Request
 from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.recon.solvers import ConjugateGradients
+from rtcorr.recon.tiles import Tiled
 from rtcorr.runtime.arrays import Complex, Real
 
 OPERATOR_SHARE = 0.65
@@ -34,7 +37,16 @@ JACOBIAN_SHARE = 0.25
 
 _ROUGH = 0.05
 
-RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients"]
+RouteName = Literal[
+    "direct sum",
+    "gridding",
+    "timing map",
+    "strong per term",
+    "per term",
+    "columns",
+    "conjugate gradients",
+    "fixed steps",
+]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,12 +67,16 @@ class Recipe:
     terms: int = 0
     mixer: Mixer | None = None
     """Makes the virtual coils."""
+    reach: tuple[int, ...] = ()
+    """To how many blocks of four virtual coils each term is applied; empty for all."""
+    tiled: bool = False
+    """Whether a solver's operator goes tile by tile, each with a basis of its own in place of `basis`."""
     error: float = 0.0
     """Expected against the direct sum; for a solver, that of its model."""
 
     @property
     def iterative(self) -> bool:
-        return self.route in ("columns", "conjugate gradients")
+        return self.route in ("columns", "conjugate gradients", "fixed steps")
 
     @property
     def method(self) -> str:
@@ -93,31 +109,53 @@ class Recipe:
             return OnDemand(problem, rect=rect)
         return LowRank(problem, problem.split.sampling.gridder(self.kernel), self.basis, rect=rect)
 
+    def _make_solver(self) -> routes.Route:
+        problem, request = self.problem, self.request
+        if self.tiled:
+            error, rect = OPERATOR_SHARE * request.tolerance, request.pixel_basis == "rect"
+            operator: Operator = Tiled(problem, self.kernel, error, rect=rect)
+        else:
+            operator = self.make_operator()
+        given = (problem, operator, request.iterations, request.regularisation)
+        if self.route == "fixed steps":
+            solver: routes.Route = FixedSteps(*given, request.tolerance)
+        else:
+            solver = ConjugateGradients(*given, limited=request.jacobian == "full")
+        if self.tiled:
+            solver.name += ", tile by tile"
+        return solver
+
     def make_route(self) -> routes.Route:
         """Return what turns samples into the image."""
         problem, basis, request = self.problem, self.basis, self.request
         if self.route == "direct sum":
             return _WeightedSum(problem) if problem.spiral_jacobian else routes.DirectSum(problem)
         if self.route == "columns":
-            return ColumnSolver(problem, request.regularisation, self.mixer)
-        if self.route == "conjugate gradients":
-            operator = self.make_operator()
-            return ConjugateGradients(problem, operator, request.iterations, request.regularisation)
+            limited = request.jacobian == "full" and one_pass_share(problem).any()
+            solver = LimitedColumns if limited else ColumnSolver
+            return solver(problem, request.regularisation, self.mixer)
+        if self.iterative:
+            return self._make_solver()
         if basis is None:
             return routes.Uncorrected(problem, problem.sampling.gridder(self.kernel))
         sampling, courses = problem.split.sampling, problem.split.rest.time_courses
         gridder = sampling.gridder(self.kernel)
+        # The basis of a simpler map may have fewer terms than were chosen.
+        reach = self.reach if len(self.reach) == basis.terms else ()
         if self.route == "per term":
-            return routes.GridEachTerm(problem, gridder, basis)
+            return routes.GridEachTerm(problem, gridder, basis, reach)
         if self.along_y:
             timing = sampling.line_timing_map if len(courses) == 1 else sampling.line_map_of(courses)
-            segmented_fft = partial(SegmentedFft, basis, [timing], (1,))
+            segmented_fft = SegmentedFft(basis, [timing], (1,))
         else:
-            segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
+            segmented_fft = SegmentedFft(basis, problem.timing_maps, (0, 1))
+        if self.route == "strong per term":
+            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft, reach)
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
-        route = routes.CombineFirst if self.bands else routes.CorrectEachCoil
-        return route(problem, gridder, segmented_fft())
+        if self.bands:
+            return routes.CombineFirst(problem, gridder, segmented_fft)
+        return routes.CorrectEachCoil(problem, gridder, segmented_fft, reach)
 
 
 class _WeightedSum(routes.DirectSum):

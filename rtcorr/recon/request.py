@@ -59,4 +59,5 @@ def unfolding(request: Request) -> Request:
     """Return the request for accelerated data, where only a solver will do: the method names its basis."""
     levels = None if request.method == "auto" else request.levels
     basis = request.basis if request.method in ("auto", "iterative", "none") else request.method
-    return replace(request, method="iterative", basis=basis, levels=levels)
+    jacobian = "full" if request.jacobian == request.method == "auto" else request.jacobian
+    return replace(request, method="iterative", basis=basis, levels=levels, jacobian=jacobian)
