@@ -216,7 +216,7 @@ def _check_dropouts(fit: Fit, known: Bool, a: PairScan, b: PairScan, warn: Warn)
             warn(
                 f"the pair's scans look like gradient echoes, and one or the other drops out in {share:.1%} "
                 "of the object; in and around dropouts, as over the sinuses and ear canals, the map can be "
-                f"wrong by 100 Hz; {remedy}"
+                f"wrong by 100 Hz or more; {remedy}"
             )
     elif a.spin_echo is False or b.spin_echo is False:
         warn(

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Real
 
-# A brain's R2* is about 14/s at 1.5 T, 20/s at 3 T and 36/s at 7 T (Peters et al., Magn Reson Imaging 2007).
+# A brain's R2* is about 14/s at 1.5 T, 20/s at 3 T and 36/s at 7 T.
 _DECAY_PER_S, _DECAY_PER_S_PER_T = 8.0, 4.0
 _HZ_PER_T = 42.576e6
 # For headers that do not tell, or give other units.
