@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from rtcorr.fieldmaps.estimation import signal_mask
 from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
+from rtcorr.fieldmaps.pair_echoes import GradientEcho
 from rtcorr.fieldmaps.pair_fit import BACKGROUND, Distorted, Fit, fit_pair
 from rtcorr.fieldmaps.run_map import MOST_DRIFT_HZ, shims_differ
 from rtcorr.runtime.arrays import Bool, Real
@@ -32,6 +33,8 @@ _LEAST_OVERLAP, _GOOD_OVERLAP = 0.25, 0.8
 _LEAST_AGREEMENT, _GOOD_AGREEMENT = 0.65, 0.85
 _LARGE_MOTION_MM, _LARGE_TURN_DEG = 3.0, 3.0
 _LEAST_SHIFT_VOXELS = 0.1
+# A dropout is where one corrected scan is this much darker than the other, with bright tissue at 1.
+_DROPOUT, _MOST_DROPOUT_SHARE = 0.3, 0.005
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,6 +59,8 @@ class PairScan:
     table_mm: tuple[float, ...] | None = None
     """These three are as in `FieldMap`."""
     echo_time_s: float | None = None
+    spin_echo: bool | None = None
+    """What the header says: False for a gradient echo, and None if it does not tell."""
 
     @property
     def direction(self) -> Real:
@@ -96,10 +101,11 @@ def map_from_pair(a: PairScan, b: PairScan, warn: Warn) -> FieldMap:
             "the pair's scans differ in echo time, and the map takes any difference of contrast for "
             "distortion; give two spin-echo or two gradient-echo scans of one protocol"
         )
-    fit, agreement = fit_pair(first, second)
+    fit, likeness = fit_pair(first, second)
     magnitude = np.maximum((fit.first + fit.inside * fit.second) / (1 + fit.inside), 0)
     known = signal_mask(magnitude) & (fit.inside > 0.5)
-    _check_fit(fit, agreement, known, first, warn)
+    _check_fit(fit, likeness.agreement, known, first, warn)
+    _check_dropouts(fit, known, a, b, warn)
     field_hz = np.moveaxis(fit.estimate.field_hz, 0, a.axis).astype(np.float64)
     magnitude = np.moveaxis(magnitude, 0, a.axis) * _brightness(a.magnitude)
     return FieldMap(
@@ -129,7 +135,9 @@ def _prepared(scan: PairScan, which: str, offset_hz: float) -> Distorted:
         raise InputError(f"{name} holds NaN or infinite values; give it as the scanner made it")
     affine = scan.affine[:, [*order, 3]]
     voxel_mm = float(spacing_mm(affine)[0])
-    image = Distorted(values, affine, float(scan.voxels_per_hz) * voxel_mm, offset_hz)
+    echo = GradientEcho.in_brain(scan.echo_time_s, abs(scan.voxels_per_hz), scan.frequency_hz)
+    mm_per_hz = float(scan.voxels_per_hz) * voxel_mm
+    image = Distorted(values, affine, mm_per_hz, offset_hz, None if scan.spin_echo else echo)
     if values.max() <= max(values.min(), 0) or (
         image.coarser(4 * voxel_mm).values.std() < _LEAST_STRUCTURE * values.std()
     ):
@@ -197,4 +205,21 @@ def _check_fit(fit: Fit, agreement: float, known: Bool, first: Distorted, warn: 
         warn(
             "the pair's scans are distorted alike, so the map is nearly zero; check that their phase "
             "encoding really was opposite, and that they were not corrected already"
+        )
+
+
+def _check_dropouts(fit: Fit, known: Bool, a: PairScan, b: PairScan, warn: Warn) -> None:
+    """Warn of gradient echoes that have lost signal, or whose losses the fit may have hidden."""
+    remedy = "scan both with spin echoes, or give a dual-echo field map"
+    if fit.estimate.gradient_echo:
+        if (share := np.mean(np.abs(fit.first - fit.second)[known] > _DROPOUT)) > _MOST_DROPOUT_SHARE:
+            warn(
+                f"the pair's scans look like gradient echoes, and one or the other drops out in {share:.1%} "
+                "of the object; in and around dropouts, as over the sinuses and ear canals, the map can be "
+                f"wrong by 100 Hz or more; {remedy}"
+            )
+    elif a.spin_echo is False or b.spin_echo is False:
+        warn(
+            "a header of the pair tells of a gradient echo, but the fit could not allow for its loss of "
+            f"signal, so the map is wrong in and around any dropouts; {remedy}"
         )
