@@ -1,6 +1,7 @@
 """This checkout beside a release, in one run: time per frame, live latency and start-up.
 
 The release is taken from git, and runs on the same libraries. They take turns, so noise hits both alike.
+Both make the same image, so this checkout leaves out a spiral's Jacobian, which the release lacks.
 """
 
 import measure  # isort: skip
@@ -38,13 +39,15 @@ from rtcorr.runtime.memory import keep_freed_memory
 try:
     from rtcorr.workflows.correct import correct_blocks
     from rtcorr.workflows.inputs import load_setup
+    options = {"jacobian": "epi"}
 except ImportError:
     from rtcorr.pipeline.inputs import load_setup
     from rtcorr.pipeline.offline import correct_blocks
+    options = {}
 
 keep_freed_memory()
 scan = open_raw(Path(sys.argv[1]))
-setup = load_setup({"fieldmap": sys.argv[2], "threads": 1}, None, print)
+setup = load_setup({"fieldmap": sys.argv[2], "threads": 1} | options, None, print)
 protocol, volume, times = parse_header(scan.xml), [r for block in scan.blocks() for r in block], []
 
 def renumbered(readout, repetition):
@@ -75,6 +78,10 @@ def checked_out(release="b4313a5"):
 def use(tree):
     """Have the processes that start from now on import this tree."""
     os.environ["PYTHONPATH"] = os.pathsep.join([str(tree), str(tree / "services")])
+
+
+def same_image(tree):
+    return ("--jacobian", "epi") if tree == ROOT else ()
 
 
 def report(name, trees, once, rounds):
@@ -129,7 +136,8 @@ def latency(head, trees, folder):
     try:
         for n, tree in enumerate(trees):
             use(tree)
-            services[tree] = Service(folder / f"{name}-{n}", "--fieldmap", head.write_map(folder)).start()
+            options = ("--fieldmap", head.write_map(folder), *same_image(tree))
+            services[tree] = Service(folder / f"{name}-{n}", *options).start()
         report(f"live latency, {name} head, from the third volume on", trees, once, 5)
         for what, times, rank in (("p99 over all rounds", pooled, 99), ("opening's longest", opening, 50)):
             old, new = (1e3 * np.percentile(times[tree][1:], rank) for tree in trees)
@@ -141,22 +149,20 @@ def latency(head, trees, folder):
 
 def start_up(trees, folder):
     def timed(action):
-        def once(_):
+        def once(tree):
             start = time.perf_counter()
-            action()
+            action(tree)
             return time.perf_counter() - start
 
         return once
 
-    def command(*arguments):
-        return lambda: subprocess.run(
-            [sys.executable, "-m", "rtcorr", *arguments], capture_output=True, check=True
-        )
+    def run(*arguments):
+        subprocess.run([sys.executable, "-m", "rtcorr", *arguments], capture_output=True, check=True)
 
-    report("rtcorr --help", trees, timed(command("--help")), 20)
-    correct = command("correct", "spiral.h5", "--fieldmap", "spiral_fieldmap.nii", "-o", "out.nii")
-    report("rtcorr correct, four frames", trees, timed(correct), 10)
-    serve = timed(lambda: Service(folder / f"start-{time.monotonic_ns()}").start().kill())
+    report("rtcorr --help", trees, timed(lambda _: run("--help")), 20)
+    correct = ("correct", "spiral.h5", "--fieldmap", "spiral_fieldmap.nii", "-o", "out.nii")
+    report("rtcorr correct, four frames", trees, timed(lambda tree: run(*correct, *same_image(tree))), 10)
+    serve = timed(lambda _: Service(folder / f"start-{time.monotonic_ns()}").start().kill())
     report("rtcorr serve, until ready", trees, serve, 10)
 
 
