@@ -7,6 +7,7 @@ file with one block for each distinct event, and the true blocks stay a table of
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,12 @@ from rtcorr.formats.pulseq.text import ADC, DURATION, GX, GZ, RF
 from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 
-_LIBRARIES = ("[VERSION]", "[DEFINITIONS]", "[RF]", "[GRADIENTS]", "[TRAP]", "[ADC]", "[DELAYS]", "[SHAPES]")
+_LIBRARIES = ("[VERSION]", "[DEFINITIONS]", "[RF]", "[GRADIENTS]", "[TRAP]", "[ADC]", "[DELAYS]")
 _KNOWN_EXTENSIONS = {"LABELSET", "LABELINC", "TRIGGERS", "DELAYS", "ROTATIONS", "RF_SHIMS"}
 _OLDEST, _NEWEST = (1, 2), (1, 5)
 _LONGEST_SHAPE = 1 << 22
+# A value given twice is followed by how many more times it comes.
+_EMPTY_RUN = ("9", "9", "-2")
 # pypulseq checks little, so damage shows as any of these.
 _DAMAGE = (
     ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, AttributeError, NameError,
@@ -81,7 +84,7 @@ def _decode(
     columns = {RF: blocks[:, RF], GX: blocks[:, GX : GZ + 1], ADC: blocks[:, ADC]}
     columns |= {DURATION: blocks[:, DURATION]} if old else {}
     events = [(column, n) for column, ids in columns.items() for n in np.unique(ids).tolist() if n]
-    sequence = _with_one_block_each(parts, events, 6 if version == (1, 2) else 7)
+    sequence = _with_one_block_each(parts, events, version)
     numbers = {event: number for number, event in enumerate(events, 1)}
 
     def decoded(column: int, name: str) -> Any:
@@ -108,18 +111,18 @@ def _decode(
     )
 
 
-def _with_one_block_each(parts: dict[str, str], events: list[tuple[int, int]], width: int) -> Any:
+def _with_one_block_each(
+    parts: dict[str, str], events: list[tuple[int, int]], version: tuple[int, int]
+) -> Any:
     """Return pypulseq's sequence of a file whose blocks hold these events, by column and ID."""
     import pypulseq  # Slow to import.
 
-    lines = []
+    lines, width = [], 6 if version == (1, 2) else 7
     for heading in _LIBRARIES:
         if rows := list(text.rows(parts.get(heading, ""))):
-            lines += ["", heading]
-        for words in rows:
-            if words[0] == "num_samples" and int(words[1]) > _LONGEST_SHAPE:
-                raise ValueError(f"a shape has over {_LONGEST_SHAPE} samples")
-            lines += [""] * (words[0] == "shape_id") + [" ".join(words)]
+            lines += ["", heading, *map(" ".join, rows)]
+    if shapes := list(_shape_lines(parts.get("[SHAPES]", ""), all_compressed=version < (1, 4))):
+        lines += ["", "[SHAPES]", *shapes]
     lines += ["", "[BLOCKS]"]
     for number, (column, event) in enumerate(events, 1):
         lines.append(" ".join(map(str, [number, *(event * (n == column) for n in range(width))])))
@@ -129,3 +132,15 @@ def _with_one_block_each(parts: dict[str, str], events: list[tuple[int, int]], w
         (path := Path(folder) / "events.seq").write_text("\n".join(lines) + "\n\n", "ascii", "replace")
         sequence.read(str(path), remove_duplicates=False)
     return sequence
+
+
+def _shape_lines(section: str, *, all_compressed: bool) -> Iterator[str]:
+    """Yield the shapes as pypulseq can read them."""
+    for shape in "\n".join(map(" ".join, text.rows(section))).split("shape_id ")[1:]:
+        number, size, *values = shape.splitlines()
+        if (samples := int(size.removeprefix("num_samples"))) > _LONGEST_SHAPE:
+            raise ValueError(f"a shape has over {_LONGEST_SHAPE} samples")
+        yield from ("", f"shape_id {number}", size, *values)
+        # pypulseq 1.5.0 fails on an old shape that compression has not shortened, as a spiral's.
+        if all_compressed and len(values) == samples:
+            yield from _EMPTY_RUN
