@@ -8,6 +8,7 @@ from pathlib import Path
 from rtcorr.formats.mrd_header import header_tree
 from rtcorr.formats.pulseq import text
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.protocol import Protocol
 
 # A file's definitions are within its first so many bytes, and its signature within its last.
 _END_BYTES = 1 << 14
@@ -46,6 +47,10 @@ class Clues:
     def certain(self) -> bool:
         """Whether Pulseq's interpreter has left its mark."""
         return bool(self.signature or self.file)
+
+    def suggest_pulseq(self, protocol: Protocol) -> bool:
+        """Return whether it has, or else a Siemens protocol is named after it."""
+        return self.certain or (protocol.siemens and "pulseq" in protocol.name.lower())
 
 
 def beside(raw: Path) -> Path | None:

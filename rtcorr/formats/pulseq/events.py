@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Real
+from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan import limits
 
 EXCITATION, REFOCUSING = "excitation", "refocusing"
@@ -21,13 +21,26 @@ class Window(NamedTuple):
     samples: int
     dwell_s: float
     delay_s: float
-    frequency_hz: float
+    shifts: bool
+    """Whether the receiver is off frequency, or its phase is modulated."""
     phase_rad: float
 
     @property
     def times_s(self) -> Real:
         """The middle of each sample."""
         return self.delay_s + (np.arange(self.samples) + 0.5) * self.dwell_s
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Envelope:
+    """The shape that RF events share, and its spectrum."""
+
+    times_s: Real
+    """From its first point."""
+    signal: Array
+    middle_hz: float
+    bandwidth_hz: float
+    bands: int
 
 
 class Pulse(NamedTuple):
@@ -40,9 +53,7 @@ class Pulse(NamedTuple):
     flip_deg: float
     phase_rad: float
     frequency_hz: float
-    """The middle of its band."""
-    bandwidth_hz: float
-    bands: int
+    envelope: Envelope
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -69,7 +80,8 @@ def window_of(adc: Any) -> Window:
     limits.check("an ADC's sample count", adc.num_samples, limits.FRAME_SAMPLES)
     if adc.num_samples < 1 or not 0 < adc.dwell < 1 or not 0 <= adc.delay < 1e3:
         raise ValueError("an ADC has no samples or no dwell time")
-    return Window(adc.num_samples, *map(float, (adc.dwell, adc.delay, adc.freq_offset, adc.phase_offset)))
+    shifts = bool(adc.freq_offset or adc.freq_ppm or np.any(adc.phase_modulation))
+    return Window(adc.num_samples, float(adc.dwell), float(adc.delay), shifts, float(adc.phase_offset))
 
 
 def gradient_of(event: Any, raster_s: float, *, stated_ends: bool) -> Gradient:
@@ -96,15 +108,13 @@ def pulses_of(events: Iterable[tuple[int, Any]]) -> dict[int, Pulse]:
     up to 100°, and the others refocus. A preparation does no harm as either, since an excitation follows.
     """
     pulses: dict[int, Pulse] = {}
-    spectra: dict[int, tuple[float, float, int]] = {}
+    envelopes: dict[int, Envelope] = {}
     for number, rf in events:
-        if (shape := hash((rf.signal.tobytes(), rf.t[-1]))) not in spectra:
-            spectra[shape] = _spectrum(rf)
-        middle_hz, bandwidth_hz, bands = spectra[shape]
+        if (shape := hash((rf.signal.tobytes(), rf.t[-1]))) not in envelopes:
+            envelopes[shape] = _envelope(rf.t - rf.t[0], rf.signal)
         pulses[number] = Pulse(
             rf.use, rf.delay + rf.center, rf.delay + rf.t[0], rf.delay + rf.t[-1],
-            360 * abs(np.trapezoid(rf.signal, rf.t)), rf.phase_offset, rf.freq_offset + middle_hz,
-            bandwidth_hz, bands,
+            360 * abs(np.trapezoid(rf.signal, rf.t)), rf.phase_offset, rf.freq_offset, envelopes[shape],
         )  # fmt: skip
     smallest_deg = min((pulse.flip_deg for pulse in pulses.values()), default=0)
     for number, pulse in pulses.items():
@@ -114,14 +124,19 @@ def pulses_of(events: Iterable[tuple[int, Any]]) -> dict[int, Pulse]:
     return pulses
 
 
-def _spectrum(rf: Any) -> tuple[float, float, int]:
-    """Return the middle and the width at half height of a pulse's spectrum, and how many bands it has."""
-    times_s, step_s = np.linspace(rf.t[0], rf.t[-1], _POINTS, retstep=True)
-    heights = np.abs(np.fft.fftshift(np.fft.fft(np.interp(times_s, rf.t, rf.signal), _POINTS * _PADDING)))
-    if not (step_s > 0 and heights.max() > 0):
+def _envelope(times_s: Real, signal: Array) -> Envelope:
+    even_s, step_s = np.linspace(0, times_s[-1], _POINTS, retstep=True)
+    padded = np.pad(np.interp(even_s, times_s, signal), (0, _POINTS * (_PADDING - 1)))
+    middle_hz, width_hz, bands = bands_of(padded, float(step_s))
+    return Envelope(times_s, signal, middle_hz if abs(middle_hz) > width_hz / 4 else 0.0, width_hz, bands)
+
+
+def bands_of(values: Array, step: float) -> tuple[float, float, int]:
+    """Return the middle and the width at half height of a Fourier transform, and how many bands it has."""
+    heights = np.abs(np.fft.fftshift(np.fft.fft(values)))
+    if not (step > 0 and heights.max() > 0):
         return 0.0, 0.0, 1
     high = np.flatnonzero(heights >= heights.max() / 2)
-    frequencies_hz = np.fft.fftshift(np.fft.fftfreq(len(heights), step_s))[high]
-    middle_hz, width_hz = float(frequencies_hz.mean()), float(len(high) / (len(heights) * step_s))
+    middle = float(np.fft.fftshift(np.fft.fftfreq(len(heights), step))[high].mean())
     bands = len(np.unique(np.cumsum(heights < 0.15 * heights.max())[high]))
-    return middle_hz if abs(middle_hz) > width_hz / 4 else 0.0, width_hz, bands
+    return middle, len(high) / (len(heights) * step), bands

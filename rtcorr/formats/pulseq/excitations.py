@@ -44,6 +44,7 @@ class Excitation(NamedTuple):
     first_adc: int
     """Its train's place among all ADCs of the sequence."""
     time_s: float
+    block: int
     pulse: int
     selection_hz_per_m: tuple[float, ...]
     """The gradient along x, y and z at the pulse's centre."""
@@ -80,9 +81,8 @@ def excitations_of(file: SequenceFile) -> list[Excitation]:
             limits.check("the count of a sequence's distinct samples", samples, limits.SEQUENCE_SAMPLES)
             known[key] = (_train(file, range(block, stop), labels[first:end]), *_selection(file, block))
         train, gradient, steady = known[key]
-        found.append(
-            Excitation(train, first, starts_s[block] + file.pulses[number].centre_s, number, gradient, steady)
-        )
+        time_s = starts_s[block] + file.pulses[number].centre_s
+        found.append(Excitation(train, first, time_s, block, number, gradient, steady))
     return found
 
 

@@ -3,15 +3,19 @@
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from statistics import median_low
 from typing import NamedTuple
 
 from rtcorr.formats.pulseq.echoes import Shot
 from rtcorr.formats.pulseq.excitations import Excitation
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
+from rtcorr.scan.geometry import Warn
 
 # A shot that samples this share of the FOV is an image by itself.
 _WHOLE = 0.9
+# An echo time that differs by more than this was meant to.
+_SHIFTED_S = 1e-4
 
 
 class Played(NamedTuple):
@@ -39,13 +43,14 @@ class PlannedFrame:
         return min((one.shot for one in self.shots), key=lambda shot: shot.nearest)
 
 
-def frames_of(shots: list[Played], fov_m: float) -> tuple[list[PlannedFrame], list[float]]:
+def frames_of(shots: list[Played], fov_m: float, warn: Warn) -> tuple[list[PlannedFrame], list[float]]:
     """Return the frames in order of their starts, and each echo's time. Dummy shots are in none."""
     series = defaultdict[Hashable, list[Played]](list)
     for one in shots:
         series[one.slice, one.shot.echo, one.volume].append(one)
     frames = [PlannedFrame(own) for alike in series.values() for own in _repetitions(alike, fov_m)]
     frames.sort(key=lambda frame: frame.shots[0].excitation.first_adc)
+    frames = _without_mapping_volumes(frames, warn)
 
     # Frames that differ in their echo time alone are echoes too, though each has its own excitations.
     variants, times_s, keys = defaultdict[Hashable, list[float]](list), dict[Hashable, float](), []
@@ -64,6 +69,26 @@ def frames_of(shots: list[Played], fov_m: float) -> tuple[list[PlannedFrame], li
         frame.repetition = counts[frame.shots[0].slice, frame.echo]
         counts[frame.shots[0].slice, frame.echo] += 1
     return frames, [times_s[key] for key in order]
+
+
+def _without_mapping_volumes(frames: list[PlannedFrame], warn: Warn) -> list[PlannedFrame]:
+    """Leave out the volumes at other echo times with which a time series may start, for a field map."""
+    series, dropped = defaultdict[Hashable, list[PlannedFrame]](list), set[PlannedFrame]()
+    for frame in frames:
+        series[frame.shots[0].slice, frame.shots[0].shot.echo].append(frame)
+    for own in series.values():
+        times_s = [frame.central.echo_time_s for frame in own]
+        usual_s = median_low(times_s)
+        shifted = [n for n, time_s in enumerate(times_s) if abs(time_s - usual_s) > _SHIFTED_S]
+        # One of the pair that gives the map may have the usual echo time.
+        if shifted and shifted[-1] <= len(shifted) < len(own) / 2:
+            dropped.update(own[n] for n in shifted)
+    if dropped:
+        warn(
+            "the sequence starts with volumes at other echo times, which are left out; for a field map, "
+            "play those as a scan of their own"
+        )
+    return [frame for frame in frames if frame not in dropped]
 
 
 def _repetitions(shots: list[Played], fov_m: float) -> list[list[Played]]:

@@ -12,6 +12,8 @@ from rtcorr.formats.pulseq.echoes import Shot, is_image, is_reference, shots_of
 from rtcorr.formats.pulseq.excitations import Adc, Excitation, Train, excitations_of
 from rtcorr.formats.pulseq.file import SequenceFile
 from rtcorr.formats.pulseq.frames import PlannedFrame, Played, frames_of
+from rtcorr.formats.pulseq.prescan import with_prescan_labelled
+from rtcorr.formats.pulseq.slices import half_of, slab_of
 from rtcorr.formats.pulseq.text import ADC
 from rtcorr.runtime.arrays import Array, Int, Real
 from rtcorr.runtime.errors import InputError
@@ -60,7 +62,7 @@ class Layout:
         self.version, self.signature = file.version, file.signature
         self.warnings: list[str] = []
         self.paths: list[Adc] = []
-        excitations = excitations_of(file)
+        excitations = with_prescan_labelled(excitations_of(file), self.warnings.append)
         trains = list(dict.fromkeys(one.train for one in excitations))
         if not (adcs := [adc for train in trains for adc in train if is_image(adc)]):
             raise InputError(
@@ -86,7 +88,8 @@ class Layout:
         self._describe(file, frames)
         images = self.rows["flags"] & (UNUSED | NOISE) == 0
         refuse_unless_2d(frames, self.space)
-        found = doubts(file, frames, self.space, images, spiral=self.trajectory == "spiral")
+        spiral, calibrated = self.trajectory == "spiral", any(use.references for use in uses.values())
+        found = doubts(file, frames, self.space, images, spiral=spiral, calibrated=calibrated)
         self.warnings += [f"in the sequence, {doubt}" for doubt in dict.fromkeys(found)]
         self._time(file)
 
@@ -132,9 +135,9 @@ class Layout:
         self, file: SequenceFile, excitations: list[Excitation], uses: dict[Train, _Sorted]
     ) -> list[PlannedFrame]:
         """Fill in the rows, and return the frames."""
-        rows, labels = self.rows, file.extensions.labels
+        rows, labels, normal = self.rows, file.extensions.labels, self.axes.order[2]
         used = [one for one in excitations if uses[one.train].images or uses[one.train].references]
-        offsets_m = {one.first_adc: plane.offset_m(file, self.axes, one) for one in used}
+        offsets_m = {one.first_adc: slab_of(file, normal, one).offset_m for one in used}
         self.offsets_m = sorted(set(offsets_m.values()))
         """Each slice's place along the sequence's slice axis, by its counter."""
         limits.check("the number of the sequence's slices", len(self.offsets_m), limits.SLICES)
@@ -143,18 +146,19 @@ class Layout:
             own[:] = uses[one.train].rows
             place_m = offsets_m.get(one.first_adc)
             if place_m is None and uses[one.train].navigators:
-                place_m = plane.offset_m(file, self.axes, one)
+                place_m = slab_of(file, normal, one).offset_m
             own["slice"] = self.offsets_m.index(place_m) if place_m in self.offsets_m else 0
 
         shots = [(shot, one) for one in used for shot in uses[one.train].images]
         firsts = [one.first_adc + shot.steps[0][0] for shot, one in shots]
         varying = {name: values[firsts] for name, values in labels.items() if np.ptp(values[firsts])}
         volumes = [varying[name].tolist() for name in ("REP", "SET", "PHS") if name in varying]
-        averages = np.unique(varying.get("AVG", np.zeros(len(firsts))), return_inverse=True)[1].tolist()
+        halves = np.array([half_of(file, normal, one) for _, one in shots])
+        averages = np.unique(2 * varying.get("AVG", 0) + halves, return_inverse=True)[1].tolist()
         counted = zip(*volumes, strict=True) if volumes else [None] * len(firsts)
         facts = zip(shots, rows["slice"][firsts].tolist(), averages, counted, strict=True)
         played = [Played(*shot, counter, average, volume) for shot, counter, average, volume in facts]
-        frames, self.echo_times_s = frames_of(played, max(self.space.fov_m))
+        frames, self.echo_times_s = frames_of(played, max(self.space.fov_m), self.warnings.append)
         for frame in frames:
             limits.check("the sequence's count of volumes", frame.repetition, _MOST_COUNTS)
             last = max(self._place(frame.shots, 0, frame.echo, frame.repetition))

@@ -1,4 +1,4 @@
-"""The plane that a sequence images: its axes, field of view, matrix and slices."""
+"""The plane that a sequence images: its axes, field of view and matrix."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from rtcorr.formats.pulseq.excitations import Adc, Excitation
 from rtcorr.formats.pulseq.file import SequenceFile
+from rtcorr.formats.pulseq.slices import slab_of
 from rtcorr.runtime.arrays import Matrix, Real
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan import limits
@@ -106,7 +107,8 @@ def space_of(
     limits.check("the sequence's matrix", max(matrix), limits.MATRIX)
     if min(matrix) < 4:
         raise InputError(f"its FOV leaves a matrix of {matrix[0]} × {matrix[1]}; define the FOV in metres")
-    return Space(matrix, fov_m, _thickness_m(file, first, sizes_m[normal])), max(float(encoded_m), fov_m[1])
+    thickness_m = _thickness_m(file, slab_of(file, normal, first).thickness_m, sizes_m[normal])
+    return Space(matrix, fov_m, thickness_m), max(float(encoded_m), fov_m[1])
 
 
 def _metres(sizes: list[float]) -> list[float]:
@@ -124,25 +126,10 @@ def _matrix(reach: Real, fov_m: tuple[float, float]) -> Matrix:
     return (x, y_by_x) if (x & -x) > (y & -y) else (x_by_y, y)
 
 
-def _thickness_m(file: SequenceFile, excitation: Excitation, depth_m: float) -> float:
+def _thickness_m(file: SequenceFile, excited_m: float, depth_m: float) -> float:
     """Return the slices' thickness. The FOV's depth may be that, or the whole stack's."""
     if stated := file.numbers("SliceThickness"):
         return stated[0] / (1e3 if stated[0] > 0.2 else 1)
-    if not excitation.steady:
+    if not excited_m:
         return depth_m or 1e-3
-    excited_m = file.pulses[excitation.pulse].bandwidth_hz / np.abs(excitation.selection_hz_per_m).max()
     return depth_m if abs(depth_m - excited_m) < 0.25 * excited_m else max(round(float(excited_m), 4), 1e-4)
-
-
-def offset_m(file: SequenceFile, axes: Axes, excitation: Excitation) -> float:
-    """Return where an excitation's slice lies along the slice axis, to 0.01 mm."""
-    pulse, gradient = file.pulses[excitation.pulse], excitation.selection_hz_per_m[axes.order[2]]
-    if excitation.steady and pulse.bands > 1:
-        raise InputError(
-            f"its pulses excite {pulse.bands} slices at once, and multiband is not read from a sequence; "
-            "convert the scan to MRD with a true header"
-        )
-    offset = round(float(pulse.frequency_hz / gradient), 5) if abs(gradient) > 1 else 0.0
-    if not abs(offset) < 0.3:
-        raise InputError(f"a pulse's frequency puts its slice {offset:g} m off centre; check the sequence")
-    return offset

@@ -151,6 +151,36 @@ def turbo_spin_echo(w):
             w.move((0, 0))
 
 
+def spectral_spatial_slices(w):
+    # Five sub-pulses under a gradient that goes to and fro. The phase of the shape moves the slice.
+    times_s = 1e-5 * (np.arange(200) + 0.5)
+    hz_per_m = 4e6 * np.sin(np.pi * times_s / 4e-4)
+    kz_per_m = -4e6 * 4e-4 / np.pi * np.cos(np.pi * times_s / 4e-4)
+    shape = np.abs(hz_per_m) * np.sinc(kz_per_m * scans.THICKNESS_M) * np.hanning(200)
+    gradient = pp.make_arbitrary_grad(
+        "z", hz_per_m, first=0, last=0, system=pp.Opts(max_grad=1e9, max_slew=1e12)
+    )
+    for offset_m in SLICES_M * 2:
+        signal = shape * np.exp(2j * np.pi * kz_per_m * offset_m)
+        rf = pp.make_arbitrary_rf(
+            signal, 0.5, dwell=1e-5, no_signal_scaling=True, use="excitation", center=1e-3
+        )
+        rf.signal = rf.signal * 50 / shape.max()
+        w.add(rf, gradient)
+        w.add(scans.trap("z", -4e6 * 4e-4 / np.pi))
+        w.offsets_m.append(offset_m)
+        w._k = np.zeros(2)
+        w.path(spiral())
+
+
+def half_pulses(w):
+    rf, half = w._rf, len(w._rf.t) // 2
+    rf.signal, rf.t, rf.shape_dur, rf.center = rf.signal[:half], rf.t[:half], rf.shape_dur / 2, rf.t[half - 1]
+    for sign in (1, -1):
+        w._gz, w._rephaser = (pp.scale_grad(one, sign) for one in (w._gz, w._rephaser))
+        spirals(w, shots=2)
+
+
 # With the header's trajectory, and the counts of slices, echoes and volumes.
 KINDS = [
     (slices_of_spirals, "spiral", (3, 1, 2)),
@@ -162,6 +192,8 @@ KINDS = [
     (out_and_in, "spiral", (1, 2, 1)),
     (spin_echo_spiral, "spiral", (1, 1, 1)),
     (noise_and_dummies, "spiral", (1, 1, 1)),
+    (spectral_spatial_slices, "spiral", (3, 1, 2)),
+    (half_pulses, "spiral", (1, 1, 1)),
     (radial, "radial", (1, 1, 1)),
     (epi_with_navigators, "epi", (3, 1, 2)),
     (epi_along_y, "epi", (1, 1, 1)),
@@ -211,6 +243,65 @@ def test_interleaves_that_turn_with_no_labels_are_warned_of(tmp_path):
     raw = written(lambda w: [spirals(w, shots=2, angle=angle) for angle in (0, 1)], tmp_path)
     open_scan(raw, (said := []).append)
     assert ["3 times over; if those are volumes" in text for text in said] == [True]
+
+
+@pytest.mark.parametrize("waits_s", [(4e-3,), (2e-3, 4e-3)])
+def test_first_volumes_at_another_echo_time_are_left_out(tmp_path, waits_s):
+    def build(w):
+        for wait_s in (*waits_s, 2e-3, 2e-3):
+            w.excite(wait_s=wait_s)
+            w.path(spiral())
+
+    protocol, found, error = images(written(build, tmp_path, field=True), true_map(), (said := []).append)
+    assert protocol.echo_times_s == pytest.approx([2.2e-3], abs=1e-4)
+    assert [one.repetition for one in found] == list(range(len(waits_s) + 1))
+    assert ["other echo times, which are left out" in text for text in said] == [True]
+    assert error < 0.03
+
+
+@pytest.mark.parametrize("axes", ["xy", "yx"])
+def test_an_unlabelled_cartesian_prescan_unfolds_the_spirals_and_stays_out_of_them(tmp_path, axes):
+    def build(w):
+        for ky in LINES:
+            w.excite()
+            w.line(ky, axes=axes)
+        for _ in range(2):
+            w.excite()
+            w.path(spiral(3))
+
+    protocol, found, error = images(written(build, tmp_path, coils=4), warn=(said := []).append)
+    assert (protocol.trajectory, len(found)) == ("spiral", 2)
+    assert ["taken as a calibration" in text for text in said] == [True]
+    assert error < 0.08
+
+
+def interleaves_as_sets(w):
+    for shot in range(2):
+        w.excite(SET=shot)
+        w.path(spiral(2, np.pi * shot))
+
+
+def modulated_receiver(w):
+    w.excite()
+    waveform = np.diff(spiral()) / scans.FOV_M / 1e-5
+    x, y = (
+        pp.make_arbitrary_grad(axis, part, first=0, last=0, system=scans.SYSTEM)
+        for axis, part in (("x", waveform.real), ("y", waveform.imag))
+    )
+    w.add(x, y, pp.make_adc(len(waveform), dwell=1e-5, phase_modulation=spiral()[1:].real / N))
+
+
+@pytest.mark.parametrize(
+    ("build", "doubt"),
+    [
+        (interleaves_as_sets, "give them the same REP, SET and PHS"),
+        (lambda w: [spirals(w, SLC=n) for n in range(2)], "SLC counts 2 slices and the pulses excite 1"),
+        (modulated_receiver, "phase modulation"),
+    ],
+)
+def test_what_may_give_a_wrong_image_is_warned_of(tmp_path, build, doubt):
+    open_scan(written(build, tmp_path), (said := []).append)
+    assert [doubt in text for text in said] == [True]
 
 
 def test_unlabelled_navigators_and_noise_get_their_flags(tmp_path):

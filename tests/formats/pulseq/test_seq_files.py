@@ -106,6 +106,13 @@ def test_a_file_that_is_cut_short_anywhere_is_refused():
             layout(whole[:end])
 
 
+@pytest.mark.parametrize("minor", [2, 3])
+def test_an_old_shape_holds_differences_even_if_none_repeats(minor):
+    shaped = by_hand(minor).replace("3 -4444.44 100 800 100 0\n", "[GRADIENTS]\n3 1000 3 0\n")
+    file = read_file(f"{shaped}shape_id 3\nnum_samples 4\n0.25\n0.75\n-0.4\n-0.5\n".encode(), "a.seq")
+    np.testing.assert_allclose(file.gradients[3].hz_per_m[1:-1], [250, 1000, 600, 100])
+
+
 def test_a_later_version_is_refused():
     with pytest.raises(InputError, match=r"is of Pulseq 1\.6"):
         layout(by_hand(5).replace("minor 5", "minor 6"))
