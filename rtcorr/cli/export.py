@@ -32,7 +32,8 @@ def export(
     check_writable(output)
     if holds_images(raw):
         raise InputError("export takes a recorded run or a raw file; for a NIfTI of images, use correct")
-    scan = open_sequenced(raw, {"sequence": sequence}, warn, required=False)
+    # An anonymous header no longer tells that it is a Pulseq scan's placeholder.
+    scan = open_sequenced(raw, {"sequence": sequence}, warn, required=anonymise)
     xml, blocks = (
         (anonymous_header(scan.xml), anonymous_blocks(scan)) if anonymise else (scan.xml, scan.blocks())
     )

@@ -12,6 +12,7 @@ from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.trajectories.options import TrajectoryOptions
 
+PLACEHOLDER = "a Pulseq scan's header and counters are placeholders; give its .seq with --sequence"
 _OPTIONS = ("sequence", "sequence_axes", "trajectory")
 
 Options = TypeVar("Options", bound=TrajectoryOptions)
@@ -27,7 +28,7 @@ def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, requi
     if protocol.sequenced or protocol.images or protocol.adjustment:
         return scan
     found = (given and choice.in_folder(given, clues)) or choice.beside(path)
-    suspected = clues.certain or (protocol.siemens and "pulseq" in protocol.name.lower())
+    suspected = clues.suggest_pulseq(protocol)
     if not (found or suspected) or _has_trajectory(scan):
         return scan
     if found and not options.trajectory:
@@ -35,7 +36,7 @@ def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, requi
     if required and clues.certain and not options.trajectory:
         raise no_sequence(clues, given)
     if required and suspected:
-        warn("a Pulseq scan's header and counters are placeholders; give its .seq with --sequence")
+        warn(PLACEHOLDER)
     return scan
 
 

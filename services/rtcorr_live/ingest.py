@@ -2,7 +2,9 @@
 
 import logging
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from rtcorr.formats.mrd_header import header_text
 from rtcorr.formats.recording import ENDING, Recording
@@ -16,6 +18,7 @@ from rtcorr_live.loop import IDLE_S, SocketLoop
 from rtcorr_live.metrics import Metrics
 from rtcorr_live.registry import MOST_OPEN_RUNS, YIELDS_S, CrowdedError, Registry
 from rtcorr_live.run import LiveRun
+from rtcorr_live.sequences import RunSequence
 from rtcorr_live.shared import Listener
 
 _EARLY_BYTES = 32 * limits.MIB
@@ -46,6 +49,9 @@ class Ingest(SocketLoop):
         self._sessions: dict[str, _Session] = {}
         # Start messages that wait for a place, each with the time of its second and last try.
         self._waiting: dict[str, tuple[float, bytes, list[memoryview]]] = {}
+        # Start messages that wait for their sequences, which are read in turn beside this thread.
+        self._reading: dict[str, tuple[Future[RunSequence], bytes, list[memoryview]]] = {}
+        self._reader = ThreadPoolExecutor(1, "rtcorr-sequences")
 
     def _handle(self, peer: bytes, frames: list[memoryview]) -> None:
         token = None
@@ -58,7 +64,7 @@ class Ingest(SocketLoop):
             limits.check("the length of a run's name", len(wire.field(header, "run", str)), _TOKEN_LENGTH)
             token = header["run"]
             if header["type"] == "start":
-                self._start(peer, token, header, frames[1:])
+                self._start(peer, token, header, frames)
             elif session := self._sessions.get(token):
                 session.peer, session.run.active_s = peer, time.monotonic()
                 self._take(session, header, frames[1:])
@@ -78,13 +84,15 @@ class Ingest(SocketLoop):
     def _refuse(self, peer: bytes, token: str | None, error: Exception) -> None:
         """Tell a sender why, and end its run. A message that names no run ends none."""
         reason = printable(error)
+        self._reading.pop(token or "", None)
         self._metrics.refused.inc()
         log("message refused", logging.WARNING, reason=reason)
         if token is not None and (session := self._sessions.get(token)):
             session.run.end(reason)
         self._send(peer, [wire.pack("error", run=token, error=reason)])
 
-    def _start(self, peer: bytes, token: str, header: wire.Header, frames: list[memoryview]) -> None:
+    def _start(self, peer: bytes, token: str, header: wire.Header, message: list[memoryview]) -> None:
+        frames = message[1:]
         probe, resume = wire.field(header, "probe", int, 0), wire.field(header, "resume", int, 0)
         session = self._sessions.get(token)
         if session and not (session.run.open or session.run.ending):
@@ -109,14 +117,32 @@ class Ingest(SocketLoop):
                 raise InputError(
                     "the service has no recording of this run to resume; was its --data changed?"
                 )
-            run = self._registry.open(folder, header_text(bytes(frames[0])), Listener(self.wake))
+            if not (sequence := self._sequence(peer, token, folder, message)):
+                return
+            run = self._registry.open(folder, sequence, Listener(self.wake))
             session = self._sessions[token] = _Session(run, peer)
+            self._reading.pop(token, None)
         if resume > session.run.recorder.received.records + session.ended:
             raise InputError(
                 "readouts that could not be written to disk were lost in a restart; send the run again"
             )
         session.peer, session.run.active_s = peer, time.monotonic()
         self._acknowledge(token, session, probe)
+
+    def _sequence(self, peer: bytes, token: str, folder: Path, start: list[memoryview]) -> RunSequence | None:
+        """Return a run's sequence; or None while it is read, after which `start` is handled again."""
+        xml = header_text(bytes(start[1]))
+        if not self._registry.takes_sequences:
+            return self._registry.read_sequence(folder, xml)
+        if token in self._reading:
+            future = self._reading[token][0]
+        elif len(self._reading) >= MOST_OPEN_RUNS:
+            raise CrowdedError(f"{MOST_OPEN_RUNS} runs wait for their sequences to be read; try again")
+        else:
+            future = self._reader.submit(self._registry.read_sequence, folder, xml)
+            future.add_done_callback(lambda _: self.wake())
+        self._reading[token] = (future, peer, start)
+        return future.result() if future.done() else None
 
     def _take(self, session: _Session, header: wire.Header, frames: list[memoryview]) -> None:
         sequence, size = wire.field(header, "sequence", int), sum(map(len, frames))
@@ -148,6 +174,13 @@ class Ingest(SocketLoop):
             session.early_bytes -= sum(map(len, frames))
 
     def _work(self) -> float:
+        for token, (future, peer, frames) in list(self._reading.items()):
+            if future.done() and token not in self._waiting:
+                try:
+                    self._handle(peer, frames)
+                finally:
+                    if token not in self._waiting:  # One that waits for a place keeps what was read.
+                        self._reading.pop(token, None)
         for token, (due_s, peer, frames) in list(self._waiting.items()):
             if time.monotonic() >= due_s:
                 self._handle(peer, frames)

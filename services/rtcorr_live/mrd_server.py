@@ -201,11 +201,12 @@ class MrdServer(GuardedServer):
                 outbox.source = bytes(10) + first[0][12:16] + bytes(216) + first[0][84:96]
             folder = self._registry.store.folder_for(uuid.uuid4().hex)
             listener = Listener(outbox.changed, outbox.put, resumable=False)
+            sequence = self._registry.read_sequence(folder, xml)
             try:
-                run = self._registry.open(folder, xml, listener)
+                run = self._registry.open(folder, sequence, listener)
             except CrowdedError:
                 time.sleep(YIELDS_S)
-                run = self._registry.open(folder, xml, listener)
+                run = self._registry.open(folder, sequence, listener)
             outbox.run = run
             outbox.changed()
             for batch in batches:

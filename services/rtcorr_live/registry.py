@@ -68,10 +68,18 @@ class Registry:
     def queued_bytes(self) -> int:
         return sum(run.recorder.queued_bytes for run in self._runs)
 
-    def open(self, folder: Path, xml: str, listener: Listener) -> LiveRun:
+    @property
+    def takes_sequences(self) -> bool:
+        return self._shared.maps.plain.settings.sequence is not None
+
+    def read_sequence(self, folder: Path, xml: str) -> RunSequence:
+        """Return the sequence of a new run, or of the one in an old folder. A long one takes seconds."""
+        stored = Recording(folder) if folder.exists() else None
+        return RunSequence(stored.xml if stored else xml, self._shared.maps.plain.settings, stored)
+
+    def open(self, folder: Path, sequence: RunSequence, listener: Listener) -> LiveRun:
         """Start a run in a new folder, or resume the one in an old folder with its own map and settings."""
         maps, stored = self._shared.maps, Recording(folder) if folder.exists() else None
-        sequence = RunSequence(stored.xml if stored else xml, maps.plain.settings, stored)
         with self._lock:
             if self.stopping:
                 raise InputError("the service is stopping; send the run again when it is back")

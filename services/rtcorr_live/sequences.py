@@ -14,7 +14,7 @@ from rtcorr.runtime.errors import InputError, explain
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.readout import Batch
 from rtcorr.trajectories.options import TrajectoryOptions
-from rtcorr.workflows.sequences import no_sequence
+from rtcorr.workflows.sequences import PLACEHOLDER, no_sequence
 
 
 class RunSequence:
@@ -23,13 +23,13 @@ class RunSequence:
     def __init__(self, xml: str, options: TrajectoryOptions, stored: Recording | None) -> None:
         self.xml, self._playback = xml, None
         self.fault: str | None = None
+        self.warnings: list[str] = []
         try:
-            self._playback = _resume(stored) if stored else _begin(xml, options)
+            self._playback = _resume(stored) if stored else _begin(xml, options, self.warnings.append)
         except (InputError, OSError) as error:
             self.fault = explain(error)
         self.files: dict[str, bytes] = {}
         """For its recording."""
-        self.warnings: list[str] = []
         if self._playback:
             sequence, self._taken = self._playback.sequence, replace(self._playback.position)
             self.files, self.warnings = {recording.SEQUENCE: sequence.content}, self._playback.warnings
@@ -71,7 +71,7 @@ def warm_up(sequences: Path | None) -> None:
         import pypulseq  # noqa: F401
 
 
-def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
+def _begin(xml: str, options: TrajectoryOptions, warn: Warn) -> Playback | None:
     protocol, path = parse_header(xml), options.sequence
     if protocol.sequenced or protocol.images or protocol.adjustment:
         return None
@@ -79,9 +79,10 @@ def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
     if path and path.is_dir():
         path = choice.in_folder(path, clues)
     if not path:
-        unnamed = options.sequence and protocol.siemens and "pulseq" in protocol.name.lower()
-        if (clues.certain or unnamed) and not options.trajectory:
-            raise no_sequence(clues, options.sequence)
+        if clues.suggest_pulseq(protocol) and not options.trajectory:
+            if clues.certain or options.sequence:
+                raise no_sequence(clues, options.sequence)
+            warn(f"unless its readouts carry their trajectory, {PLACEHOLDER}")
         return None
     playback = Playback(load(path, protocol.recon), xml, options.sequence_axes)
     playback.check_header()
@@ -90,7 +91,7 @@ def _begin(xml: str, options: TrajectoryOptions) -> Playback | None:
 
 def _resume(stored: Recording) -> Playback | None:
     if not (path := stored.folder / recording.SEQUENCE).exists():
-        return _begin(stored.xml, TrajectoryOptions.model_validate({}))
+        return _begin(stored.xml, TrajectoryOptions.model_validate({}), lambda _: None)
     playback = Playback(load(path, parse_header(stored.xml).recon), stored.xml, "auto")
     playback.resume(head for _, head in each_head(stored))
     return playback

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pulseq_scans as scans
+import rtcorr
 from pulseq_scans import Writer, spiral, write_scan
 from rtcorr.formats.mrd_stream import write_stream
 from rtcorr.formats.pulseq.choice import Clues, in_folder
@@ -140,6 +141,30 @@ def test_a_mapping_scan_corrects_a_spiral_and_its_export_needs_no_sequence(tmp_p
     np.testing.assert_allclose(
         correct(tmp_path / "whole.h5", "--fieldmap", mapping), image.get_fdata(), atol=1e-4
     )
+
+
+def test_a_placeholder_header_is_not_made_anonymous_without_its_sequence(tmp_path):
+    write_stream(raw := tmp_path / "a.mrd", scans.header(PulseqFile="b.seq"), [scans.readouts(spirals())])
+    with pytest.raises(InputError, match=r"b\.seq.*give it with --sequence"):
+        run("export", raw, "--anonymise", "-o", tmp_path / "anonymous.h5")
+    run("export", raw, "-o", tmp_path / "whole.h5")
+    assert Clues.of(open_raw(tmp_path / "whole.h5").xml).file == "b.seq"
+
+
+def test_a_girf_delays_the_sequences_gradient_on_the_scanners_own_axis(tmp_path):
+    writer = spirals(shots=1)
+    k, *rest, times_s = writer.seq.calculate_kspace()
+    k[0] = np.interp(times_s - 2e-5, times_s, k[0], left=0)  # In a transverse slice, x is the scanner's X.
+    writer.seq.calculate_kspace = lambda: (k, *rest, times_s)
+    raw, frequencies_hz = write_scan(writer, tmp_path / "scan.mrd"), np.arange(0, 40e3, 50)
+
+    def error(*delays_s):
+        responses = np.exp(-2j * np.pi * np.outer(frequencies_hz, delays_s))
+        np.savez(girf := tmp_path / "girf.npz", freq=frequencies_hz, GIRF_FT=responses)
+        image = rtcorr.correct(raw, sequence=raw.with_suffix(".seq"), girf=girf, threads=1)
+        return scans.error(image.get_fdata(), image.affine)
+
+    assert error(2e-5, 0, 0) < 0.02 < 0.04 < min(error(0, 0, 0), error(0, 2e-5, 0))
 
 
 def test_spans_and_a_second_reading_give_the_same_readouts(tmp_path):

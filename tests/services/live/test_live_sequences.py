@@ -1,9 +1,12 @@
 """Pulseq runs in the service."""
 
 import shutil
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import zmq
 
 import pulseq_scans as scans
 import rtcorr
@@ -11,8 +14,10 @@ from pulseq_scans import Writer, spiral
 from rtcorr.formats.mrd_stream import write_stream
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.settings import Settings
-from rtcorr.runtime.errors import StreamError
+from rtcorr.runtime.errors import InputError, StreamError
 from rtcorr.scan.readout import Batch
+from rtcorr.stream import wire
+from rtcorr_live.ingest import Ingest
 from rtcorr_live.sequences import RunSequence
 from scans import correct, run
 from service import until
@@ -68,6 +73,30 @@ def test_a_run_is_corrected_and_recorded_with_the_sequence_that_its_header_names
     assert resumed.describe(Batch.pack(readouts[3:])).parts == Batch.pack(recorded[3:]).parts
 
 
+def test_other_senders_are_answered_while_a_sequence_is_read(tmp_path):
+    def read_sequence(*_):
+        read.wait(30)
+        raise InputError("it is read")
+
+    read, store = threading.Event(), SimpleNamespace(folder_for=tmp_path.joinpath)
+    registry = SimpleNamespace(takes_sequences=True, stopping=False, store=store, read_sequence=read_sequence)
+    with zmq.Context() as context, context.socket(zmq.DEALER) as sender:
+        (link := context.socket(zmq.ROUTER)).bind("inproc://ingest")
+        ingest = Ingest(link, registry, SimpleNamespace(refused=SimpleNamespace(inc=lambda: None)))
+        ingest.thread.start()
+        try:
+            sender.rcvtimeo = 20_000
+            sender.connect("inproc://ingest")
+            sender.send_multipart([wire.pack("start", run="slow"), scans.header().encode()])
+            sender.send(wire.pack("end", run="other", sequence=0))
+            assert wire.unpack(sender.recv())["type"] == "unknown"
+            read.set()
+            assert wire.unpack(sender.recv())["error"] == "it is read"
+        finally:
+            read.set()
+            ingest.stop()
+
+
 def test_a_batch_that_found_the_queue_full_is_described_the_same_again(played):
     folder, xml, readouts = played
     sequence, batch = RunSequence(xml, Settings(sequence=folder), None), Batch.pack(readouts[:3])
@@ -75,6 +104,11 @@ def test_a_batch_that_found_the_queue_full_is_described_the_same_again(played):
     assert sequence.describe(batch) == first
     sequence.take()
     assert sequence.describe(batch) != first
+
+
+def test_a_scan_named_pulseq_is_warned_of_by_a_service_without_sequences():
+    (warning,) = RunSequence(scans.header("pulseq_v142"), Settings(), None).warnings
+    assert "give its .seq with --sequence" in warning
 
 
 def test_another_scan_is_left_as_it_is(played):
