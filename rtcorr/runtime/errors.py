@@ -38,7 +38,8 @@ def as_input_error(cause: str, remedy: str, *kinds: type[Exception], limit: int 
     except InputError:
         raise
     except kinds as error:
-        raise InputError(f"{cause} ({printable(error, limit)}); {remedy}") from None
+        quoted = f" ({printable(error, limit)})" if str(error) else ""
+        raise InputError(f"{cause}{quoted}; {remedy}") from None
 
 
 def printable(text: object, limit: int = 600) -> str:

@@ -63,6 +63,15 @@ def test_a_dat_takes_only_the_sequence_with_its_signature(pair, tmp_path):
     assert "Nothing looks wrong" in said
 
 
+def test_a_sequence_without_the_scanners_signature_is_taken_with_a_warning(pair, tmp_path):
+    # The opposite blips have the same counts and times, and turn the image over.
+    (unsigned := tmp_path / "a.seq").write_text(
+        pair[1].with_suffix(".seq").read_text().split("[SIGNATURE]")[0]
+    )
+    open_scan(pair[0], (said := []).append, {"sequence": unsigned})
+    assert ["a.seq has no signature" in text for text in said] == [True]
+
+
 def test_a_gradient_that_was_turned_off_on_the_scanner_is_named(pair, tmp_path):
     content = pair[0].read_bytes().replace(b"adFree[2]", b"adFree[9]")
     (raw := tmp_path / "meas.dat").write_bytes(content)

@@ -92,6 +92,11 @@ class Playback:
         facts = {"sequenceAxes": list(SIGNS).index(mode), "scannerPlacesSlices": int(self._placed)}
         notes = header.Notes(sequence.name, sequence.digest, meaning)
         self.warnings = list(layout.warnings)
+        if self._clues.signature and not layout.signature:
+            self.warnings.append(
+                f"{sequence.name} has no signature, so only its counts and timing are held against the scan; "
+                "if its gradients are not those that were played, the image is wrong"
+            )
         shown_m, own_m = sorted(protocol.recon.fov_m), sorted(layout.space.fov_m)
         if self._signed and not np.allclose(shown_m, own_m, 0.02):
             self.warnings.append(
