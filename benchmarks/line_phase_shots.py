@@ -46,7 +46,7 @@ def main():
     rng = np.random.default_rng(4)
     for sequence, shots in PROTOCOLS:
         good, flagged, changed, residuals, seconds = {5: [], 30: [], 70: [], 120: []}, 0, 0, [], []
-        for kind, coils in (("phantom", 1), ("brain", 4)):
+        for kind, coils in (("head", 1), ("brain", 4)):
             exact, inside = scan(kind, sequence, shots, coils)
             noise = 0.01 * np.abs(exact.sum(0)).max() / np.sqrt(2 * shots)
             for _ in range(10):
@@ -56,9 +56,9 @@ def main():
                 for scatter_deg, outcomes in good.items():
                     phases = rng.normal(0, np.radians(scatter_deg), shots)
                     images = clean * np.exp(1j * phases)[:, None, None, None]
-                    start = time.perf_counter()
+                    start = time.process_time()
                     result = shot_phases(images)
-                    seconds.append(time.perf_counter() - start)
+                    seconds.append(time.process_time() - start)
                     error = physics.error(combine(images, result.phases_rad), combine(images, phases), inside)
                     left = np.exp(1j * (phases - result.phases_rad))
                     residuals.append(np.angle(left / left.sum(), deg=True).std())

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from rtcorr.fieldmaps.storage import check_map_name, save_map
 from rtcorr.formats.atomic import check_writable
+from rtcorr.formats.confounds import write_confounds
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
-from rtcorr.formats.table import confounds_text, frames_table, write_confounds
+from rtcorr.formats.table import frames_table
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.pipeline.work import Result
 from rtcorr.runtime.errors import InputError
@@ -76,7 +77,7 @@ def correct_to_files(
             protocol.repetition_time_s, warn, keep_incomplete=out.keep_incomplete, stages=stages
         )
         if out.confounds:
-            write_confounds(out.confounds, confounds_text(stages.measured))
+            write_confounds(out.confounds, stages.confounds.text(run.protocol.repetition_time_s))
         if out.report:
             draw_report(out.report, scan, run.setup)
         if out.fieldmap:
