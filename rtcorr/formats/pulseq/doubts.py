@@ -52,7 +52,7 @@ def doubts(
         if abs(np.exp(1j * (pulses_rad - [window.phase_rad for window in firsts])).mean()) < 0.99:
             yield "the ADCs' phase does not follow the pulses', which shifts or scrambles the image"
         if any(window.shifts for window in firsts):
-            yield "the ADCs have a frequency offset or phase modulation, which may move the image off its affine"
+            yield "the ADCs have a frequency offset or phase modulation, which may move the image"
         times = sum({one.shot.places: one.shot.coverage_m for one in frame.shots}.values()) / max(space.fov_m)
         if spiral and times > _OVERSAMPLED:
             yield (
