@@ -30,27 +30,12 @@ def _add_tile(
         for column in range(tile[1]):
             scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE + column))
             _add_scaled(grid, corner + column * simd.LANES, scaled, taps, 8 * e)
-        return
-    # The compiler cannot know that the stores leave the taps alone, so they are read first.
-    rows = (
-        simd.scale(value, simd.repeat_real(taps, 8 * e)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 1)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 2)),
-        simd.scale(value, simd.repeat_real(taps, 8 * e + 3)),
-    )
-    _add_column(grid, corner, stride, rows, simd.repeat_real(taps, 8 * e + TILE))
-    if tile[1] > 1:
-        for column in range(1, TILE):
-            tap = simd.repeat_real(taps, 8 * e + TILE + column)
-            _add_column(grid, corner + column * simd.LANES, stride, rows, tap)
-
-
-@inline
-def _add_column(grid: Complex, at: np.int64, stride: int, rows: tuple[Complex, ...], tap: Real) -> None:
-    simd.store(grid, at, simd.scale_add(rows[0], tap, simd.load(grid, at)))
-    simd.store(grid, at + stride, simd.scale_add(rows[1], tap, simd.load(grid, at + stride)))
-    simd.store(grid, at + 2 * stride, simd.scale_add(rows[2], tap, simd.load(grid, at + 2 * stride)))
-    simd.store(grid, at + 3 * stride, simd.scale_add(rows[3], tap, simd.load(grid, at + 3 * stride)))
+    elif tile[1] == 1:
+        scaled = simd.scale(value, simd.repeat_real(taps, 8 * e + TILE))
+        for row in range(TILE):
+            _add_scaled(grid, corner + row * stride, scaled, taps, 8 * e + row)
+    else:
+        simd.add_tile(grid, corner, stride, value, taps, 8 * e)
 
 
 @inline
@@ -225,8 +210,32 @@ def combine(rows: Complex, first: int, factors: Complex, out: Complex) -> None:
 @kernel
 def separate(rows: Complex, first: int, correction: Complex, out: Complex) -> None:
     """``out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]``."""
-    for x in range(out.shape[1]):
-        row = rows[x, first:]
-        for lane in range(out.shape[0]):
-            for y in range(out.shape[2]):
-                out[lane, x, y] = correction[x, y] * row[y, lane]
+    lanes, (coils, height, width) = rows.shape[2], out.shape
+    whole = width - width % simd.LANES
+    for x in range(height):
+        for lane in range(coils):
+            for y in range(0, whole, simd.LANES):
+                at = (x * rows.shape[1] + first + y) * lanes + lane
+                value = simd.join(
+                    simd.repeat_complex(rows, at),
+                    simd.repeat_complex(rows, at + lanes),
+                    simd.repeat_complex(rows, at + 2 * lanes),
+                    simd.repeat_complex(rows, at + 3 * lanes),
+                )
+                value = simd.multiply(value, simd.load(correction, x * width + y))
+                simd.store(out, (lane * height + x) * width + y, value)
+            for y in range(whole, width):
+                out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]
+
+
+@kernel
+def multiply_lanes(rows: Complex, first: int, factors: Complex, add: bool, out: Complex) -> None:
+    """Write or add ``factors[x, y] * rows[x, first + y, lane]`` to out[x, y, lane], which may be wider."""
+    height, width = factors.shape
+    for x in range(height):
+        source, target = (x * rows.shape[1] + first) * simd.LANES, x * out.shape[1] * simd.LANES
+        for y in range(width):
+            at = target + y * simd.LANES
+            factor = simd.repeat_complex(factors, x * width + y)
+            value = simd.multiply(simd.load(rows, source + y * simd.LANES), factor)
+            simd.store(out, at, simd.add(value, simd.load(out, at)) if add else value)

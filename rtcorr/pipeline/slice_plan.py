@@ -62,8 +62,8 @@ class SlicePlan:
         return search(problem, unfolding(request) if self._aliased else request, self.magnitude)
 
     def __call__(self, samples: Samples, blank: Image, threads: int = 1) -> Image:
-        values = self._wrap.remove(samples.values(), samples.ghost) if self._wrap else samples.values()
-        plan, data = self.plan, apply(self.plan, values, threads, samples.ghost)
+        values = self._wrap.remove(samples.values(), samples.ghost) if self._wrap else samples.unmixed()
+        plan, data = self.plan, apply(self.plan, values, threads, samples.ghost, samples.mixing)
         return replace(
             blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
             expected_error=plan.expected_error, corrected_s=now_s(), **samples.notes,

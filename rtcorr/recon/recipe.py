@@ -1,7 +1,7 @@
 """A recipe: all that a search has chosen. Following it again for another map takes no trials."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -34,7 +34,9 @@ JACOBIAN_SHARE = 0.25
 
 _ROUGH = 0.05
 
-RouteName = Literal["direct sum", "gridding", "timing map", "per term", "columns", "conjugate gradients"]
+RouteName = Literal[
+    "direct sum", "gridding", "timing map", "strong per term", "per term", "columns", "conjugate gradients"
+]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,6 +57,8 @@ class Recipe:
     terms: int = 0
     mixer: Mixer | None = None
     """Makes the virtual coils."""
+    reach: tuple[int, ...] = ()
+    """To how many blocks of four virtual coils each term is applied; empty for all."""
     error: float = 0.0
     """Expected against the direct sum; for a solver, that of its model."""
 
@@ -107,17 +111,22 @@ class Recipe:
             return routes.Uncorrected(problem, problem.sampling.gridder(self.kernel))
         sampling, courses = problem.split.sampling, problem.split.rest.time_courses
         gridder = sampling.gridder(self.kernel)
+        # The basis of a simpler map may have fewer terms than were chosen.
+        reach = self.reach if len(self.reach) == basis.terms else ()
         if self.route == "per term":
-            return routes.GridEachTerm(problem, gridder, basis)
+            return routes.GridEachTerm(problem, gridder, basis, reach)
         if self.along_y:
             timing = sampling.line_timing_map if len(courses) == 1 else sampling.line_map_of(courses)
-            segmented_fft = partial(SegmentedFft, basis, [timing], (1,))
+            segmented_fft = SegmentedFft(basis, [timing], (1,))
         else:
-            segmented_fft = partial(SegmentedFft, basis, problem.timing_maps, (0, 1))
+            segmented_fft = SegmentedFft(basis, problem.timing_maps, (0, 1))
+        if self.route == "strong per term":
+            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft, reach)
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
-        route = routes.CombineFirst if self.bands else routes.CorrectEachCoil
-        return route(problem, gridder, segmented_fft())
+        if self.bands:
+            return routes.CombineFirst(problem, gridder, segmented_fft)
+        return routes.CorrectEachCoil(problem, gridder, segmented_fft, reach)
 
 
 class _WeightedSum(routes.DirectSum):

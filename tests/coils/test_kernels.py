@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rtcorr.coils.combination import project
+from rtcorr.coils.compression import Mixer
 from rtcorr.coils.signal import Signal
 from rtcorr.coils.unmixing import Unmixing
 
@@ -17,6 +18,13 @@ def test_projection_rolls_the_weights(roll):
     weights, images = noise(2, 3, 5, 11)
     wanted = np.sum(np.roll(weights, roll, -1).conj() * images, axis=0)
     assert project(weights, images, roll) == pytest.approx(wanted, abs=1e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("samples", [3, 8, 45])
+def test_the_mixer_is_a_matrix_product(samples, threads):
+    vectors, data = noise(8, 11), noise(11, samples)
+    assert Mixer(vectors, np.zeros(1))(data, threads) == pytest.approx(vectors @ data, abs=1e-4)
 
 
 @pytest.mark.parametrize("samples", [3, 8, 23])
