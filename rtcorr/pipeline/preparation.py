@@ -29,6 +29,7 @@ from rtcorr.scan.geometry import slice_affine
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.trajectories.columns import FROM_HEADER
+from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.sign import conjugation
 from rtcorr.trajectories.trajectory import Trajectory
 
@@ -96,6 +97,13 @@ class Preparation(ABC):
     def _check(self, plan: SlicePlan, field: SliceField | None) -> None:
         if self._run.maps and field:
             self._run.maps.check_object(plan.where.readout.slice, field, plan.magnitude > 0)
+        run, spiral = self._run, plan.where.trajectory.kind not in (Kind.EPI, Kind.CARTESIAN)
+        timeless = not run.protocol.echo_times_s and run.settings.time_origin != "echo"
+        if field and spiral and timeless and run.settings.request.spiral_jacobian:
+            run.warn(
+                "the header has no TE, so the spiral's Jacobian is that of TE 0, and the brightness may be "
+                "uneven where the field is steep; add TE to its sequenceParameters"
+            )
         if plan.recipe.error > max(_POOR, 2 * self._run.settings.tolerance):
             self._run.warn(
                 f"some slices are over {_POOR:.0%} from the direct sum; raise or leave out --levels"

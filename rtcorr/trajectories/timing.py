@@ -58,7 +58,7 @@ def _time_lines(k: Real, times_s: Real, shots: Shots, kind: Kind, evidence: Evid
 
 
 def echo_time_s(echo: int, evidence: Evidence) -> float:
-    """Return TE from the time origin; 0 if the header gives none, which changes only the images' phase."""
+    """Return TE from the time origin; 0 if the header has none. It sets the phase and a spiral's Jacobian."""
     times_s = evidence.protocol.echo_times_s
     refocused = evidence.protocol.sequenced and evidence.protocol.parameters.get("spinEcho")
     if evidence.options.time_origin == "echo" or refocused or not times_s:

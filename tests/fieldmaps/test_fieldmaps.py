@@ -120,7 +120,9 @@ def test_a_written_map_corrects_as_its_source_does(tmp_path):
     made_map(echoes)
     direct, mask = correct(raw, "--fieldmap", echoes), SPIRAL.mask()
     assert difference(correct(raw, "--fieldmap", tmp_path / "made.nii.gz"), direct) < 1e-4
-    assert difference(direct[mask], correct(raw, "--fieldmap", true_map(SPIRAL, tmp_path))[mask]) < 0.01
+    # With no Jacobian, since a measured map cannot show the slope at the object's rim.
+    maps = (echoes, true_map(SPIRAL, tmp_path))
+    assert difference(*(correct(raw, "--fieldmap", one, "--jacobian", "epi")[mask] for one in maps)) < 0.01
 
 
 def test_sign_offset_and_centre_frequency(tmp_path):

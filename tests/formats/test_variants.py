@@ -15,6 +15,8 @@ from scans import EPI, SPIRAL, Scan, changed, correct, difference, load, run, sa
 
 N, FOV_M = 32, 0.22
 
+PLAIN = ("--jacobian", "epi")
+
 
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
@@ -161,10 +163,12 @@ def test_raw_variants(tmp_path, clean, scanner, change):
 
 
 @pytest.mark.parametrize("scanner", [SPIRAL, EPI], ids=["spiral", "epi"])
-def test_no_sequence_parameters_changes_only_the_phase(tmp_path, clean, scanner):
-    options, expected = clean[scanner]
-    scan = Scan.of(scanner).edit("<sequenceParameters>.*</sequenceParameters>", "")
-    assert physics.error(correct((scan, tmp_path), *options), expected, scanner.mask()) < 0.005
+def test_no_sequence_parameters_changes_only_the_phase_and_a_spirals_jacobian(tmp_path, clean, scanner):
+    options, _ = clean[scanner]
+    expected = correct((Scan.of(scanner), tmp_path), *options, *PLAIN)
+    raw = Scan.of(scanner).edit("<sequenceParameters>.*</sequenceParameters>", "").write(tmp_path / "bare.h5")
+    assert physics.error(correct(raw, *options, *PLAIN), expected, scanner.mask()) < 0.005
+    assert ("has no TE" in run("correct", raw, *options, "-o", tmp_path / "out.nii")) == (scanner is SPIRAL)
 
 
 def test_times_in_seconds(tmp_path, clean):
@@ -392,8 +396,15 @@ MAPS = {
 
 @pytest.mark.parametrize("name", MAPS)
 def test_map_variants(tmp_path, clean, name):
-    image = correct((Scan.of(SPIRAL), tmp_path), "--fieldmap", save(tmp_path / "m.nii", *MAPS[name]()))
-    assert physics.error(image, clean[SPIRAL][1], SPIRAL.mask()) < 0.004
+    raw, mask = Scan.of(SPIRAL).write(tmp_path / "raw.h5"), SPIRAL.mask()
+    options = ("--fieldmap", save(tmp_path / "m.nii", *MAPS[name]()))
+    plain = correct(raw, *clean[SPIRAL][0], *PLAIN)
+    assert physics.error(correct(raw, *options, *PLAIN), plain, mask) < 0.004
+    # A map that ends at the object's rim cannot show the slope there, which the Jacobian needs.
+    errors = [
+        physics.error(one[..., 0], SPIRAL.truth(), mask) for one in (correct(raw, *options), clean[SPIRAL][1])
+    ]
+    assert errors[0] < 1.1 * errors[1]
 
 
 def test_masked_zeros_are_unknown_rather_than_on_resonance(tmp_path):

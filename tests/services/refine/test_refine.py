@@ -96,7 +96,9 @@ def test_the_default_ladder_passes_the_direct_sum(tmp_path, long, serve):
     recorded = record(serve(*fieldmap), raw)
     refine(recorded, output := tmp_path / "out.nii")
     assert outcomes(output)[:2] == [("live images", "found"), ("raw data", "skipped")]
-    assert np.array_equal(load(output), correct(raw, *fieldmap, "--method", "iterative"))
+    assert np.array_equal(
+        load(output), correct(raw, *fieldmap, "--method", "iterative", "--jacobian", "full")
+    )
     live_error = physics.error(correct(recorded), exact, LONG.mask())
     one_pass, solved = facts(output)["Stages"][-2:]
     assert (one_pass["coil_shortcuts"], one_pass["outcome"]) == (False, "written")
