@@ -145,18 +145,18 @@ class FrameChain:
     ) -> None:  # fmt: skip
         self.samples, self.separate, self.plans = samples, separate, plans
 
-        @cache
-        def first_images() -> list[Image]:
-            blank = Image(
-                data=np.empty(0), affine=samples.where.affine, repetition=0, slice=0, drift_hz=drift_hz
-            )
-            parts = separate(samples(first, drift_hz))
-            return [plan(part, blank) for plan, part in zip(plans, parts, strict=True)]
+        def image_steps(frame: Frame, images: list[Image]) -> list[Steps[Image]]:
+            """`images` are those of the frame that asks, which is mostly the first itself."""
 
-        def first_image(index: int) -> Image:
-            return replace(first_images()[index], affine=plans[index].where.affine)
+            @cache
+            def first_images() -> list[Image]:
+                if frame is first and (images[0].drift_hz or 0) == (drift_hz or 0):
+                    return images
+                return self._planned(first, [replace(image, drift_hz=drift_hz) for image in images])
 
-        def image_steps() -> list[Steps[Image]]:
+            def first_image(index: int) -> Image:
+                return first_images()[index]
+
             return [
                 Steps(image_stages(run, plan.problem), partial(first_image, n), plan.where)
                 for n, plan in enumerate(plans)
@@ -168,9 +168,14 @@ class FrameChain:
         self, frame: Frame, blanks: list[Image], threads: int = 1, good: Signal | None = None
     ) -> list[Image]:
         """Return a frame's images. `blanks` have their counters, places, times and drift, but no pixels."""
-        steps = self._image_steps.get()
+        images = self._planned(frame, blanks, threads, good)
+        steps = self._image_steps.get(frame, images)
+        return [finish(image) for finish, image in zip(steps, images, strict=True)]
+
+    def _planned(
+        self, frame: Frame, blanks: list[Image], threads: int = 1, good: Signal | None = None
+    ) -> list[Image]:
         parts = self.separate(self.samples(frame, blanks[0].drift_hz, good))
         return [
-            finish(plan(samples, blank, threads))
-            for samples, blank, plan, finish in zip(parts, blanks, self.plans, steps, strict=True)
+            plan(part, blank, threads) for plan, part, blank in zip(self.plans, parts, blanks, strict=True)
         ]
