@@ -23,6 +23,8 @@ from rtcorr.stages.stage import Samples
 
 # An image that is only for comparison needs no more.
 _ROUGH = 0.05
+# The cheapest route corrects so many pixels in about the time that sharing them between threads takes.
+_FEW_PIXELS = 64 * 64
 
 
 class SlicePlan:
@@ -50,6 +52,8 @@ class SlicePlan:
         self.problem = replace(problem, with_spiral_jacobian=self.recipe.problem.with_spiral_jacobian)
         self.plan = build(problem, self.recipe)
         self._summed = run.settings.coil_combination == "rss" and where.readout.coils > 1
+        cheapest = self.recipe.route in ("gridding", "timing map") and self.recipe.bands == 1
+        self._brief = cheapest and problem.mask.size <= _FEW_PIXELS
         self._wrap, maps, sampling = None, problem.coil_maps, problem.sampling
         wider = sampling.lines and maps and maps.beyond(sampling.matrix[1]) > NOTICEABLE
         if aliased and wider and self.recipe.route != "columns":
@@ -63,6 +67,7 @@ class SlicePlan:
 
     def __call__(self, samples: Samples, blank: Image, threads: int = 1) -> Image:
         values = self._wrap.remove(samples.values(), samples.ghost) if self._wrap else samples.unmixed()
+        threads = 1 if self._brief else threads
         plan, data = self.plan, apply(self.plan, values, threads, samples.ghost, samples.mixing)
         return replace(
             blank, data=np.abs(data) if self._summed else data, method=plan.method, levels=plan.levels,
