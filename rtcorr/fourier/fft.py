@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 
 from rtcorr.fourier import butterflies, fftw
-from rtcorr.fourier.butterflies import RADICES, Step
+from rtcorr.fourier.butterflies import LINES, RADICES, Step
 from rtcorr.runtime.arrays import Complex
 from rtcorr.runtime.simd import LANES
 
@@ -47,8 +47,8 @@ def columns(image: Complex) -> Complex:
 
 @cache
 def _radices(points: int) -> tuple[int, ...]:
-    """Return the fewest and most even radices that make up a length, or none if there are no such."""
-    for stages in range(1, points.bit_length()):
+    """Return the fewest and most even radices that make up a length, at least two, or else none."""
+    for stages in range(2, points.bit_length()):
         if found := [one for one in combinations_with_replacement(RADICES, stages) if prod(one) == points]:
             return min(found, key=sum)
     return ()
@@ -67,8 +67,9 @@ class _Passes:
         assert source.shape == target.shape == (lines, points, LANES)
         assert source.dtype == target.dtype == np.complex64
         assert source.strides[2] == target.strides[2 if rows is None else 1] == source.itemsize
+        assert 0 not in (source.strides[0], target.strides[0])
         # Between stages a line stays in the first cache, in one of two buffers.
-        buffers, radices, done, steps = fftw.buffer(2, points + 1, LANES), _radices(points), 1, []
+        buffers, radices, done, steps = fftw.buffer(2, points + 1, LINES * LANES), _radices(points), 1, []
         places = [(source.ctypes.data, source.strides[0], source.strides[1])]
         places += [(buffers[n % 2].ctypes.data, 0, buffers.strides[1]) for n in range(len(radices))]
         if rows is None:
