@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtcorr.coils.combination import Combination, normalise, principal, root_sum_of_squares
+from rtcorr.fourier.buffers import read_only, scratch
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Bool, Complex, Real
 from rtcorr.runtime.jit import kernel
-from rtcorr.runtime.threads import per_thread, share
+from rtcorr.runtime.threads import share
 
 MOST_LOST = 0.01
 """No pixel may lose more of its coil weights' energy, which is 0.5% of its signal-to-noise ratio."""
@@ -56,9 +57,8 @@ class Modes:
 
     def keep(self, count: int) -> Combination:
         """Return the combination of the first modes, scaled so that the object's signal is unchanged."""
-        return of_fewer(
-            np.tensordot(self.vectors[:count], self.combination.smooth, 1), self.combination.after
-        )
+        weights = np.tensordot(self.vectors[:count], self.combination.smooth, 1)
+        return of_fewer(weights, self.combination.after)
 
 
 def of_fewer(weights: Complex, after: Complex) -> Combination:
@@ -82,9 +82,8 @@ class Mixer:
         A matrix that is to be applied `earlier`, such as the whitening, then costs nothing.
         """
         vectors = self._vectors if earlier is None else np.asarray(self._vectors @ earlier, np.complex64)
-        shape, data = (self.modes, data.shape[1]), data.view()
-        data.flags.writeable = False  # As in gridding.
-        out, steps = per_thread((Mixer, shape), lambda: np.empty(shape, np.complex64)), shape[1] // _STEP
+        data, steps = read_only(data), data.shape[1] // _STEP
+        out = scratch("virtual coils", self.modes, data.shape[1])
 
         def work(own: range) -> None:
             first, last = (steps * n // own.step * _STEP for n in (own.start, own.start + 1))

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from rtcorr.fourier.buffers import read_only
 from rtcorr.fourier.sampling import Sampling
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Int, Real
@@ -47,9 +48,7 @@ class Signal:
     @staticmethod
     def of(data: Complex, sampling: Sampling) -> "Signal":
         """Measure data[coil, sample]."""
-        data = np.ascontiguousarray(data).view()
-        data.flags.writeable = False  # As in gridding.
-        return Signal(*_measure(data), sampling)
+        return Signal(*_measure(read_only(np.ascontiguousarray(data))), sampling)
 
     @property
     def usable(self) -> bool:

@@ -24,7 +24,7 @@ def of_lanes(values: Complex) -> Transform:
     """Return the inverse FFT along the points of values[line, point, lane], in place."""
     if not _radices(values.shape[1]):
         return fftw.transform(values, values, (1,), inverse=True).execute  # type: ignore[no-any-return]
-    return _Passes().add(values, values).run
+    return Passes().add(values, values).run
 
 
 def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
@@ -33,7 +33,7 @@ def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
     if height % LANES or width % LANES or not (_radices(height) and _radices(width)):
         return fftw.transform(source, target, (0, 1), inverse=inverse).execute  # type: ignore[no-any-return]
     # Each pass transforms columns and writes them as rows. Rows of 2ⁿ bytes would share a few cache sets.
-    between, passes = fftw.buffer(width, height + 2 * LANES)[:, :height], _Passes()
+    between, passes = fftw.buffer(width, height + 2 * LANES)[:, :height], Passes()
     rows = butterflies.TO_ROWS if inverse else butterflies.TO_MIRRORED_ROWS
     for one, other in ((source, between), (between, target)):
         passes.add(columns(one), other.reshape(-1, LANES, len(one)).swapaxes(1, 2), rows)
@@ -54,14 +54,14 @@ def _radices(points: int) -> tuple[int, ...]:
     return ()
 
 
-class _Passes:
-    """The steps of some passes over arrays. They hold bare addresses, so the arrays are kept here too."""
+class Passes:
+    """The tables for `butterflies.run`. They hold bare addresses, so the arrays are kept here too."""
 
     def __init__(self) -> None:
-        self._passes, self._steps = np.empty((0, 3), np.int64), np.empty((0, len(Step._fields)), np.int64)
+        self.passes, self.steps = np.empty((0, 3), np.int64), np.empty((0, len(Step._fields)), np.int64)
         self._arrays: list[Complex] = []
 
-    def add(self, source: Complex, target: Complex, rows: int | None = None) -> "_Passes":
+    def add(self, source: Complex, target: Complex, rows: int | None = None) -> "Passes":
         """Add a pass over [line, point, lane]. The target has its lanes adjacent, or its points if `rows`."""
         lines, points, _ = source.shape
         assert source.shape == target.shape == (lines, points, LANES)
@@ -84,9 +84,9 @@ class _Passes:
         if rows is not None:
             steps.append(Step(rows, points, 1, 0, *places[-1], target.ctypes.data, *target.strides[::2]))
         self._arrays += [source, target, buffers]
-        self._passes = np.vstack([self._passes, (lines, len(self._steps), len(self._steps) + len(steps))])
-        self._steps = np.vstack([self._steps, steps])
+        self.passes = np.vstack([self.passes, (lines, len(self.steps), len(self.steps) + len(steps))])
+        self.steps = np.vstack([self.steps, steps])
         return self
 
     def run(self) -> None:
-        butterflies.run(self._passes, self._steps)
+        butterflies.run(self.passes, self.steps)

@@ -1,14 +1,14 @@
 """Non-uniform Fourier transforms by gridding."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from rtcorr.fourier import fft, fftw, kernels
+from rtcorr.fourier.buffers import read_only, shared_sum
 from rtcorr.fourier.interpolation import Axis, KaiserBessel, make_axis
-from rtcorr.fourier.kernels import SPARE, TILE
-from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, clear
+from rtcorr.fourier.kernels import SPARE, TILE, Entries
+from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
 
@@ -16,18 +16,6 @@ from rtcorr.runtime.threads import per_thread, share
 # Taking turns between this many stretches of the trajectory avoids that.
 _STRETCHES = 8
 _STAGGER = 24
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Entries:
-    """One part's samples, as `rtcorr.fourier.kernels` takes them."""
-
-    samples: Int
-    corners: Int
-    taps: Real
-    phasors: Complex
-    columns: tuple[int, int]
-    """Start and step of the grid columns that receive anything: every other one, for half of an EPI."""
 
 
 class _Workspace:
@@ -67,12 +55,13 @@ class Gridder:
         x, y = (make_axis(k[:, axis], matrix[axis], kernel) for axis in (0, 1))
         self.matrix = matrix
         self._size = (x.size, y.size)
-        self._tile = (min(x.weights.shape[1], TILE), min(y.weights.shape[1], TILE))
-        self.exact = self._tile == (1, 1)
+        self.exact = x.weights.shape[1] == y.weights.shape[1] == 1
         """Whether the samples lie on a lattice, so that the kernel is not used."""
         self._left = y.size // 2 - matrix[1] // 2
         self._correction = np.outer(x.correction, y.correction)
         self._parts = [_make_entries(x, y, part) for part in parts]
+        self._phasors = [(x.phasors * y.phasors)[entries.samples] for entries in self._parts]
+        self._columns = [_used_columns(y, part) for part in parts]
 
     def arrange(self, part: int, values: Array) -> Array:
         """Return values[..., sample] in the order in which `part` is gridded."""
@@ -80,7 +69,7 @@ class Gridder:
 
     def weights(self, part: int, weights: Array) -> Complex:
         """Return the per-sample factors w in the form that `combine` and `separate` take."""
-        return np.ascontiguousarray(self.arrange(part, weights) * self._parts[part].phasors, np.complex64)
+        return np.ascontiguousarray(self.arrange(part, weights) * self._phasors[part], np.complex64)
 
     def factors(self, coil_weights: Complex, *, fours: bool = False) -> Complex:
         """Return per-coil factors [coil, x, y] in the form that `combine` takes."""
@@ -95,16 +84,12 @@ class Gridder:
     ) -> None:
         """Write ``Σ_coil factor · image`` to out[x, y], from contiguous data[coil, sample]."""
 
-        def work(blocks: range) -> Complex:
-            total = out if blocks.start == 0 else np.empty_like(out)
-            clear(total)
+        def add(blocks: range, total: Complex) -> None:
             for block in blocks:
                 rows = self._transform(part, data, block * LANES, weights)
                 kernels.combine(rows, self._left, factors[block], total)
-            return total
 
-        for other in share(work, len(factors), threads)[1:]:
-            out += other
+        shared_sum(add, len(factors), threads, out)
 
     def separate(self, part: int, data: Complex, weights: Complex, out: Complex, threads: int = 1) -> None:
         """Write each coil's image to out[coil, x, y]."""
@@ -127,46 +112,37 @@ class Gridder:
 
     def to_image(self, part: int, data: Complex, weights: Complex, factors: Complex, out: Complex) -> None:
         """Add ``Σ_lane factor · image`` to out, from data[sample, lane] and weights[entry, 1 or lane]."""
-        entries = self._parts[part]
-        space = self._workspace(LANES, entries.columns)
-        tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
-        kernels.spread_lanes(data, *tiles, space.grid, self._size[1])
+        space = self._workspace(part, LANES)
+        kernels.spread_lanes(data, weights, self._parts[part], space.grid)
         space.along_x()
         space.along_y()
         kernels.combine(space.rows, self._left, factors, out)
 
     def to_samples(self, part: int, image: Complex, factors: Complex, weights: Complex, out: Complex) -> None:
         """Add the transpose of `to_image` to out[sample, lane]. It is the adjoint, but for conjugation."""
-        entries = self._parts[part]
-        space = self._workspace(LANES, entries.columns)
+        space = self._workspace(part, LANES)
         kernels.expand(image, factors, self._left, space.rows, space.top, space.grid)
         space.along_y()
         space.along_x()
-        tiles = (weights, entries.samples, entries.corners, entries.taps, self._tile)
-        kernels.gather_lanes(space.grid, self._size[1], *tiles, out)
+        kernels.gather_lanes(space.grid, weights, self._parts[part], out)
 
-    def _workspace(self, lanes: int, columns: tuple[int, int]) -> _Workspace:
-        shape = (self._size, self.matrix[0], lanes, columns)
+    def _workspace(self, part: int, lanes: int) -> _Workspace:
+        shape = (self._size, self.matrix[0], lanes, self._columns[part])
         return per_thread((_Workspace, shape), lambda: _Workspace(*shape))
 
     def _transform(self, part: int, data: Complex, coil: int, weights: Complex) -> Complex:
         """Grid and transform the block that starts at `coil`; the result is this thread's buffer."""
-        entries = self._parts[part]
-        space = self._workspace(1 if len(data) == 1 else LANES, entries.columns)
-        # Received data are read-only. Making all data so saves compiling each kernel twice.
-        data = data.view()
-        data.flags.writeable = False
-        tiles = (weights, entries.samples, entries.corners, entries.taps)
+        space = self._workspace(part, 1 if len(data) == 1 else LANES)
         if len(data) == 1:
-            kernels.spread_one(data, *tiles, space.grid, self._size[1])
+            kernels.spread_one(read_only(data), weights, self._parts[part], space.grid)
         else:
-            kernels.spread_four(data, coil, *tiles, self._tile, space.grid, self._size[1])
+            kernels.spread_four(read_only(data), coil, weights, self._parts[part], space.grid)
         space.along_x()
         space.along_y()
         return space.rows
 
 
-def _make_entries(x: Axis, y: Axis, part: Int) -> _Entries:
+def _make_entries(x: Axis, y: Axis, part: Int) -> Entries:
     """Split each sample's kernel into tiles: one for width 4, four for width 8."""
     # Stretches a multiple of 4 kB apart would fight over one cache set, as they would in most EPIs.
     length = -(-part.size // _STRETCHES)
@@ -181,9 +157,12 @@ def _make_entries(x: Axis, y: Axis, part: Int) -> _Entries:
             tile[:, 0, : x.weights.shape[1]] = x.weights[order, i : i + TILE]
             tile[:, 1, : y.weights.shape[1]] = y.weights[order, j : j + TILE]
             taps.append(tile)
-    columns = (0, 1)
-    if y.weights.shape[1] == 1 and np.ptp(y.first[part] % 2) == 0:
-        columns = (int(y.first[part[0]] % 2), 2)
     samples = np.tile(order, len(taps)).astype(np.int32)
-    phasors = (x.phasors * y.phasors)[samples]
-    return _Entries(samples, np.concatenate(corners).astype(np.int32), np.concatenate(taps), phasors, columns)
+    widths = min(x.weights.shape[1], TILE), min(y.weights.shape[1], TILE)
+    return Entries(samples, np.concatenate(corners).astype(np.int32), np.concatenate(taps), widths, y.size)
+
+
+def _used_columns(y: Axis, part: Int) -> tuple[int, int]:
+    """Return the start and step of the columns that receive anything: every other one, for half of an EPI."""
+    alternate = y.weights.shape[1] == 1 and np.ptp(y.first[part] % 2) == 0
+    return (int(y.first[part[0]] % 2), 2) if alternate else (0, 1)

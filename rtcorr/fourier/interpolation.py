@@ -65,11 +65,11 @@ class Axis:
 
 def make_axis(k: Real, pixels: int, kernel: KaiserBessel) -> Axis:
     """Return the axis for positions `k` in cycles/FOV. Evenly spaced positions need no kernel."""
-    return _lattice_axis(k, pixels) or _kernel_axis(k, pixels, kernel)
+    return _lattice_axis(k, pixels) or kernel_axis(k, pixels, kernel.grid_size(pixels), kernel)
 
 
-def _kernel_axis(k: Real, pixels: int, kernel: KaiserBessel) -> Axis:
-    size = kernel.grid_size(pixels)
+def kernel_axis(k: Real, pixels: int, size: int, kernel: KaiserBessel) -> Axis:
+    """Return the axis that spreads them over a grid of an even `size`."""
     beta = kernel.shape(size / pixels)
     first, weights = kernel.taps(k * (size / pixels), beta)
     # Alternating signs put the image's centre in the middle of the grid, so one slice crops it.

@@ -1,10 +1,10 @@
 """The compiled loops of gridding.
 
 A grid is [row, column, lane], where lanes are coils: one, or four to fill a vector. It has three spare
-rows and columns, so that no tap wraps round. An *entry* spreads one sample over a tile of up to
-4 × 4 points: ``samples[e]`` is its index in the data, ``corners[e]`` the tile's first point
-(row * columns + column), and ``taps[e]`` four weights along rows, then four along columns.
+rows and columns, so that no tap wraps round.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,21 @@ from rtcorr.runtime.jit import inline, kernel
 
 TILE = 4
 SPARE = TILE - 1
+
+
+class Entries(NamedTuple):
+    """Each entry spreads one sample over a tile of up to 4 × 4 points."""
+
+    samples: Int
+    """Its index in the data."""
+    corners: Int
+    """The tile's first point: row * the length of a row + column."""
+    taps: Real
+    """Four weights along rows, then four along columns."""
+    tile: tuple[int, int]
+    """How many of those count: 4, or 1 along an axis on whose lattice the samples lie."""
+    columns: int
+    """Of the grid, without the spare ones."""
 
 
 @inline
@@ -39,8 +54,9 @@ def _add_tile(
 
 
 @inline
-def _fold(grid: Complex, rows: int, columns: int) -> None:
+def fold(grid: Complex, columns: int) -> None:
     """Add the spare rows and columns to the ones they stand for."""
+    rows = len(grid) - SPARE
     for row in range(rows + SPARE):
         for column in range(SPARE):
             for lane in range(grid.shape[2]):
@@ -53,18 +69,35 @@ def _fold(grid: Complex, rows: int, columns: int) -> None:
 
 
 @inline
-def _clear(grid: Complex) -> None:
+def unfold(grid: Complex, columns: int) -> None:
+    """The transpose of `fold`, for four lanes: fill the spare rows and columns."""
+    rows, stride = len(grid) - SPARE, grid.shape[1] * simd.LANES
+    for row in range(rows + SPARE):
+        for column in range(columns if row < rows else 0, columns + SPARE):
+            point = simd.load(grid, row % rows * stride + column % columns * simd.LANES)
+            simd.store(grid, row * stride + column * simd.LANES, point)
+
+
+@inline
+def clear(grid: Complex) -> None:
     floats = grid.reshape(-1).view(np.float32)
     for i in range(floats.size):
         floats[i] = 0
 
 
+@inline
+def load_apart(values: Complex, at: int, stride: int, last: int) -> Complex:
+    """Return four numbers that lie `stride` apart. Lanes beyond the `last` repeat it."""
+    a, b = simd.repeat_complex(values, at), simd.repeat_complex(values, at + min(1, last) * stride)
+    c = simd.repeat_complex(values, at + min(2, last) * stride)
+    return simd.join(a, b, c, simd.repeat_complex(values, at + min(3, last) * stride))  # type: ignore[no-any-return]
+
+
 @kernel
-def spread_one(
-    data: Complex, weights: Complex, samples: Int, corners: Int, taps: Real, grid: Complex, columns: int
-) -> None:
+def spread_one(data: Complex, weights: Complex, entries: Entries, grid: Complex) -> None:
     """Grid one coil. A vector holds the four points of a tile's row."""
-    _clear(grid)
+    samples, corners, taps, _, columns = entries
+    clear(grid)
     stride = grid.shape[1]
     for e in range(samples.size):
         value = simd.multiply(simd.repeat_complex(data, samples[e]), simd.repeat_complex(weights, e))
@@ -72,36 +105,20 @@ def spread_one(
         corner = np.int64(corners[e])
         for row in range(TILE):
             _add_scaled(grid, corner + row * stride, value, taps, 8 * e + row)
-    _fold(grid, grid.shape[0] - SPARE, columns)
+    fold(grid, columns)
 
 
 @kernel
-def spread_four(
-    data: Complex,
-    coil: int,
-    weights: Complex,
-    samples: Int,
-    corners: Int,
-    taps: Real,
-    tile: tuple[int, int],
-    grid: Complex,
-    columns: int,
-) -> None:
+def spread_four(data: Complex, coil: int, weights: Complex, entries: Entries, grid: Complex) -> None:
     """Grid four coils, starting at `coil`. A vector holds one point of each. The last coil fills up."""
-    _clear(grid)
-    count, last = data.shape[1], data.shape[0] - 1
-    a, b, c, d = coil, min(coil + 1, last), min(coil + 2, last), min(coil + 3, last)
+    samples, corners, taps, tile, columns = entries
+    clear(grid)
+    coils, count = data.shape
     for e in range(samples.size):
-        n = samples[e]
-        value = simd.join(
-            simd.repeat_complex(data, a * count + n),
-            simd.repeat_complex(data, b * count + n),
-            simd.repeat_complex(data, c * count + n),
-            simd.repeat_complex(data, d * count + n),
-        )
+        value = load_apart(data, coil * count + samples[e], count, coils - 1 - coil)
         value = simd.multiply(value, simd.repeat_complex(weights, e))
         _add_tile(grid, np.int64(corners[e]) * simd.LANES, value, taps, e, tile)
-    _fold(grid, grid.shape[0] - SPARE, columns)
+    fold(grid, columns)
 
 
 @inline
@@ -113,50 +130,37 @@ def _lane_weights(weights: Complex, entry: int) -> Complex:
 
 
 @kernel
-def spread_lanes(
-    data: Complex,
-    weights: Complex,
-    samples: Int,
-    corners: Int,
-    taps: Real,
-    tile: tuple[int, int],
-    grid: Complex,
-    columns: int,
-) -> None:
+def spread_lanes(data: Complex, weights: Complex, entries: Entries, grid: Complex) -> None:
     """Grid data[sample, lane], times weights[entry, 1 or lane]."""
-    _clear(grid)
+    samples, corners, taps, tile, columns = entries
+    clear(grid)
     for e in range(samples.size):
         value = simd.multiply(simd.load(data, np.int64(samples[e]) * simd.LANES), _lane_weights(weights, e))
         _add_tile(grid, np.int64(corners[e]) * simd.LANES, value, taps, e, tile)
-    _fold(grid, grid.shape[0] - SPARE, columns)
+    fold(grid, columns)
 
 
 @kernel
-def gather_lanes(
-    grid: Complex,
-    columns: int,
-    weights: Complex,
-    samples: Int,
-    corners: Int,
-    taps: Real,
-    tile: tuple[int, int],
-    out: Complex,
-) -> None:
+def gather_lanes(grid: Complex, weights: Complex, entries: Entries, out: Complex) -> None:
     """The transpose of `spread_lanes`, added to out[sample, lane]."""
-    rows, stride = grid.shape[0] - SPARE, grid.shape[1] * simd.LANES
-    for row in range(rows + SPARE):
-        for column in range(columns if row < rows else 0, columns + SPARE):
-            point = simd.load(grid, row % rows * stride + column % columns * simd.LANES)
-            simd.store(grid, row * stride + column * simd.LANES, point)
+    samples, corners, taps, tile, columns = entries
+    unfold(grid, columns)
     for e in range(samples.size):
-        corner = np.int64(corners[e]) * simd.LANES
-        total = simd.scale(_column(grid, corner, stride, taps, e, tile), simd.repeat_real(taps, 8 * e + TILE))
-        if tile[1] > 1:
-            for column in range(1, TILE):
-                line = _column(grid, corner + column * simd.LANES, stride, taps, e, tile)
-                total = simd.scale_add(line, simd.repeat_real(taps, 8 * e + TILE + column), total)
+        total = read_tile(grid, np.int64(corners[e]) * simd.LANES, taps, e, tile)
         at = np.int64(samples[e]) * simd.LANES
         simd.store(out, at, simd.add(simd.multiply(total, _lane_weights(weights, e)), simd.load(out, at)))
+
+
+@inline
+def read_tile(grid: Complex, corner: np.int64, taps: Real, e: int, tile: tuple[int, int]) -> Complex:
+    """Return the weighted sum of an entry's tile. `corner` counts elements, and `grid` has four lanes."""
+    stride, tap = grid.shape[-2] * simd.LANES, 8 * e + TILE
+    total: Complex = simd.scale(_column(grid, corner, stride, taps, e, tile), simd.repeat_real(taps, tap))
+    if tile[1] > 1:
+        for column in range(1, TILE):
+            line = _column(grid, corner + column * simd.LANES, stride, taps, e, tile)
+            total = simd.scale_add(line, simd.repeat_real(taps, tap + column), total)
+    return total
 
 
 @inline
@@ -164,9 +168,8 @@ def _column(grid: Complex, at: np.int64, stride: int, taps: Real, e: int, tile: 
     total: Complex = simd.scale(simd.load(grid, at), simd.repeat_real(taps, 8 * e))
     if tile[0] > 1:
         for row in range(1, TILE):
-            total = simd.scale_add(
-                simd.load(grid, at + row * stride), simd.repeat_real(taps, 8 * e + row), total
-            )
+            point = simd.load(grid, at + row * stride)
+            total = simd.scale_add(point, simd.repeat_real(taps, 8 * e + row), total)
     return total
 
 
@@ -174,17 +177,15 @@ def _column(grid: Complex, at: np.int64, stride: int, taps: Real, e: int, tile: 
 def expand(image: Complex, factors: Complex, first: int, rows: Complex, top: int, grid: Complex) -> None:
     """The transpose of `combine`, with zeros round it. The grid is cleared but for the rows from `top`."""
     height, width, lanes = factors.shape
-    _clear(grid[:top])
-    _clear(grid[top + height :])
+    clear(grid[:top])
+    clear(grid[top + height :])
     for x in range(height):
-        _clear(rows[x, :first])
-        _clear(rows[x, first + width :])
+        clear(rows[x, :first])
+        clear(rows[x, first + width :])
         target, source = (x * rows.shape[1] + first) * lanes, x * width
         for y in range(width):
-            value = simd.multiply(
-                simd.load(factors, (source + y) * lanes), simd.repeat_complex(image, source + y)
-            )
-            simd.store(rows, target + y * lanes, value)
+            pixel, factor = simd.repeat_complex(image, source + y), simd.load(factors, (source + y) * lanes)
+            simd.store(rows, target + y * lanes, simd.multiply(factor, pixel))
 
 
 @kernel
@@ -216,13 +217,7 @@ def separate(rows: Complex, first: int, correction: Complex, out: Complex) -> No
         for lane in range(coils):
             for y in range(0, whole, simd.LANES):
                 at = (x * rows.shape[1] + first + y) * lanes + lane
-                value = simd.join(
-                    simd.repeat_complex(rows, at),
-                    simd.repeat_complex(rows, at + lanes),
-                    simd.repeat_complex(rows, at + 2 * lanes),
-                    simd.repeat_complex(rows, at + 3 * lanes),
-                )
-                value = simd.multiply(value, simd.load(correction, x * width + y))
+                value = simd.multiply(load_apart(rows, at, lanes, 3), simd.load(correction, x * width + y))
                 simd.store(out, (lane * height + x) * width + y, value)
             for y in range(whole, width):
                 out[lane, x, y] = correction[x, y] * rows[x, first + y, lane]

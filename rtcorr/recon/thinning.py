@@ -7,6 +7,7 @@ head needs fewer samples than an oversampled readout has, and a tile of it fewer
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rtcorr.fourier.buffers import read_only
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.tile_kernels import NEIGHBOURS
 from rtcorr.runtime import simd
@@ -45,11 +46,7 @@ class Thinning:
 
     def __call__(self, data: Complex) -> Complex:
         """Return the kept samples of contiguous data[coil, sample]."""
-        if self.stride == 1:
-            return data
-        data = data.view()
-        data.flags.writeable = False  # As in gridding.
-        return _filter(data, self.kept, self._filtered, self._taps)
+        return data if self.stride == 1 else _filter(read_only(data), self.kept, self._filtered, self._taps)
 
 
 class Nodes:
@@ -62,9 +59,8 @@ class Nodes:
     def __init__(self, problem: Problem, kept: Int, sides: Real) -> None:
         sampling, (shots, length) = problem.sampling, problem.sampling.shape
         # Two samples correlate by the sinc of their distance along each of these axes.
-        places = np.column_stack(
-            [sampling.k * sides, sampling.times_s * np.ptp(problem.effective_hz[problem.mask])]
-        )
+        range_hz = np.ptp(problem.effective_hz[problem.mask])
+        places = np.column_stack([sampling.k * sides, sampling.times_s * range_hz])
         fastest = _fastest_turns(problem, np.hypot(*sides) / 2)
         stride = int(np.clip(_NODE_TURNS / fastest, 1, length // (2 * NEIGHBOURS)))
         # They lie twice as close at the ends, where a sample has neighbours on one side only.
@@ -87,9 +83,8 @@ def _fastest_turns(problem: Problem, radius: float) -> float:
     sampling, phase = problem.sampling, problem.phase
     k_steps = np.diff(sampling.k.T.reshape(2, *sampling.shape))
     steps = np.abs(np.diff(phase.time_courses.reshape(-1, *sampling.shape)))
-    turns = radius * np.hypot(*k_steps) + np.tensordot(
-        np.abs(phase.maps[:, problem.mask]).max(axis=1), steps, 1
-    )
+    largest = np.abs(phase.maps[:, problem.mask]).max(axis=1)
+    turns = radius * np.hypot(*k_steps) + np.tensordot(largest, steps, 1)
     return float(turns.max(initial=1e-9))
 
 

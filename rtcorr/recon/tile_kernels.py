@@ -1,24 +1,23 @@
 """The compiled loops of `rtcorr.recon.tiles`. Each call does a whole tile, so threads seldom need the GIL.
 
-A vector holds one point of four coil modes. A grid is [row, column, lane], with three spare rows and columns
-so that no tap wraps round. ``corners[n]`` is a node's first point (row * `SIDE` + column), and ``taps[n]``
-its four weights along rows, then four along columns. ``counts[block]`` says how many terms each block of four
-modes takes. A tile's middle pixel lies at point (0, 0) of the grid's transform. A sample is ``phasors[n]``
-times the sum of ``shares[n]`` of the nodes from ``firsts[n]`` on.
+A vector holds one point of four coil modes, and grids are as in `rtcorr.fourier.kernels`. A tile's signal is
+gridded at a few *nodes*, from which its samples are interpolated.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from rtcorr.fourier import butterflies
+from rtcorr.fourier.kernels import SPARE, TILE, clear, fold, load_apart, read_tile, unfold
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.jit import inline, kernel
 from rtcorr.runtime.simd import LANES
 
 GRID = 64
-"""Points along each axis of a tile's k-space: 4³, so that radix 4 alone transforms it."""
-WIDTH = 4
-"""Of the gridding kernel."""
-SIDE = GRID + WIDTH - 1
+"""Points along each axis of a tile's k-space."""
+SIDE = GRID + SPARE
 NEIGHBOURS = 8
 """So many nodes make a sample."""
 TOGETHER = 4
@@ -26,199 +25,129 @@ TOGETHER = 4
 
 _ROW = SIDE * LANES
 _AREA = SIDE * _ROW
-_TWIDDLES = np.exp(2j * np.pi * np.arange(GRID) / GRID).astype(np.complex64)
-
-Four = tuple[Complex, Complex, Complex, Complex]
 
 
-@inline
-def _butterfly(values: Complex, at: int, step: int) -> Four:
-    """Return the inverse DFT of four vectors."""
-    a, b = simd.load(values, at), simd.load(values, at + step)
-    c, d = simd.load(values, at + 2 * step), simd.load(values, at + 3 * step)
-    even, odd = simd.add(a, c), simd.add(b, d)
-    real, turned = simd.subtract(a, c), simd.times_i(simd.subtract(b, d))
-    return simd.add(even, odd), simd.add(real, turned), simd.subtract(even, odd), simd.subtract(real, turned)
+class Factors(NamedTuple):
+    """Those of a tile's adjoint."""
 
-
-@inline
-def _store_turned(values: Complex, at: int, step: int, four: Four, turn: int) -> None:
-    """Store four vectors, each times the next power of a twiddle factor."""
-    simd.store(values, at, four[0])
-    simd.store(values, at + step, simd.multiply(four[1], simd.repeat_complex(_TWIDDLES, turn)))
-    simd.store(values, at + 2 * step, simd.multiply(four[2], simd.repeat_complex(_TWIDDLES, 2 * turn)))
-    simd.store(values, at + 3 * step, simd.multiply(four[3], simd.repeat_complex(_TWIDDLES, 3 * turn)))
-
-
-@kernel
-def _transform(
-    grids: Complex, start: int, step: int, first: int, count: int, between: int, line: Complex
-) -> None:
-    """Take the unscaled inverse FFT of `count` lines from the `first` on, round the grid, in place."""
-    for index in range(first, first + count):
-        at = start + index % GRID * between
-        for i in range(16):
-            _store_turned(line, i * LANES, 16 * LANES, _butterfly(grids, at + i * step, 16 * step), i)
-        for i in range(4):
-            for j in range(4):
-                here = (16 * j + i) * LANES
-                _store_turned(line, here, 4 * LANES, _butterfly(line, here, 4 * LANES), 4 * i)
-        for i in range(4):
-            for j in range(4):
-                four, to = _butterfly(line, (16 * j + 4 * i) * LANES, LANES), at + (4 * i + j) * step
-                simd.store(grids, to, four[0])
-                simd.store(grids, to + 16 * step, four[1])
-                simd.store(grids, to + 32 * step, four[2])
-                simd.store(grids, to + 48 * step, four[3])
-
-
-@inline
-def _clear(values: Complex) -> None:
-    floats = values.reshape(-1).view(np.float32)
-    for i in range(floats.size):
-        floats[i] = 0
+    spatial: Complex
+    """Shape (term, x, y)."""
+    modes: Complex
+    """Shape (block, x, y, lane)."""
+    temporal: Complex
+    """Shape (term, node)."""
+    corners: Int
+    taps: Real
+    """For each node, as in `Entries`."""
+    firsts: Int
+    shares: Real
+    phasors: Complex
+    """Sample n is ``phasors[n]`` times the sum of ``shares[n]`` of the nodes from ``firsts[n]`` on."""
 
 
 @inline
 def _point(x: int, y: int, height: int, width: int) -> int:
     """Return where a tile's pixel lies in a transformed grid."""
-    return ((x - height // 2) & (GRID - 1)) * _ROW + ((y - width // 2) & (GRID - 1)) * LANES
+    return (GRID // 2 - height // 2 + x) * _ROW + (GRID // 2 - width // 2 + y) * LANES
 
 
 @inline
-def _spare(grids: Complex, start: int, fold: bool) -> None:
-    """Fill the spare rows and columns from the ones that they stand for, or `fold` them back."""
-    for row in range(SIDE):
-        for column in range(GRID if row < GRID else 0, SIDE):
-            spare, own = (
-                start + row * _ROW + column * LANES,
-                start + row % GRID * _ROW + column % GRID * LANES,
-            )
-            if fold:
-                simd.store(grids, own, simd.add(simd.load(grids, own), simd.load(grids, spare)))
-            else:
-                simd.store(grids, spare, simd.load(grids, own))
-
-
-@inline
-def _taps(taps: Real, at: int) -> Four:
+def _taps(taps: Real, at: int) -> tuple[Real, ...]:
+    """Read four weights ahead of the stores, which the compiler cannot know to leave them alone."""
     a, b = simd.repeat_real(taps, at), simd.repeat_real(taps, at + 1)
     return a, b, simd.repeat_real(taps, at + 2), simd.repeat_real(taps, at + 3)
 
 
 @inline
-def _read_row(grids: Complex, at: int, taps: Four) -> Complex:
-    total: Complex = simd.scale(simd.load(grids, at), taps[0])
-    total = simd.scale_add(simd.load(grids, at + LANES), taps[1], total)
-    total = simd.scale_add(simd.load(grids, at + 2 * LANES), taps[2], total)
-    total = simd.scale_add(simd.load(grids, at + 3 * LANES), taps[3], total)
-    return total  # type: ignore[no-any-return]
-
-
-@inline
-def _add_to_row(grids: Complex, at: int, taps: Four, value: Complex) -> None:
-    simd.store(grids, at, simd.scale_add(value, taps[0], simd.load(grids, at)))
-    simd.store(grids, at + LANES, simd.scale_add(value, taps[1], simd.load(grids, at + LANES)))
-    simd.store(grids, at + 2 * LANES, simd.scale_add(value, taps[2], simd.load(grids, at + 2 * LANES)))
-    simd.store(grids, at + 3 * LANES, simd.scale_add(value, taps[3], simd.load(grids, at + 3 * LANES)))
+def _add_to_row(grids: Complex, at: int, taps: tuple[Real, ...], value: Complex) -> None:
+    for i in range(4):
+        simd.store(grids, at + i * LANES, simd.scale_add(value, taps[i], simd.load(grids, at + i * LANES)))
 
 
 @kernel
 def to_samples(
-    image: Complex, spatial: Complex, modes: Complex, temporal: Complex, corners: Int, taps: Real,
-    firsts: Int, shares: Real, phasors: Complex, counts: Int, grids: Complex, out: Complex,
-) -> None:  # fmt: skip
+    image: Complex, factors: Factors, counts: Int, grids: Complex, passes: Int, steps: Int, out: Complex
+) -> None:
     """The transpose of `to_image`: write out[mode, sample] from image[x, y]."""
-    height, width = image.shape
-    nodes, line = len(corners), np.empty(GRID * LANES, np.complex64)
-    lanes = np.empty((nodes, LANES), np.complex64)
+    spatial, modes, temporal, corners, taps, firsts, shares, phasors = factors
+    (height, width), nodes = image.shape, len(corners)
+    lanes, sample = np.empty((nodes, LANES), np.complex64), np.empty(LANES, np.complex64)
     for block in range(len(counts)):
-        _clear(lanes)
+        clear(lanes)
         for first in range(0, counts[block], TOGETHER):
             terms = min(TOGETHER, counts[block] - first)
             for term in range(terms):
-                start = term * _AREA
-                _clear(grids[term])
+                grid = grids[term]
+                clear(grid)
                 for x in range(height):
                     for y in range(width):
                         pixel = x * width + y
                         value = simd.load(modes, (block * image.size + pixel) * LANES)
                         value = simd.multiply(value, simd.repeat_complex(image, pixel))
                         factor = simd.repeat_complex(spatial, (first + term) * image.size + pixel)
-                        simd.store(grids, start + _point(x, y, height, width), simd.multiply(value, factor))
-                _transform(grids, start, LANES, GRID - height // 2, height, _ROW, line)
-                _transform(grids, start, _ROW, 0, GRID, LANES, line)
-                _spare(grids, start, False)
+                        simd.store(grid, _point(x, y, height, width), simd.multiply(value, factor))
+                butterflies.run(passes[term, :2], steps)
+                unfold(grid, GRID)
             for n in range(nodes):
-                rows, columns, total = _taps(taps, 8 * n), _taps(taps, 8 * n + 4), simd.load(lanes, n * LANES)
+                total = simd.load(lanes, n * LANES)
                 for term in range(terms):
-                    at = term * _AREA + corners[n] * LANES
-                    value = simd.scale(_read_row(grids, at, columns), rows[0])
-                    value = simd.scale_add(_read_row(grids, at + _ROW, columns), rows[1], value)
-                    value = simd.scale_add(_read_row(grids, at + 2 * _ROW, columns), rows[2], value)
-                    value = simd.scale_add(_read_row(grids, at + 3 * _ROW, columns), rows[3], value)
+                    value = read_tile(grids, term * _AREA + corners[n] * LANES, taps, n, (TILE, TILE))
                     factor = simd.repeat_complex(temporal, (first + term) * nodes + n)
                     total = simd.add(total, simd.multiply(value, factor))
                 simd.store(lanes, n * LANES, total)
         for n in range(len(firsts)):
-            at = firsts[n] * LANES
-            early = _read_row(lanes, at, _taps(shares, NEIGHBOURS * n))
-            late = _read_row(lanes, at + 4 * LANES, _taps(shares, NEIGHBOURS * n + 4))
-            simd.store(line, 0, simd.multiply(simd.add(early, late), simd.repeat_complex(phasors, n)))
+            at, share = firsts[n] * LANES, NEIGHBOURS * n
+            total = simd.scale(simd.load(lanes, at), simd.repeat_real(shares, share))
+            for i in range(1, NEIGHBOURS):
+                node = simd.load(lanes, at + i * LANES)
+                total = simd.scale_add(node, simd.repeat_real(shares, share + i), total)
+            simd.store(sample, 0, simd.multiply(total, simd.repeat_complex(phasors, n)))
             for lane in range(LANES):
-                out[block * LANES + lane, n] = line[lane]
+                out[block * LANES + lane, n] = sample[lane]
 
 
 @kernel
 def to_image(
-    data: Complex, spatial: Complex, modes: Complex, temporal: Complex, corners: Int, taps: Real,
-    firsts: Int, shares: Real, phasors: Complex, counts: Int, grids: Complex, out: Complex,
-) -> None:  # fmt: skip
-    """Write ``Σ spatial[term] · modes[mode] · gridded(temporal[term] · data[mode])`` to out[x, y]."""
-    height, width = out.shape
-    nodes, line = len(corners), np.empty(GRID * LANES, np.complex64)
-    lanes = np.empty((nodes, LANES), np.complex64)
-    samples, totals = len(firsts), np.zeros((out.size, LANES), np.complex64)
+    data: Complex, factors: Factors, counts: Int, grids: Complex, passes: Int, steps: Int, out: Complex
+) -> None:
+    """Write ``Σ spatial[term] · modes[mode] · gridded(temporal[term] · data[mode])`` to out[x, y].
+
+    ``counts[block]`` says how many terms each block of four modes takes. ``passes[term]`` transform
+    ``grids[term]``: the tile's rows, all columns, and those rows again.
+    """
+    spatial, modes, temporal, corners, taps, firsts, shares, phasors = factors
+    (height, width), nodes, samples = out.shape, len(corners), len(firsts)
+    lanes, totals = np.empty((nodes, LANES), np.complex64), np.zeros((out.size, LANES), np.complex64)
     for block in range(len(counts)):
-        _clear(lanes)
+        clear(lanes)
         for n in range(samples):
-            at = block * LANES * samples + n
-            a, b = simd.repeat_complex(data, at), simd.repeat_complex(data, at + samples)
-            c, d = simd.repeat_complex(data, at + 2 * samples), simd.repeat_complex(data, at + 3 * samples)
-            value, at = (
-                simd.multiply(simd.join(a, b, c, d), simd.repeat_complex(phasors, n)),
-                firsts[n] * LANES,
-            )
-            early, late = _taps(shares, NEIGHBOURS * n), _taps(shares, NEIGHBOURS * n + 4)
-            _add_to_row(lanes, at, early, value)
-            _add_to_row(lanes, at + 4 * LANES, late, value)
+            value = load_apart(data, block * LANES * samples + n, samples, 3)
+            value, start = simd.multiply(value, simd.repeat_complex(phasors, n)), firsts[n] * LANES
+            _add_to_row(lanes, start, _taps(shares, NEIGHBOURS * n), value)
+            _add_to_row(lanes, start + 4 * LANES, _taps(shares, NEIGHBOURS * n + 4), value)
         for first in range(0, counts[block], TOGETHER):
             terms = min(TOGETHER, counts[block] - first)
-            _clear(grids[:terms])
+            clear(grids[:terms])
             for n in range(nodes):
-                rows, columns, own = _taps(taps, 8 * n), _taps(taps, 8 * n + 4), simd.load(lanes, n * LANES)
-                corner = corners[n] * LANES
+                own, corner = simd.load(lanes, n * LANES), corners[n] * LANES
+                rows, columns = _taps(taps, 8 * n), _taps(taps, 8 * n + TILE)
                 for term in range(terms):
-                    at = term * _AREA + corner
                     value = simd.multiply(own, simd.repeat_complex(temporal, (first + term) * nodes + n))
-                    _add_to_row(grids, at, columns, simd.scale(value, rows[0]))
-                    _add_to_row(grids, at + _ROW, columns, simd.scale(value, rows[1]))
-                    _add_to_row(grids, at + 2 * _ROW, columns, simd.scale(value, rows[2]))
-                    _add_to_row(grids, at + 3 * _ROW, columns, simd.scale(value, rows[3]))
+                    for row in range(TILE):
+                        at = term * _AREA + corner + row * _ROW
+                        _add_to_row(grids, at, columns, simd.scale(value, rows[row]))
             for term in range(terms):
-                start = term * _AREA
-                _spare(grids, start, True)
-                _transform(grids, start, _ROW, 0, GRID, LANES, line)
-                _transform(grids, start, LANES, GRID - height // 2, height, _ROW, line)
+                grid = grids[term]
+                fold(grid, GRID)
+                butterflies.run(passes[term, 1:], steps)
                 for x in range(height):
                     for y in range(width):
                         pixel = x * width + y
-                        value = simd.load(grids, start + _point(x, y, height, width))
+                        value = simd.load(grid, _point(x, y, height, width))
                         value = simd.multiply(value, simd.load(modes, (block * out.size + pixel) * LANES))
-                        value = simd.multiply(
-                            value, simd.repeat_complex(spatial, (first + term) * out.size + pixel)
-                        )
-                        simd.store(totals, pixel * LANES, simd.add(value, simd.load(totals, pixel * LANES)))
-    _clear(out)
+                        factor = simd.repeat_complex(spatial, (first + term) * out.size + pixel)
+                        total = simd.add(simd.multiply(value, factor), simd.load(totals, pixel * LANES))
+                        simd.store(totals, pixel * LANES, total)
+    clear(out)
     for pixel in range(out.size):
         simd.add_total(out, pixel, simd.load(totals, pixel * LANES))

@@ -16,14 +16,15 @@ from rtcorr.bases.svd import factorise
 from rtcorr.bases.target import Target
 from rtcorr.coils.combination import principal
 from rtcorr.fields.phase import Phase
-from rtcorr.fourier import fftw
-from rtcorr.fourier.interpolation import KaiserBessel
+from rtcorr.fourier import fft, fftw
+from rtcorr.fourier.interpolation import KaiserBessel, kernel_axis
+from rtcorr.fourier.kernels import TILE
 from rtcorr.recon import tile_kernels
 from rtcorr.recon.operators import Operator
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.routes import GhostPhase
 from rtcorr.recon.thinning import Nodes, Thinning
-from rtcorr.recon.tile_kernels import GRID, NEIGHBOURS, SIDE, TOGETHER, WIDTH
+from rtcorr.recon.tile_kernels import GRID, NEIGHBOURS, SIDE, TOGETHER, Factors
 from rtcorr.runtime.arrays import Array, Complex, Int, Matrix, Real, phasor, pixel_grid
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread, share
@@ -39,19 +40,8 @@ _MOST_ENTRIES = 15
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Tile:
-    """The adjoint's factors, as `rtcorr.recon.tile_kernels` takes them."""
-
     box: Box
-    spatial: Complex
-    """Shape (term, x, y)."""
-    modes: Complex
-    """Shape (block, x, y, lane)."""
-    temporal: Complex
-    """Shape (term, node)."""
-    corners: Int
-    taps: Real
-    phasors: Complex
-    """For each sample: the phase of the tile's middle."""
+    factors: Factors
     mixes: Complex
     """Shape (mode, coil): what makes the modes' samples from the coils'."""
     energies: Real
@@ -61,10 +51,9 @@ class _Tile:
         """Return it without the blocks and terms that have less energy, in arrays of their own."""
         counts = self.counts(least)
         blocks, terms = len(counts), counts[0]
-        return replace(
-            self, spatial=self.spatial[:terms].copy(), modes=self.modes[:blocks].copy(),
-            temporal=self.temporal[:terms].copy(), energies=self.energies[:blocks, :terms],
-        )  # fmt: skip
+        spatial, modes, temporal, *rest = self.factors
+        factors = Factors(spatial[:terms].copy(), modes[:blocks].copy(), temporal[:terms].copy(), *rest)
+        return replace(self, factors=factors, energies=self.energies[:blocks, :terms])
 
     def counts(self, least: float) -> Int:
         """Return how many terms of each block have that much energy. The very first always counts."""
@@ -75,7 +64,7 @@ class _Tile:
 def tiles_pay(problem: Problem, kernel: KaiserBessel) -> bool:
     """Return whether `Tiled` will beat the whole slice's operator that has this kernel, in a wide field."""
     sampling, coils = problem.sampling, len(problem.combination.smooth) if problem.combination else 1
-    if sampling.lines or kernel.width != WIDTH or coils < _FEWEST_COILS:
+    if sampling.lines or kernel.width != TILE or coils < _FEWEST_COILS:
         return False
     if sampling.shape[1] < 2 * NEIGHBOURS:
         return False
@@ -94,9 +83,9 @@ class Tiled(Operator):
         self._thinning = thinning = Thinning(problem)
         self.samples, self.weights = len(thinning.kept), thinning.weights
         boxes = _boxes(self.matrix, kernel)
-        sides = np.max([problem.mask[box].shape for box in boxes], axis=0) / self.matrix
-        self._nodes = nodes = Nodes(problem, thinning.kept, sides)
-        tiles = [_make_tile(problem, box, nodes.samples, thinning.kept, self._pixel, error) for box in boxes]
+        largest = np.max([problem.mask[box].shape for box in boxes], axis=0)
+        self._height, nodes = int(largest[0]), Nodes(problem, thinning.kept, largest / self.matrix)
+        tiles = [_make_tile(problem, box, nodes, thinning.kept, self._pixel, error) for box in boxes]
         least = _least_energy(tiles, error)
         self._tiles = [tile.within(least) for tile in tiles]
         self._choose(least)
@@ -116,7 +105,7 @@ class Tiled(Operator):
         self._mixes = np.concatenate([t.mixes[:count] for t, count in zip(self._tiles, modes, strict=True)])
 
     def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
-        signals = self._signals()
+        signals = np.empty((len(self._mixes), self.samples), np.complex64)
 
         def work(chosen: range) -> None:
             for n in chosen:
@@ -128,10 +117,7 @@ class Tiled(Operator):
         return np.conjugate(data, out=data)
 
     def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
-        signals, image = (
-            np.matmul(self._mixes, data, out=self._signals()),
-            np.empty(self.matrix, np.complex64),
-        )
+        signals, image = np.asarray(self._mixes @ data, np.complex64), np.empty(self.matrix, np.complex64)
 
         def work(chosen: range) -> None:
             for n in chosen:
@@ -142,16 +128,19 @@ class Tiled(Operator):
         share(work, len(self._tiles), threads)
         return image
 
-    def _signals(self) -> Complex:
-        """Return room for the samples of all tiles' modes."""
-        return np.empty((len(self._mixes), self.samples), np.complex64)
+    def _tables(self, n: int) -> tuple[Factors, Int, Complex, Int, Int]:
+        grids, ffts = per_thread((Tiled, self._height), lambda: _workspace(self._height))
+        passes = ffts.passes.reshape(TOGETHER, 3, -1)
+        return self._tiles[n].factors, self._counts[n], grids, passes, ffts.steps
 
-    def _tables(
-        self, n: int
-    ) -> tuple[Complex, Complex, Complex, Int, Real, Int, Real, Complex, Int, Complex]:
-        tile, grids = self._tiles[n], per_thread(Tiled, lambda: fftw.buffer(TOGETHER, SIDE, SIDE, LANES))
-        at_nodes = (tile.spatial, tile.modes, tile.temporal, tile.corners, tile.taps)
-        return *at_nodes, self._nodes.firsts, self._nodes.shares, tile.phasors, self._counts[n], grids
+
+def _workspace(height: int) -> tuple[Complex, fft.Passes]:
+    """Return one thread's grids and their transforms, for tiles of up to so many rows."""
+    grids, ffts, top = fftw.buffer(TOGETHER, SIDE, SIDE, LANES), fft.Passes(), GRID // 2 - height // 2
+    for grid in grids[:, :GRID, :GRID]:
+        for lines in (grid[top : top + height], grid.swapaxes(0, 1), grid[top : top + height]):
+            ffts.add(lines, lines)
+    return grids, ffts
 
 
 def _boxes(matrix: Matrix, kernel: KaiserBessel) -> list[Box]:
@@ -168,12 +157,13 @@ def _least_energy(tiles: list[_Tile], error: float) -> float:
     return float(energies[np.searchsorted(np.cumsum(energies), min(error, 1 / 2) ** 2 * energies.sum())])
 
 
-def _make_tile(problem: Problem, box: Box, nodes: Int, kept: Int, pixel_shape: Real, error: float) -> _Tile:
+def _make_tile(problem: Problem, box: Box, nodes: Nodes, kept: Int, pixel_shape: Real, error: float) -> _Tile:
     assert problem.combination
-    weights = problem.operator_target.pixel_weights[box].astype(np.float32)
+    target = problem.operator_target
+    weights = target.pixel_weights[box].astype(np.float32)
     shape, matrix = np.array(weights.shape), np.array(problem.sampling.matrix)
     offsets = pixel_grid(weights.shape) * shape[:, None, None]
-    plane_turns, spatial, temporal = _split_fields(problem.operator_target, box, offsets, nodes, error)
+    plane_turns, spatial, temporal = _split_fields(target, box, offsets, nodes.samples, error)
     mixes, modes = _coil_modes(problem.combination.smooth[:, *box].conj(), weights)
     energies = np.tensordot(_squared(modes).sum(axis=-1) * weights, _squared(spatial), ((1, 2), (1, 2)))
     energies *= _squared(temporal).mean(axis=1)
@@ -183,19 +173,12 @@ def _make_tile(problem: Problem, box: Box, nodes: Int, kept: Int, pixel_shape: R
     middle = np.array([own.start for own in box]) + shape // 2 - matrix // 2
     turns = problem.split.demodulation + plane_turns[0] + cycles_per_pixel @ middle
     phasors = phasor(turns[kept]) * pixel_shape[kept].astype(np.float32)
-    spatial = spatial * problem.phase_at_centre[box]
-    firsts, taps = [], []
-    for axis, pixels in enumerate(weights.shape):
-        kernel = KaiserBessel(WIDTH, GRID / pixels)
-        beta = kernel.shape(kernel.oversampling)
-        first, own = kernel.taps(GRID * (cycles_per_pixel[nodes, axis] + plane_turns[1 + axis, nodes]), beta)
-        firsts.append(first % GRID)
-        taps.append(own)
-        spatial /= kernel.spectrum(offsets[axis] / GRID, beta).astype(np.float32)
-    corners = (firsts[0] * SIDE + firsts[1]).astype(np.int32)
-    return _Tile(
-        box, spatial, modes, temporal, corners, np.hstack(taps, dtype=np.float32), phasors, mixes, energies
-    )
+    k = ((cycles_per_pixel + plane_turns[1:].T) * shape)[nodes.samples].T
+    x, y = (kernel_axis(own, n, GRID, KaiserBessel(TILE, GRID / n)) for own, n in zip(k, shape, strict=True))
+    spatial = spatial * problem.phase_at_centre[box] * np.outer(x.correction, y.correction)
+    corners, taps = (x.first * SIDE + y.first).astype(np.int32), np.hstack([x.weights, y.weights], dtype="f")
+    factors = Factors(spatial, modes, temporal, corners, taps, nodes.firsts, nodes.shares, phasors)
+    return _Tile(box, factors, mixes, energies)
 
 
 def _split_fields(
@@ -206,11 +189,8 @@ def _split_fields(
     `offsets` [axis, x, y] count pixels from the tile's middle. The plane has shape (3, sample): the turns
     there, and per pixel along each axis.
     """
-    weights, maps, courses = (
-        whole.pixel_weights[box],
-        whole.phase.maps[:, *box],
-        whole.phase.time_courses[:, nodes],
-    )
+    weights, maps = whole.pixel_weights[box], whole.phase.maps[:, *box]
+    courses = whole.phase.time_courses[:, nodes]
     shapes = np.concatenate([np.ones((1, *weights.shape)), offsets]).reshape(3, -1)
     weighted = shapes * weights.ravel()
     planes = np.linalg.lstsq(weighted @ shapes.T, weighted @ maps.reshape(len(maps), -1).T)[0]

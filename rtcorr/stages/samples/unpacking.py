@@ -3,9 +3,9 @@
 import numpy as np
 
 from rtcorr.coils.signal import Signal
+from rtcorr.fourier.buffers import read_only, scratch
 from rtcorr.runtime.arrays import Complex, Int
 from rtcorr.runtime.errors import InputError
-from rtcorr.runtime.threads import per_thread
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.readout import REVERSE, Readout
 from rtcorr.stages.stage import Samples
@@ -18,11 +18,9 @@ def unpack(
     """Return a frame's kept samples, with averages averaged, and zeros for readouts that are missing."""
     pieces = _pieces(frame, trajectory.pieces)
     if len(pieces) == 1 and pieces[0].flags.c_contiguous and not trajectory.conjugate:
-        data = pieces[0].view()
-        data.flags.writeable = False
+        data = read_only(pieces[0])
     else:
-        shape = (frame.first.coils, len(trajectory.sampling.k))
-        data = per_thread(("samples", shape), lambda: np.empty(shape, np.complex64))
+        data = scratch("samples", frame.first.coils, len(trajectory.sampling.k))
         np.concatenate(pieces, axis=1, out=data)
         if trajectory.conjugate:
             np.conjugate(data, out=data)
