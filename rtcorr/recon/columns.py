@@ -17,7 +17,7 @@ from rtcorr.fourier.sampling import Sampling
 from rtcorr.fourier.timing import grid_frequencies
 from rtcorr.recon.echo_loss import one_pass_share
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import GhostPhase
+from rtcorr.recon.routes import GhostPhase, deghosted
 from rtcorr.recon.solvers import Solver
 from rtcorr.runtime.arrays import Array, Complex, Int, Real, phasor, pixel_offsets
 
@@ -80,9 +80,8 @@ def _interpolation(known: Real, wanted: Real, degree: int) -> Real:
 def _mixed(sensitivities: Complex, mixer: Mixer | None) -> Complex:
     if mixer is None:
         return sensitivities
-    return (
-        mixer(sensitivities.reshape(len(sensitivities), -1), 1).reshape(-1, *sensitivities.shape[1:]).copy()
-    )
+    mixed = mixer(sensitivities.reshape(len(sensitivities), -1), 1)
+    return mixed.reshape(-1, *sensitivities.shape[1:]).copy()
 
 
 def _unknowns(sets: list[Complex], penalties: Real, linear: Real) -> tuple[Int, Complex, Real]:
@@ -122,7 +121,7 @@ class ColumnSolver(Solver):
         echoes_s = lines.echo_times_s(sampling.k, sampling.times_s)
         self._readers(problem, echoes_s)
 
-        combined = problem.combination.smooth if problem.combination else np.ones((1, *self._matrix), "F")
+        combined = problem.coils
         sets, penalties = [combined], _OUTSIDE * ~problem.mask[None]
         if maps:
             sets, penalties = [_mixed(one, mixer) for one in maps.sets], maps.penalties + _INSIDE_MAPS
@@ -189,7 +188,7 @@ class ColumnSolver(Solver):
         lines = data.reshape(len(data), len(self._heights), -1).swapaxes(0, 1)
         hybrid = np.empty((self._matrix[0], *lines.shape[:2]), np.complex64)
         for chosen, reader, part in self._groups:
-            turned = reader if ghost is None else reader * ghost[part, :, None]
+            turned = deghosted(reader, ghost, part)
             samples = lines[chosen].reshape(-1, lines.shape[2])
             hybrid[:, chosen] = (turned @ samples.T).reshape(len(hybrid), len(chosen), -1)
         hybrid *= self._heights[:, None]
@@ -219,7 +218,7 @@ class LimitedColumns(ColumnSolver):
         turns = np.outer(pixel_offsets(self._matrix[1]), sampling.lines.ky)
         turns = turns + problem.fieldmap_hz[..., None] * since_excitation_s
         self._one_pass = phasor(turns) * (self._lost * problem.jacobian).astype(np.float32)[..., None]
-        self._pixel_coils = problem.combination.smooth if problem.combination else np.ones((1, 1, 1), "F")
+        self._pixel_coils = problem.coils
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         super()._separate(data, out, threads, ghost)

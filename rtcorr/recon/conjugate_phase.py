@@ -68,9 +68,7 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     problem, request = plain.problem, plain.request
     method, tolerance, target = request.method, request.tolerance, problem.target
     svd = factorise(target)
-    small = problem
-    if problem.combination and len(problem.combination.smooth) > _TRIAL_COILS:
-        small = strongest_coils(plain, _TRIAL_COILS)
+    small = strongest_coils(plain, _TRIAL_COILS) if len(problem.coils) > _TRIAL_COILS else problem
     fine, added, extra = svd.within(_REFERENCE_SHARE * tolerance), None, 0
     if jacobian := problem.spiral_jacobian:
         added = AddedTerms(target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
@@ -125,7 +123,7 @@ def _choose_kernel(problem: Problem, tolerance: float, magnitude: Real) -> tuple
     sampling = problem.sampling
     if sampling.gridder(KERNELS[0]).exact:
         return KERNELS[0], 0.0
-    plain = Problem(sampling, np.zeros(sampling.matrix), problem.mask, None)
+    plain = Problem.field_free(sampling)
     operator = LowRank(plain, sampling.gridder(KERNELS[0]), SmoothBasis.constant(sampling.matrix))
     data = operator.forward(magnitude.astype(np.complex64))
     reference = Uncorrected(plain, sampling.gridder(KERNELS[-1]))(data)

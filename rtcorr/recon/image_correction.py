@@ -29,11 +29,7 @@ class ImageCorrection:
         basis = basis or with_jacobian(problem, factorise(target).within(tolerance / 100), tolerance / 10)
         self._segmented_fft = SegmentedFft(basis, [courses])
         self._segmented_fft.demodulate([np.mean(sampling.maps_of(split.demodulation[None]), axis=0)[0]])
-        self._factors = problem.pixel_factors / np.float32(self._segmented_fft.gain)
+        self._factors = problem.pixel_factors
 
     def __call__(self, blurred: Complex, threads: int) -> Complex:
-        self._segmented_fft.inputs()[0][:] = blurred
-        image = np.empty_like(blurred)
-        self._segmented_fft(image, threads)
-        image *= self._factors
-        return image
+        return self._segmented_fft.correct(blurred, threads) * self._factors

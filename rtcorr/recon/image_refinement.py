@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import gaussian_filter
 
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
 from rtcorr.bases.target import Target, expected_energy
-from rtcorr.fields.b0 import epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.fourier.timing import grid_frequencies
+from rtcorr.recon.jacobian import epi_jacobian
 from rtcorr.recon.request import Request
 from rtcorr.recon.segmented_fft import REVISITED, SegmentedFft
 from rtcorr.runtime.arrays import Complex, Real, phasor
@@ -22,8 +21,6 @@ from rtcorr.scan.applied_field import AppliedField
 _BASIS_ERROR = 2e-4
 # Where EPI's intensity factor was smaller than this, the image holds too little to be divided by it.
 _LEAST_JACOBIAN = 0.05
-# `AppliedField.jacobian_detail` weights what a Gaussian of this fraction of the FOV removes.
-_COARSE = 1 / 8
 # An EPI's object is modelled by so many points to a pixel, and its image is trusted to this share of the
 # energy at the centre of k-space.
 _FINE = 2
@@ -41,7 +38,7 @@ class ImageRefinement:
         if not old.times_s.size:
             raise InputError(f"{REVISITED}; leave out --from-images")
         _check_spiral_jacobian(old, request)
-        kx, ky = (np.fft.fftfreq(n, 1 / n) for n in field_hz.shape)
+        kx, ky = map(grid_frequencies, field_hz.shape)
         energy = expected_energy(np.hypot(kx[:, None], ky)).ravel()
 
         def target(map_hz: Real) -> Target:
@@ -51,12 +48,9 @@ class ImageRefinement:
         if request.levels and request.method in ("auto", "segmented"):
             masks = LevelBasis(target(field_hz), request.levels, request.level_spacing)
             self.method, self.levels, rendered_hz = masks.method, masks.terms, masks.field_hz
+        jacobian = request.jacobian != "none"
         self.applied = replace(
-            old,
-            field_hz=field_hz,
-            rendered_hz=rendered_hz,
-            jacobian_detail=1.0,
-            with_jacobian=request.jacobian != "none",
+            old, field_hz=field_hz, rendered_hz=rendered_hz, jacobian_detail=1.0, with_jacobian=jacobian
         )
         if old.seconds_per_ky:
             self._move = _by_column(old, self.applied)
@@ -84,14 +78,7 @@ def _by_difference(change: Target, times_s: Real) -> Callable[[Complex], Complex
 
     It is exact only where the old level map is constant across the blur that δ causes.
     """
-    segmented_fft = SegmentedFft(factorise(change).within(_BASIS_ERROR), [times_s[None]])
-
-    def move(image: Complex) -> Complex:
-        np.divide(image, np.float32(segmented_fft.gain), out=segmented_fft.inputs()[0])
-        segmented_fft(moved := np.empty_like(image))
-        return moved
-
-    return move
+    return SegmentedFft(factorise(change).within(_BASIS_ERROR), [times_s[None]]).correct
 
 
 def _by_column(old: AppliedField, new: AppliedField) -> Callable[[Complex], Complex]:
@@ -123,15 +110,5 @@ def _by_column(old: AppliedField, new: AppliedField) -> Callable[[Complex], Comp
 
 def _pixel_factors(applied: AppliedField) -> Complex:
     field_hz = applied.field_hz.astype(np.float64)
-    return phasor(field_hz * applied.centre_s) * _jacobian(applied, field_hz).astype(np.float32)
-
-
-def _jacobian(applied: AppliedField, field_hz: Real) -> Real:
-    if not applied.with_jacobian:
-        return np.ones(field_hz.shape)
-    if applied.jacobian_detail == 1:
-        return epi_jacobian(field_hz, applied.seconds_per_ky)
-    slope_hz_per_fov = np.gradient(field_hz, axis=1) * field_hz.shape[1]
-    coarse = gaussian_filter(slope_hz_per_fov, _COARSE * np.array(field_hz.shape))
-    damped = coarse + applied.jacobian_detail * (slope_hz_per_fov - coarse)
-    return np.asarray(np.maximum(1 + damped * applied.seconds_per_ky, 0))
+    jacobian = epi_jacobian(field_hz, applied.seconds_per_ky * applied.with_jacobian, applied.jacobian_detail)
+    return phasor(field_hz * applied.centre_s) * jacobian.astype(np.float32)

@@ -15,7 +15,6 @@ from rtcorr.recon.problem import Problem
 from rtcorr.recon.recipe import OPERATOR_SHARE, Recipe, series_of
 from rtcorr.recon.reductions import compress, precorrections
 from rtcorr.recon.request import FINEST_TOLERANCE, MOST_LEVELS, Request
-from rtcorr.recon.routes import encoding_matrix
 from rtcorr.recon.tiles import tiles_pay
 
 _CHECKED = 400
@@ -55,7 +54,7 @@ def search_operator(problem: Problem, request: Request) -> Recipe:
         return Recipe(request, problem, "conjugate gradients")
     problem, allowed = next(precorrections(problem, request)), OPERATOR_SHARE * request.tolerance
     basis, terms = _choose_basis(problem.operator_target, request, allowed)
-    kernel, gridding_error = _choose_kernel(problem, allowed)
+    kernel, gridding_error = _kernel_for_noise(problem, allowed)
     error = float(np.hypot(_basis_error(problem.operator_target, basis), gridding_error))
     return Recipe(request, problem, "conjugate gradients", kernel, basis=basis, terms=terms, error=error)
 
@@ -87,12 +86,13 @@ def _basis_error(target: Target, basis: Basis) -> float:
     return float(np.linalg.norm(fitted - exact) / np.linalg.norm(exact))
 
 
-def _choose_kernel(problem: Problem, allowed: float) -> tuple[KaiserBessel, float]:
+def _kernel_for_noise(problem: Problem, allowed: float) -> tuple[KaiserBessel, float]:
+    """Return the cheapest kernel whose signal of white noise is within that error, and its error."""
     sampling, random = problem.split.sampling, np.random.default_rng(0)
-    plain = Problem(sampling, np.zeros(sampling.matrix), problem.mask, None)
+    plain = Problem.field_free(sampling)
     noise = (random.standard_normal(sampling.matrix) * problem.mask).astype(np.complex64)
     some = random.integers(len(sampling.k), size=_CHECKED)
-    checked = encoding_matrix(plain).select(slice(None), some)
+    checked = plain.encoding_matrix().select(slice(None), some)
     exact = checked.transposed().times(noise.reshape(-1, 1))[:, 0].conj()
     for kernel in KERNELS:
         operator = LowRank(plain, sampling.gridder(kernel), SmoothBasis.constant(sampling.matrix))

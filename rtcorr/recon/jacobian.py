@@ -1,4 +1,4 @@
-"""A spiral's Jacobian (Noll, Fessler and Sutton, IEEE TMI 24:325, 2005).
+"""The Jacobian of an EPI, and that of a spiral (Noll, Fessler and Sutton, IEEE TMI 24:325, 2005).
 
 A field's slope g moves a pixel's samples from k to k + g t. That crowds them on one side of k-space and
 thins them on the other, so for that pixel each sample stands for ``1 + g·∇t(k)`` times its usual area.
@@ -35,6 +35,22 @@ _GIVEN_BACK = 0.06
 # A slice gets no Jacobian if that would change its brightness, and its samples' weights, by less than these,
 # RMS. The decay during the readout then matters as much, and the further terms would gain nothing.
 _SLIGHT_BRIGHTNESS, _SLIGHT_WEIGHTS = 0.02, 0.07
+# The detail of an EPI's Jacobian is what a Gaussian of this fraction of the FOV removes.
+_COARSE = 1 / 8
+
+
+def epi_jacobian(fieldmap_hz: Real, seconds_per_ky: float, detail: float = 1.0) -> Real:
+    """Return the factor that undoes EPI's pile-up and thinning of intensity, with its `detail` so weighted.
+
+    Signal from y appears at ``y' = y + Δf(y) dt/dky``, in FOVs, with its intensity divided by dy'/dy.
+    Conjugate phase puts it back in place, and this restores the intensity. Where the image folds over,
+    the signal cannot be told apart and the factor is 0.
+    """
+    slope_hz_per_fov = np.gradient(fieldmap_hz, axis=1) * fieldmap_hz.shape[1]
+    if detail != 1:
+        coarse = gaussian_filter(slope_hz_per_fov, _COARSE * np.array(fieldmap_hz.shape))
+        slope_hz_per_fov = coarse + detail * (slope_hz_per_fov - coarse)
+    return np.asarray(np.maximum(1 + slope_hz_per_fov * seconds_per_ky, 0))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,28 +1,28 @@
 """The signal model as a linear operator, ``(A f)_c(n) = Σ_r f(r) S_c(r) W(r, n) exp(−2πi k_n·r)``."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from rtcorr.bases.basis import Basis
+from rtcorr.fourier.buffers import shared_sum
 from rtcorr.fourier.gridding import Gridder
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import GhostPhase, encoding_matrix
+from rtcorr.recon.routes import GhostPhase, deghosted
 from rtcorr.runtime.arrays import Complex, Real, phasor
 from rtcorr.runtime.elementwise import multiply_add
 from rtcorr.runtime.jit import kernel
 from rtcorr.runtime.simd import LANES
-from rtcorr.runtime.threads import share
 
 
 class Operator(ABC):
-    """S is the combination's smooth weights, or one uniform coil. With `rect`, pixels are squares."""
+    """S is the problem's `coils`. With `rect`, pixels are squares."""
 
     def __init__(self, problem: Problem, *, rect: bool = False) -> None:
         sampling = problem.sampling
-        self.matrix, self.samples = sampling.matrix, len(sampling.k)
-        self.coils = len(problem.combination.smooth) if problem.combination else 1
+        self.matrix, self.samples, self.coils = sampling.matrix, len(sampling.k), len(problem.coils)
         self._pixel = np.sinc(sampling.k / sampling.matrix).prod(axis=1) if rect else np.ones(self.samples)
         self.weights: Real = np.abs(sampling.weights).astype(np.float32)
         """The density weights of its samples."""
@@ -53,17 +53,16 @@ class OnDemand(Operator):
 
     def __init__(self, problem: Problem, *, rect: bool = False) -> None:
         super().__init__(problem, rect=rect)
-        waves, self._parts = encoding_matrix(problem), problem.sampling.parts
+        waves, self._parts = problem.encoding_matrix(), problem.sampling.parts
         if decay := problem.terms.decay:
             waves = replace(waves, damping=decay.damping(decay.rates.ravel(), problem.sampling.times_s))
         self._waves = [waves.select(slice(None), part) for part in self._parts]
-        coils = problem.combination.smooth if problem.combination else np.ones((1, 1, 1), np.complex64)
-        self._factors = coils.conj() * problem.phase_at_centre
+        self._factors = problem.coils.conj() * problem.phase_at_centre
 
     def forward(self, image: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         data = np.empty((self.samples, self.coils), np.complex64)
         for part, (chosen, waves) in enumerate(zip(self._parts, self._waves, strict=True)):
-            images = _deghosted(self._factors * image.conj(), ghost, part).reshape(self.coils, -1)
+            images = deghosted(self._factors * image.conj(), ghost, part).reshape(self.coils, -1)
             data[chosen] = waves.transposed().times(images.T, threads)
         return np.asarray(data.T.conj() * self._pixel, np.complex64)
 
@@ -71,7 +70,7 @@ class OnDemand(Operator):
         image, data = np.zeros(self.matrix, np.complex64), data * self._pixel
         for part, (chosen, waves) in enumerate(zip(self._parts, self._waves, strict=True)):
             images = waves.times(data[:, chosen].T, threads).T.reshape(self._factors.shape)
-            image += _deghosted(np.sum(images * self._factors, axis=0), ghost, part)
+            image += deghosted(np.sum(images * self._factors, axis=0), ghost, part)
         return image
 
 
@@ -90,12 +89,12 @@ class LowRank(Operator):
         parts = range(len(problem.sampling.parts))
         # For each block of coils and each part: the passes, as (which image, its factors, its weights).
         self._passes: list[list[list[tuple[int, Complex, Complex]]]]
-        if problem.combination and self.coils > 1:
+        if self.coils > 1:
             self._spatial = spatial
             by_part = [gridder.weights(part, temporal)[..., None] for part in parts]
             self._passes = [
                 [[(term, factors, own) for term, own in enumerate(weights)] for weights in by_part]
-                for factors in gridder.factors(problem.combination.smooth.conj())
+                for factors in gridder.factors(problem.coils.conj())
             ]
         else:
             self._spatial = np.ones((1, *self.matrix), np.complex64)
@@ -111,55 +110,42 @@ class LowRank(Operator):
 
     def adjoint(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         blocks = _in_lanes(data if self.coils > 1 else np.repeat(data, LANES, axis=0))
-
-        def work(chosen: range) -> Complex:
-            images = np.zeros_like(self._spatial)
-            for block in chosen:
-                self._to_images(block, blocks[block], images, ghost)
-            return images
-
-        return self._sum(share(work, len(blocks), threads))
+        return self._to_image(blocks.__getitem__, threads, ghost)
 
     def normal(self, image: Complex, weights: Real, threads: int = 1, ghost: GhostPhase = None) -> Complex:
-        sources = self._spatial * image.conj()
-
-        def work(chosen: range) -> Complex:
-            images = np.zeros_like(self._spatial)
-            for block in chosen:
-                _conjugate(lanes := self._to_samples(block, sources, ghost), weights)
-                self._to_images(block, lanes, images, ghost)
-            return images
-
-        return self._sum(share(work, len(self._passes), threads))
+        images = self._spatial * image.conj()
+        return self._to_image(
+            lambda n: _conjugate(self._to_samples(n, images, ghost), weights), threads, ghost
+        )
 
     def _to_samples(self, block: int, images: Complex, ghost: GhostPhase) -> Complex:
         lanes = np.zeros((self.samples, LANES), np.complex64)
         for part, passes in enumerate(self._passes[block]):
-            turned = _deghosted(images, ghost, part)
+            turned = deghosted(images, ghost, part)
             for index, factors, weights in passes:
                 self._gridder.to_samples(part, turned[index], factors, weights, lanes)
         if self.coils == 1:
             _total(lanes)
         return lanes
 
-    def _to_images(self, block: int, lanes: Complex, images: Complex, ghost: GhostPhase) -> None:
-        for part, passes in enumerate(self._passes[block]):
-            own = images if ghost is None else np.zeros_like(images)
-            for index, factors, weights in passes:
-                self._gridder.to_image(part, lanes, weights, factors, own[index])
-            if ghost is not None:
-                images += _deghosted(own, ghost, part)
+    def _to_image(self, lanes_of: Callable[[int], Complex], threads: int, ghost: GhostPhase) -> Complex:
+        """Return the adjoint, given what makes each block's data[sample, lane]."""
 
-    def _sum(self, shares: list[Complex]) -> Complex:
-        image = np.zeros(self.matrix, np.complex64)
-        for images in shares:
+        def add(blocks: range, total: Complex) -> None:
+            images = np.zeros_like(self._spatial)
+            for block in blocks:
+                lanes = lanes_of(block)
+                for part, passes in enumerate(self._passes[block]):
+                    own = images if ghost is None else np.zeros_like(images)
+                    for index, factors, weights in passes:
+                        self._gridder.to_image(part, lanes, weights, factors, own[index])
+                    if ghost is not None:
+                        images += deghosted(own, ghost, part)
             for term, factors in zip(images, self._spatial, strict=True):
-                multiply_add(term, factors, image)
+                multiply_add(term, factors, total)
+
+        shared_sum(add, len(self._passes), threads, image := np.empty(self.matrix, np.complex64))
         return image
-
-
-def _deghosted(images: Complex, ghost: GhostPhase, part: int) -> Complex:
-    return images if ghost is None else images * ghost[part, :, None]
 
 
 def _in_lanes(rows: Complex) -> Complex:
@@ -170,10 +156,11 @@ def _in_lanes(rows: Complex) -> Complex:
 
 
 @kernel
-def _conjugate(lanes: Complex, weights: Real) -> None:
+def _conjugate(lanes: Complex, weights: Real) -> Complex:
     for n in range(len(lanes)):
         for lane in range(LANES):
             lanes[n, lane] = lanes[n, lane].conjugate() * weights[n]
+    return lanes
 
 
 @kernel

@@ -9,11 +9,11 @@ import numpy as np
 from rtcorr.bases.target import OUTSIDE_WEIGHT, Target, expected_energy, pixel_weights
 from rtcorr.coils.combination import Combination
 from rtcorr.coils.espirit import CoilMaps
-from rtcorr.fields.b0 import band_centres_hz, epi_jacobian
 from rtcorr.fields.phase import Phase
 from rtcorr.fields.terms import Terms
+from rtcorr.fourier.direct import EncodingMatrix
 from rtcorr.fourier.sampling import Sampling
-from rtcorr.recon.jacobian import SpiralJacobian
+from rtcorr.recon.jacobian import SpiralJacobian, epi_jacobian
 from rtcorr.recon.request import Precorrection
 from rtcorr.runtime.arrays import Bool, Complex, Real, phasor, pixel_grid
 
@@ -75,6 +75,11 @@ class Problem:
     @property
     def has_phase(self) -> bool:
         return bool(self.fieldmap_hz.any() or self.terms.phase)
+
+    @property
+    def coils(self) -> Complex:
+        """The sensitivities [coil, x, y]: the combination's smooth ones, or else one uniform coil."""
+        return self.combination.smooth if self.combination else np.ones((1, *self.mask.shape), np.complex64)
 
     @cached_property
     def phase(self) -> Phase:
@@ -162,6 +167,11 @@ class Problem:
         sampling, courses = self.split.sampling, self.split.rest.time_courses
         return sampling.timing_maps if len(courses) == 1 else sampling.maps_of(courses)
 
+    def encoding_matrix(self) -> EncodingMatrix:
+        """Return ``exp(+2πi (k·r + φ))`` from t₀ on, by pixel and sample."""
+        rows = np.concatenate([pixel_grid(self.sampling.matrix), self.phase.maps]).reshape(-1, self.mask.size)
+        return EncodingMatrix(rows, np.vstack([self.sampling.k.T, self.phase.time_courses]))
+
     def sample_weights(self, shift_hz: float = 0.0) -> Complex:
         """Return the density weights, times the demodulation, which goes `shift_hz` further."""
         return self.sampling.weights * phasor(self.split.demodulation + shift_hz * self.sampling.times_s)
@@ -186,3 +196,19 @@ class Problem:
         other = copy.copy(self)
         object.__setattr__(other, "combination", combination)
         return other
+
+
+def band_centres_hz(field_hz: Real, bands: int) -> Real:
+    """Return rising frequencies that leave the least Σ (Δf − nearest)⁴, by Lloyd's method.
+
+    The shortcuts' error grows with the square of that distance, so its square sums fourth powers.
+    """
+    values = np.sort(field_hz)[np.linspace(0, field_hz.size - 1, 200).astype(int)]
+    centres = np.linspace(values[0], values[-1], 2 * bands + 1)[1::2]
+    for _ in range(12):
+        nearest = np.abs(values[:, None] - centres).argmin(axis=1)
+        offsets = values - centres[nearest]
+        # One step of Newton's method.
+        curvature = 3 * np.bincount(nearest, offsets**2, bands) + 1e-12
+        centres += np.bincount(nearest, offsets**2 * offsets, bands) / curvature
+    return centres

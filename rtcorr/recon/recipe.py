@@ -27,7 +27,7 @@ from rtcorr.recon.request import Request
 from rtcorr.recon.segmented_fft import SegmentedFft
 from rtcorr.recon.solvers import ConjugateGradients
 from rtcorr.recon.tiles import Tiled
-from rtcorr.runtime.arrays import Complex, Real
+from rtcorr.runtime.arrays import Real
 
 OPERATOR_SHARE = 0.65
 """The iterative solver's basis and its gridding kernel may each take this fraction of the tolerance."""
@@ -103,37 +103,33 @@ class Recipe:
         return replace(self, problem=new, basis=with_jacobian(new, basis, tolerance, terms))
 
     def make_operator(self) -> Operator:
-        """Return the signal model, which is exact if there is no basis."""
+        """Return the signal model, which is exact if it has neither tiles nor a basis."""
         problem, rect = self.problem, self.request.pixel_basis == "rect"
+        if self.tiled:
+            return Tiled(problem, self.kernel, OPERATOR_SHARE * self.request.tolerance, rect=rect)
         if self.basis is None:
             return OnDemand(problem, rect=rect)
         return LowRank(problem, problem.split.sampling.gridder(self.kernel), self.basis, rect=rect)
 
     def _make_solver(self) -> routes.Route:
-        problem, request = self.problem, self.request
-        if self.tiled:
-            error, rect = OPERATOR_SHARE * request.tolerance, request.pixel_basis == "rect"
-            operator: Operator = Tiled(problem, self.kernel, error, rect=rect)
-        else:
-            operator = self.make_operator()
-        given = (problem, operator, request.iterations, request.regularisation)
-        if self.route == "fixed steps":
-            solver: routes.Route = FixedSteps(*given, request.tolerance)
-        else:
-            solver = ConjugateGradients(*given, limited=request.jacobian == "full")
+        problem, request, limited = self.problem, self.request, self.request.jacobian == "full"
+        if self.route == "columns":
+            by_column = LimitedColumns if limited and one_pass_share(problem).any() else ColumnSolver
+            return by_column(problem, request.regularisation, self.mixer)
+        given = (problem, self.make_operator(), request.iterations, request.regularisation)
+        fixed = self.route == "fixed steps"
+        solver = (
+            FixedSteps(*given, request.tolerance) if fixed else ConjugateGradients(*given, limited=limited)
+        )
         if self.tiled:
             solver.name += ", tile by tile"
         return solver
 
     def make_route(self) -> routes.Route:
         """Return what turns samples into the image."""
-        problem, basis, request = self.problem, self.basis, self.request
+        problem, basis = self.problem, self.basis
         if self.route == "direct sum":
-            return _WeightedSum(problem) if problem.spiral_jacobian else routes.DirectSum(problem)
-        if self.route == "columns":
-            limited = request.jacobian == "full" and one_pass_share(problem).any()
-            solver = LimitedColumns if limited else ColumnSolver
-            return solver(problem, request.regularisation, self.mixer)
+            return routes.DirectSum(problem)
         if self.iterative:
             return self._make_solver()
         if basis is None:
@@ -150,27 +146,12 @@ class Recipe:
         else:
             segmented_fft = SegmentedFft(basis, problem.timing_maps, (0, 1))
         if self.route == "strong per term":
-            return routes.StrongPerTerm(problem, gridder, basis, segmented_fft, reach)
+            return routes.StrongPerTerm(problem, gridder, segmented_fft, reach)
         if self.bands > 1:
             return routes.InBands(problem, gridder, segmented_fft, self.bands)
         if self.bands:
             return routes.CombineFirst(problem, gridder, segmented_fft)
         return routes.CorrectEachCoil(problem, gridder, segmented_fft, reach)
-
-
-class _WeightedSum(routes.DirectSum):
-    """The direct sum with a spiral's Jacobian, whose two further sums are taken as further coils."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        assert problem.spiral_jacobian
-        self._jacobian = problem.spiral_jacobian
-
-    def _separate(self, data: Complex, out: Complex, threads: int, ghost: routes.GhostPhase) -> None:
-        stacked = np.concatenate([data, *(data * course for course in self._jacobian.time_gradient)])
-        sums = np.empty((3, *out.shape), np.complex64)
-        super()._separate(stacked, sums.reshape(-1, *out.shape[1:]), threads, ghost)
-        out[:] = sums[0] + np.sum(sums[1:] * self._jacobian.slopes_hz_per_fov[:, None], axis=0)
 
 
 def with_jacobian(problem: Problem, basis: Basis, tolerance: float, terms: int | None = None) -> Basis:

@@ -48,8 +48,7 @@ def sortable(recipe: Recipe) -> bool:
     """Return whether its coils are several blocks in order of strength, or are worth mixing to be so."""
     if recipe.mixer:
         return recipe.mixer.modes > LANES
-    coils = recipe.problem.combination
-    return bool(coils and recipe.request.coil_shortcuts and len(coils.smooth) > 2 * LANES)
+    return recipe.request.coil_shortcuts and len(recipe.problem.coils) > 2 * LANES
 
 
 def spare_weak_coils(recipe: Recipe) -> Recipe:
@@ -59,11 +58,11 @@ def spare_weak_coils(recipe: Recipe) -> Recipe:
     helmet's many weak virtual coils need less accuracy than its few strong ones. What their terms miss counts
     as lost, as in `compress`, and the same limit holds for the sum.
     """
-    problem, basis, request, mixer = recipe.problem, recipe.basis, recipe.request, recipe.mixer
+    problem, basis, mixer, tolerance = recipe.problem, recipe.basis, recipe.mixer, recipe.request.tolerance
     combines_first = recipe.route == "timing map" and recipe.bands
     if combines_first or not (basis and problem.combination and sortable(recipe)):
         return recipe
-    truncates, coils = basis.method == "svd" and not request.levels, problem.combination
+    truncates, coils = basis.method == "svd" and not recipe.request.levels, problem.combination
     if not mixer and (truncates or recipe.route == "strong per term"):
         modes = Modes.of(coils, problem.mask).in_fours()
         mixer, coils = Mixer(modes.vectors, modes.lost[-1].copy()), modes.keep(len(modes.vectors))
@@ -76,10 +75,8 @@ def spare_weak_coils(recipe: Recipe) -> Recipe:
     for share in shares[:0:-1]:
         # Each of these is by the number of terms that this block gets.
         errors = np.sqrt(missed @ (share**2 + _NOISE**2 * share) / share.size)
-        accurate = (errors <= _BLOCK_SHARE * request.tolerance) & (
-            np.hypot(errors, error) <= request.tolerance
-        )
-        allowed = accurate & (np.max(lost + share * missed, axis=1) <= MOST_LOST)
+        allowed = (errors <= _BLOCK_SHARE * tolerance) & (np.hypot(errors, error) <= tolerance)
+        allowed &= np.max(lost + share * missed, axis=1) <= MOST_LOST
         terms = max(terms, int(np.sum(~allowed[:-1])))
         reach[order[:terms]] += 1
         lost, error = lost + share * missed[terms], float(np.hypot(error, errors[terms]))

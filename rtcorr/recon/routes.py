@@ -26,30 +26,30 @@ import numpy as np
 import scipy
 
 from rtcorr.bases.basis import Basis
-from rtcorr.coils.combination import root_sum_of_squares
-from rtcorr.fields.b0 import band_centres_hz
-from rtcorr.fourier import fftw
-from rtcorr.fourier.direct import EncodingMatrix
+from rtcorr.coils.combination import project, root_sum_of_squares
+from rtcorr.fourier.buffers import scratch, shared_sum
 from rtcorr.fourier.gridding import Gridder
-from rtcorr.recon.problem import Problem
+from rtcorr.recon.problem import Problem, band_centres_hz
 from rtcorr.recon.segmented_fft import SegmentedFft
-from rtcorr.runtime.arrays import Array, Complex, clear, pixel_grid
+from rtcorr.runtime.arrays import Array, Complex, clear
 from rtcorr.runtime.elementwise import multiply, multiply_add
 from rtcorr.runtime.simd import LANES
-from rtcorr.runtime.threads import per_thread, share
+from rtcorr.runtime.threads import share
 
 GhostPhase = Complex | None
 """Unit phasors [part, x] for the images of an EPI's forward and reversed lines, which remove its ghost."""
 
 
-def _scratch(name: str, *shape: int) -> Complex:
-    return per_thread((name, shape), lambda: fftw.buffer(*shape))
+def deghosted(images: Complex, ghost: GhostPhase, part: int) -> Complex:
+    """Return a part's images[..., x, y] without the ghost."""
+    return images if ghost is None else images * ghost[part, :, None]
 
 
-def _deghost(image: Complex, ghost: GhostPhase, part: int) -> Complex:
+def _deghost(images: Complex, ghost: GhostPhase, part: int) -> Complex:
+    """The same in place."""
     if ghost is not None:
-        image *= ghost[part, :, None]
-    return image
+        images *= ghost[part, :, None]
+    return images
 
 
 class Route(ABC):
@@ -61,11 +61,11 @@ class Route(ABC):
         self._matrix = problem.sampling.matrix
         self._parts = range(len(problem.sampling.parts))
         self._factors = problem.pixel_factors / np.float32(gain)
-        self._coil_weights = problem.combination.smooth.conj() if problem.combination else None
+        self._combination = problem.combination
         self._finish = self._factors * problem.combination.after if problem.combination else self._factors
 
     def __call__(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Array:
-        if self._coil_weights is None and len(data) > 1:
+        if self._combination is None and len(data) > 1:
             return root_sum_of_squares(self.coil_images(data, threads, ghost))
         image = np.empty(self._matrix, np.complex64)
         self._combined(data, image, threads, ghost)
@@ -74,18 +74,11 @@ class Route(ABC):
 
     def coil_images(self, data: Complex, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         """Return each coil's corrected image, in a buffer that this thread's next call reuses."""
-        images = _scratch("coils", len(data), *self._matrix)
+        images = scratch("coils", len(data), *self._matrix)
         self._separate(data, images, threads, ghost)
         for image in images:
             multiply(image, self._factors, image)
         return images
-
-    def _take_coil_weights(self) -> Complex:
-        """Hand the weights [coil, x, y] over, for a route that keeps them in a layout of its own."""
-        if (weights := self._coil_weights) is None:
-            return np.ones((1, *self._matrix), np.complex64)
-        self._coil_weights = np.empty((0, *self._matrix), np.complex64)
-        return weights
 
     @abstractmethod
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
@@ -93,38 +86,32 @@ class Route(ABC):
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write the weighted sum of the coils' images, without the per-pixel factors."""
-        if self._coil_weights is None:
+        if self._combination is None:
             self._separate(data, out[None], threads, ghost)
-            return
-        images = _scratch("coils", len(data), *self._matrix)
-        self._separate(data, images, threads, ghost)
-        clear(out)
-        for image, weights in zip(images, self._coil_weights, strict=True):
-            multiply_add(image, weights, out)
-
-
-def encoding_matrix(problem: Problem) -> EncodingMatrix:
-    """Return ``exp(+2πi (k·r + φ))`` from t₀ on, by pixel and sample."""
-    sampling, phase = problem.sampling, problem.phase
-    rows = np.concatenate([pixel_grid(sampling.matrix), phase.maps]).reshape(-1, problem.mask.size)
-    return EncodingMatrix(rows, np.vstack([sampling.k.T, phase.time_courses]))
+        else:
+            self._separate(data, images := scratch("coils", len(data), *self._matrix), threads, ghost)
+            out[:] = project(self._combination.smooth, images)
 
 
 class DirectSum(Route):
-    """The yardstick."""
+    """The yardstick. The two further sums of a spiral's Jacobian are taken as further coils."""
 
     name = "direct sum"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._sampling, self._waves = problem.sampling, encoding_matrix(problem)
+        self._sampling, self._waves = problem.sampling, problem.encoding_matrix()
+        self._jacobian = problem.spiral_jacobian
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        clear(out)
+        if jacobian := self._jacobian:
+            data = np.concatenate([data, *(data * course for course in jacobian.time_gradient)])
+        sums = np.zeros((len(data) // len(out), *out.shape), np.complex64)
         for part, chosen in enumerate(self._sampling.parts):
             weighted = data[:, chosen] * self._sampling.weights[chosen]
             images = self._waves.select(slice(None), chosen).times(weighted.T, threads)
-            out += _deghost(images.T.reshape(out.shape), ghost, part)
+            sums += _deghost(images.T.reshape(sums.shape), ghost, part)
+        out[:] = sums[0] + (np.sum(sums[1:] * jacobian.slopes_hz_per_fov[:, None], axis=0) if jacobian else 0)
 
 
 class _Gridded(Route):
@@ -145,7 +132,7 @@ class GridEachTerm(_Gridded):
         self._basis, self._reach = basis, reach
         courses = problem.split.rest.time_courses
         self._modulators = [basis.modulator(gridder.arrange(part, courses)) for part in self._parts]
-        self._coil_factors = gridder.factors(self._take_coil_weights())
+        self._coil_factors = gridder.factors(problem.coils.conj())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._sum_terms(data, out, threads, ghost, combine=False)
@@ -154,12 +141,10 @@ class GridEachTerm(_Gridded):
         self._sum_terms(data, out[None], threads, ghost, combine=True)
 
     def _sum_terms(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase, combine: bool) -> None:
-        def work(terms: range) -> Complex:
-            total = out if terms.start == 0 else np.empty_like(out)
-            clear(total)
-            images = _scratch("term", *out.shape)
+        def add(terms: range, total: Complex) -> None:
+            images = scratch("term", *out.shape)
             for part, modulate in enumerate(self._modulators):
-                weights = _scratch("weights", self._weights[part].size)
+                weights = scratch("weights", self._weights[part].size)
                 for term in terms:
                     modulate(term, self._weights[part], weights)
                     if combine:
@@ -169,10 +154,8 @@ class GridEachTerm(_Gridded):
                         self._gridder.separate(part, data, weights, images)
                     for image, target in zip(_deghost(images, ghost, part), total, strict=True):
                         self._basis.accumulate(term, image, target)
-            return total
 
-        for other in share(work, self._basis.terms, threads)[1:]:
-            out += other
+        shared_sum(add, self._basis.terms, threads, out)
 
 
 class CorrectEachCoil(_Gridded):
@@ -189,7 +172,7 @@ class CorrectEachCoil(_Gridded):
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         if len(data) == 1:
-            self._one_image(data, self._unit_factors, out[0], threads, ghost)
+            self.one_image(data, self._unit_factors, out[0], threads, ghost)
             return
 
         def add_blurred(own: int, block: int, values: Complex) -> None:
@@ -205,7 +188,7 @@ class CorrectEachCoil(_Gridded):
     def _unit_factors(self) -> Complex:
         return self._gridder.factors(np.ones((1, *self._matrix), np.complex64))
 
-    def _one_image(
+    def one_image(
         self, data: Complex, factors: Complex, out: Complex, threads: int, ghost: GhostPhase
     ) -> None:
         """Combine the coils with these factors, and correct the result."""
@@ -226,10 +209,10 @@ class CombineFirst(CorrectEachCoil):
 
     def __init__(self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft) -> None:
         super().__init__(problem, gridder, segmented_fft)
-        self._coil_factors = gridder.factors(self._take_coil_weights())
+        self._coil_factors = gridder.factors(problem.coils.conj())
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        self._one_image(data, self._coil_factors, out, threads, ghost)
+        self.one_image(data, self._coil_factors, out, threads, ghost)
 
 
 class StrongPerTerm(Route):
@@ -241,20 +224,14 @@ class StrongPerTerm(Route):
     name = "gridding per term, and a timing map for weak coils"
 
     def __init__(
-        self,
-        problem: Problem,
-        gridder: Gridder,
-        basis: Basis,
-        segmented_fft: SegmentedFft,
-        reach: Sequence[int],
+        self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, reach: Sequence[int]
     ) -> None:
         super().__init__(problem)
         coils, self._gain = problem.combination, np.float32(segmented_fft.gain)
         assert coils
-        self._take_coil_weights()
         strong = problem.with_coils(replace(coils, smooth=coils.smooth[:LANES]))
         weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / self._gain))
-        self._strong = GridEachTerm(strong, gridder, basis)
+        self._strong = GridEachTerm(strong, gridder, segmented_fft.basis)
         self._weak = CorrectEachCoil(weak, gridder, segmented_fft, [blocks - 1 for blocks in reach])
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
@@ -264,7 +241,7 @@ class StrongPerTerm(Route):
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._strong._combined(data[:LANES], out, threads, ghost)
-        self._weak._combined(data[LANES:], weak := _scratch("weak", *out.shape), threads, ghost)
+        self._weak._combined(data[LANES:], weak := scratch("weak", *out.shape), threads, ghost)
         out += weak
 
 
@@ -279,12 +256,8 @@ class InBands(Route):
         centres_hz = band_centres_hz(inside, bands)
         super().__init__(problem, segmented_fft.gain)
         self.name = f"timing map, in {bands} bands"
-        self._routes = [
-            CombineFirst(problem.with_coils(None), gridder, segmented_fft.shifted(-hz)) for hz in centres_hz
-        ]
-        factors = gridder.factors(self._take_coil_weights())
-        for route in self._routes:
-            route._coil_factors = factors
+        self._routes = [CorrectEachCoil(problem, gridder, segmented_fft.shifted(-hz)) for hz in centres_hz]
+        self._coil_factors = gridder.factors(problem.coils.conj())
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
         shares = scipy.interpolate.make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
@@ -292,23 +265,20 @@ class InBands(Route):
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         clear(out)
         for route, shares in zip(self._routes, self._shares, strict=True):
-            route._separate(data, images := _scratch("bands", *out.shape), threads, ghost)
+            route._separate(data, images := scratch("bands", *out.shape), threads, ghost)
             out += images * shares
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         # Whole bands are shared out if that divides evenly, and otherwise each band's coils.
         outer = threads if len(self._routes) % threads == 0 else 1
 
-        def work(bands: range) -> Complex:
-            total, image = out if bands.start == 0 else np.empty_like(out), _scratch("band", *out.shape)
-            clear(total)
+        def add(bands: range, total: Complex) -> None:
+            image = scratch("band", *out.shape)
             for band in bands:
-                self._routes[band]._combined(data, image, threads // outer, ghost)
+                self._routes[band].one_image(data, self._coil_factors, image, threads // outer, ghost)
                 multiply_add(image, self._shares[band], total)
-            return total
 
-        for other in share(work, len(self._routes), outer)[1:]:
-            out += other
+        shared_sum(add, len(self._routes), outer, out)
 
 
 class Uncorrected(_Gridded):
@@ -318,11 +288,11 @@ class Uncorrected(_Gridded):
 
     def __init__(self, problem: Problem, gridder: Gridder) -> None:
         super().__init__(problem, gridder)
-        self._coil_factors = gridder.factors(self._take_coil_weights())
+        self._coil_factors = gridder.factors(problem.coils.conj())
 
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         for part in self._parts:
-            images = _scratch("term", *out.shape) if part else out
+            images = scratch("term", *out.shape) if part else out
             self._gridder.separate(part, data, self._weights[part], images, threads)
             _deghost(images, ghost, part)
             if part:
@@ -330,7 +300,7 @@ class Uncorrected(_Gridded):
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         clear(out)
-        image = _scratch("term", *out.shape)
+        image = scratch("term", *out.shape)
         for part in self._parts:
             self._gridder.combine(part, data, self._weights[part], self._coil_factors, image, threads)
             out += _deghost(image, ghost, part)

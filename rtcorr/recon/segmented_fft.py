@@ -7,10 +7,11 @@ import numpy as np
 
 from rtcorr.bases.basis import Basis
 from rtcorr.fourier import fft, fftw, kernels
+from rtcorr.fourier.buffers import scratch, shared_sum
 from rtcorr.runtime.arrays import Complex, Matrix, Real, clear, phasor
 from rtcorr.runtime.elementwise import multiply
 from rtcorr.runtime.simd import LANES
-from rtcorr.runtime.threads import per_thread, share
+from rtcorr.runtime.threads import per_thread
 
 REVISITED = "this trajectory visits the same k at different times, which a finished image cannot tell apart"
 """Why an image may have no timing map."""
@@ -44,11 +45,6 @@ class _FourCoils:
         for one in self._passes:
             one()
 
-    def buffers(self, *counts: int) -> Complex:
-        """Return this thread's array of so many more like `values`."""
-        shape = (*counts, *self.values.shape)
-        return per_thread((_FourCoils, shape), lambda: fftw.buffer(*shape))
-
 
 class SegmentedFft:
     """``out(r) = Σ_l c_l(r) IFFT[Σ_p b_l(t_p(k)) FFT[image_p]]``, times `gain`.
@@ -62,7 +58,7 @@ class SegmentedFft:
     """
 
     def __init__(self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1)) -> None:
-        self._basis = basis
+        self.basis = basis
         self._modulators = [basis.modulator(courses) for courses in timing_maps]
         self._matrix = (timing_maps[0].shape[1], timing_maps[0].shape[2])
         self._axes = axes
@@ -93,34 +89,28 @@ class SegmentedFft:
     def __call__(self, out: Complex, threads: int = 1) -> None:
         """Correct what was put in `inputs`."""
         forward = [self._transform(part) for part in range(self.parts)]
-        done = 0
-        if self._first is not None and not self._shifts:
-            multiply(forward[0].source, self._first, out)
-            done = 1
-        else:
-            clear(out)
+        if skipped := self._first is not None and not self._shifts:
+            multiply(forward[0].source, self._first, first_term := scratch("first term", *self._matrix))
         for transform in forward:
             transform.execute()
         for transform, shift in zip(forward, self._shifts, strict=False):
             transform.target *= shift
         first, *others = zip(self._modulators, (transform.target for transform in forward), strict=True)
 
-        def work(terms: range) -> Complex:
+        def add(terms: range, total: Complex) -> None:
             inverse = self._transform(None)
-            total = out if terms.start == 0 else np.zeros_like(out)
-            for term in (done + later for later in terms):
+            for term in (skipped + later for later in terms):
                 first[0](term, first[1], inverse.source)
                 for modulate, spectrum in others:
                     modulate(term, spectrum, inverse.target)
                     inverse.source += inverse.target
                 inverse.execute()
-                self._basis.accumulate(term, inverse.target, total)
-            return total
+                self.basis.accumulate(term, inverse.target, total)
 
-        if out.size * self._basis.terms < _WORTH_SHARING:
-            threads = 1
-        for other in share(work, self._basis.terms - done, threads)[1:]:
-            out += other
+        worthwhile = out.size * self.basis.terms >= _WORTH_SHARING
+        shared_sum(add, self.basis.terms - skipped, threads if worthwhile else 1, out)
+        if skipped:
+            out += first_term
 
     def each_coil(
         self,
@@ -134,11 +124,10 @@ class SegmentedFft:
         ``add_blurred(part, block, values)`` adds a block's images to values[x, y, lane]. Each term is
         applied to as many of the first blocks as its `reach`, or to all if that is empty.
         """
-        four = per_thread(
-            (_FourCoils, self._matrix, self._axes), lambda: _FourCoils(self._matrix, self._axes)
-        )
+        shape = (self._matrix, self._axes)
+        four = per_thread((_FourCoils, shape), lambda: _FourCoils(*shape))
         values, (spatial, *temporal) = four.values, four.tables[: 1 + self.parts]
-        buffers = four.buffers(len(blocks), 1 + self.parts)
+        buffers = scratch("blocks", len(blocks), 1 + self.parts, *values.shape)
         work = [(block, total, spectra) for block, (total, *spectra) in zip(blocks, buffers, strict=True)]
         for block, total, spectra in work:
             clear(total)
@@ -150,9 +139,9 @@ class SegmentedFft:
                 four.execute()
                 np.conjugate(values, out=spectrum)
         shifts = self._shifts or [four.ones] * self.parts
-        for term in range(self._basis.terms):
+        for term in range(self.basis.terms):
             clear(spatial)
-            self._basis.accumulate(term, four.ones, spatial)
+            self.basis.accumulate(term, four.ones, spatial)
             for modulate, shift, table in zip(self._modulators, shifts, temporal, strict=True):
                 modulate(term, shift, table)
             for block, total, spectra in work:
@@ -164,6 +153,12 @@ class SegmentedFft:
                 kernels.multiply_lanes(values, 0, spatial, True, total)
         for block, total, _ in work:
             kernels.separate(total, 0, four.ones, out[block * LANES : (block + 1) * LANES])
+
+    def correct(self, blurred: Complex, threads: int = 1) -> Complex:
+        """Return a new image from one that has a single part, without the `gain`."""
+        np.divide(blurred, np.float32(self.gain), out=self.inputs()[0])
+        self(image := np.empty(self._matrix, np.complex64), threads)
+        return image
 
     def _transform(self, part: int | None) -> _Transform:
         """Return the forward transform of a part, or the inverse one."""

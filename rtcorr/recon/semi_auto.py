@@ -35,8 +35,7 @@ class BaseImages:
         count = node_count((turns + reach_hz * np.ptp(target.phase.time_courses[0])) / 2) - 8
         self._nodes, to_series = courses.nodes(count)
         gridder = split.sampling.gridder(KERNELS[0])
-        coils = problem.combination.smooth if problem.combination else np.ones((1, *gridder.matrix), "F")
-        factors, weights = gridder.factors(coils.conj()), problem.sample_weights()
+        factors, weights = gridder.factors(problem.coils.conj()), problem.sample_weights()
         images, one = np.zeros((count, *gridder.matrix), np.complex64), np.empty(gridder.matrix, np.complex64)
         polynomials = courses.polynomials(target.phase.time_courses[0], count)
         for image, polynomial in zip(images, polynomials, strict=True):

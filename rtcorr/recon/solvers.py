@@ -30,7 +30,6 @@ class Solver(Route):
         self._factors = self._finish = np.ones(self._matrix, np.complex64)
         if problem.combination:
             self._finish = problem.combination.after.astype(np.complex64)
-            self._coil_weights = np.empty((0, *self._matrix), np.complex64)
 
 
 class SteppingSolver(Solver):

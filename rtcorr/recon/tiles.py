@@ -63,10 +63,8 @@ class _Tile:
 
 def tiles_pay(problem: Problem, kernel: KaiserBessel) -> bool:
     """Return whether `Tiled` will beat the whole slice's operator that has this kernel, in a wide field."""
-    sampling, coils = problem.sampling, len(problem.combination.smooth) if problem.combination else 1
-    if sampling.lines or kernel.width != TILE or coils < _FEWEST_COILS:
-        return False
-    if sampling.shape[1] < 2 * NEIGHBOURS:
+    sampling, coils = problem.sampling, len(problem.coils)
+    if sampling.lines or kernel.width != TILE or coils < _FEWEST_COILS or sampling.shape[1] < 2 * NEIGHBOURS:
         return False
     tiles = len(_boxes(sampling.matrix, kernel))
     return tiles >= _FEWEST_TILES and tiles * len(Thinning(problem).kept) <= _MOST_ENTRIES * problem.mask.size
@@ -158,13 +156,12 @@ def _least_energy(tiles: list[_Tile], error: float) -> float:
 
 
 def _make_tile(problem: Problem, box: Box, nodes: Nodes, kept: Int, pixel_shape: Real, error: float) -> _Tile:
-    assert problem.combination
     target = problem.operator_target
     weights = target.pixel_weights[box].astype(np.float32)
     shape, matrix = np.array(weights.shape), np.array(problem.sampling.matrix)
     offsets = pixel_grid(weights.shape) * shape[:, None, None]
     plane_turns, spatial, temporal = _split_fields(target, box, offsets, nodes.samples, error)
-    mixes, modes = _coil_modes(problem.combination.smooth[:, *box].conj(), weights)
+    mixes, modes = _coil_modes(problem.coils[:, *box].conj(), weights)
     energies = np.tensordot(_squared(modes).sum(axis=-1) * weights, _squared(spatial), ((1, 2), (1, 2)))
     energies *= _squared(temporal).mean(axis=1)
     energies = np.maximum.accumulate(np.maximum.accumulate(energies[::-1, ::-1]), axis=1)[::-1, ::-1]

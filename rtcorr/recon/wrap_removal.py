@@ -10,7 +10,7 @@ import numpy as np
 from rtcorr.fields.terms import Terms
 from rtcorr.recon.columns import ColumnSolver
 from rtcorr.recon.problem import Problem
-from rtcorr.recon.routes import GhostPhase
+from rtcorr.recon.routes import GhostPhase, deghosted
 from rtcorr.runtime.arrays import Complex, Int
 
 
@@ -40,7 +40,7 @@ class WrapRemoval(ColumnSolver):
         hybrid = (self._beyond_coils * self._solved(data, ghost)[:, None]) @ self._to_lines
         lines = data.reshape(len(data), len(self._heights), -1).copy()
         for chosen, reader, part in self._groups:
-            turned = reader if ghost is None else reader * ghost[part, :, None]
+            turned = deghosted(reader, ghost, part)
             waves = turned.conj() / np.maximum(np.abs(turned), np.float32(1e-30))
             lines[:, chosen] -= np.tensordot(hybrid[..., chosen], waves, (0, 0))
         return lines.reshape(data.shape)
