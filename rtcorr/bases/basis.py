@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Complex, Matrix, Real
+from rtcorr.runtime.arrays import Array, Complex, Matrix, Real
 from rtcorr.runtime.elementwise import multiply, multiply_add
 
 Modulator = Callable[[int, Complex, Complex], None]
@@ -53,10 +53,6 @@ class SmoothBasis(Basis):
     @staticmethod
     def product(method: str, one: Basis, other: Basis) -> "SmoothBasis":
         """Return the basis of the product of two targets."""
-
-        def pairs(a: Complex, b: Complex) -> Complex:
-            return (a[:, None] * b).reshape(-1, *a.shape[1:])
-
         spatial = pairs(one.spatial(), other.spatial())
         return SmoothBasis(method, spatial, lambda c: pairs(one.temporal(c), other.temporal(c)))
 
@@ -92,6 +88,11 @@ class Expansion(ABC):
     def within(self, error: float) -> Basis:
         """Return the basis of `terms_for`."""
         return self.basis(self.terms_for(error))
+
+
+def pairs(one: Array, other: Complex) -> Complex:
+    """Return each of one[j, ...] times each of other[l, ...], shape (j·l, ...)."""
+    return np.asarray(one[:, None] * other).reshape(-1, *other.shape[1:])
 
 
 def tail_errors(energies: Real, least: float) -> Real:

@@ -35,16 +35,14 @@ class _StaticSvd(Expansion):
         left, values, right = np.linalg.svd(matrix)
         self.errors = tail_errors(values**2, 1e-7)
         kept = slice(len(self.errors))
+        to_temporal = by_frequency[:, None] * left[:, kept].conj() / values[kept]
         self._spatial = _curves(frequencies, times, by_time[:, None] * right[kept].conj().T)
-        self._temporal = _curves(
-            times, frequencies, by_frequency[:, None] * left[:, kept].conj() / values[kept]
-        )
+        self._temporal = _curves(times, frequencies, to_temporal)
 
     def basis(self, terms: int) -> SmoothBasis:
         terms, temporal = min(terms, len(self.errors)), self._temporal
-        return SmoothBasis(
-            "svd", self._spatial(self._field_hz, terms), lambda courses: temporal(courses[0], terms)
-        )
+        spatial = self._spatial(self._field_hz, terms)
+        return SmoothBasis("svd", spatial, lambda courses: temporal(courses[0], terms))
 
 
 def _histogram(values: Real, weights: Real, count: int) -> tuple[Real, Real]:

@@ -6,7 +6,7 @@ courses follow those of the phase.
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis, Expansion, Modulator, SmoothBasis
+from rtcorr.bases.basis import Basis, Expansion, Modulator, SmoothBasis, pairs
 from rtcorr.bases.target import Target
 from rtcorr.runtime.arrays import Complex, Real
 
@@ -55,11 +55,11 @@ class AddedTerms(Expansion):
     """
 
     def __init__(self, target: Target, fine: Basis, maps: Real, courses: Real) -> None:
-        self._fine, self._maps, self._phases = fine, maps, len(target.phase.time_courses)
+        self._fine, self._phases = fine, len(target.phase.time_courses)
         some = slice(None, None, max(courses.shape[1] // _SAMPLES, 1) | 1)
-        spatial = self._products().reshape(-1, target.pixel_weights.size)
-        temporal = _pairs(courses[:, some], fine.temporal(target.phase.time_courses[:, some]))
-        in_space = _root(spatial, target.pixel_weights.ravel())
+        self._spatial = pairs(maps.astype("f"), fine.spatial())
+        temporal = pairs(courses[:, some].astype("f"), fine.temporal(target.phase.time_courses[:, some]))
+        in_space = _root(self._spatial.reshape(len(self._spatial), -1), target.pixel_weights.ravel())
         in_time = _root(temporal, target.sample_weights[some])
         left, values, right = np.linalg.svd(in_space @ in_time.T)
         errors = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
@@ -69,26 +69,19 @@ class AddedTerms(Expansion):
         to_temporal = left.conj().T @ in_space / np.maximum(values, _LEAST_ERROR / 10)[:, None]
         self._to_temporal = to_temporal.astype(np.complex64)
 
-    def _products(self) -> Complex:
-        return _pairs(self._maps, self._fine.spatial())
-
     def basis(self, terms: int) -> SmoothBasis:
         terms, fine, phases = min(terms, len(self.errors)), self._fine, self._phases
         to_temporal = self._to_temporal[:terms]
-        return SmoothBasis(
-            "svd",
-            np.tensordot(self._to_spatial[:terms], self._products(), 1),
-            lambda courses: to_temporal @ _pairs(courses[phases:], fine.temporal(courses[:phases])),
-        )
+
+        def temporal(courses: Real) -> Complex:
+            products = pairs(courses[phases:].astype("f"), fine.temporal(courses[:phases]))
+            return np.asarray(to_temporal @ products)
+
+        return SmoothBasis("svd", np.tensordot(self._to_spatial[:terms], self._spatial, 1), temporal)
 
     def after(self, plain: Basis, terms: int) -> Weighted:
         """Return a basis of the target, with the first `terms` of these added."""
         return Weighted(plain, self.basis(terms), self._phases)
-
-
-def _pairs(factors: Real, terms: Complex) -> Complex:
-    """Return each of factors[j, ...] times each of terms[l, ...], shape (j·l, ...)."""
-    return (factors.astype(np.float32)[:, None] * terms).reshape(-1, *terms.shape[1:])
 
 
 def _root(rows: Complex, weights: Real) -> Complex:

@@ -144,9 +144,8 @@ class _Writer:
             for i in half:
                 even = simd.fused(builder, sums[i], _constant(math.cos(i * angle)), even)
             for i in half[1:]:
-                odd = simd.fused(
-                    builder, differences[i], _constant(math.sin(i * angle) / math.sin(angle)), odd
-                )
+                ratio = _constant(math.sin(i * angle) / math.sin(angle))
+                odd = simd.fused(builder, differences[i], ratio, odd)
             out[j], out[-j] = self._plus_minus_i(even, odd, math.sin(angle))
         return out
 
@@ -211,10 +210,8 @@ def _do_step(_: Any, steps: Any, index: Any, line: Any, lines: Any) -> Any:
         table = context.make_array(signature.args[0])(context, builder, values[0]).data
         row = builder.gep(table, [builder.mul(values[1], _WORD(len(Step._fields)))])
         step = Step(*(builder.load(builder.gep(row, [_WORD(i)])) for i in range(len(Step._fields))))
-        writer, other, end = (
-            _Writer(builder, step, *values[2:]),
-            *(builder.append_basic_block() for _ in "ab"),
-        )
+        writer = _Writer(builder, step, *values[2:])
+        other, end = builder.append_basic_block(), builder.append_basic_block()
         cases = builder.switch(step.radix, other)
         for radix in RADICES:
             cases.add_case(_WORD(radix), block := builder.append_basic_block())

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rtcorr.analysis.quality import image_error
-from rtcorr.bases.basis import Basis, SmoothBasis
+from rtcorr.bases.basis import Basis, Expansion, SmoothBasis
 from rtcorr.bases.chebyshev import Chebyshev
 from rtcorr.bases.levels import LevelBasis
 from rtcorr.bases.svd import factorise
@@ -37,7 +37,7 @@ _TRIAL_COILS = 8
 
 def search_conjugate_phase(problem: Problem, request: Request, magnitude: Real) -> Recipe:
     """Return the cheapest conjugate phase that meets the request on an object like `magnitude`."""
-    problem, field_error = simplify(problem, request.tolerance)
+    problem, field_error = _simplified(problem, request.tolerance)
     kernel, gridding_error = _choose_kernel(problem, request.tolerance, magnitude)
     problem, mixer, coil_error = compress(problem, request)
     error = float(np.linalg.norm([field_error, gridding_error, coil_error]))
@@ -52,7 +52,7 @@ def search_conjugate_phase(problem: Problem, request: Request, magnitude: Real) 
     return spare_weak_coils(min(found, key=lambda ranked: ranked[:2])[2])
 
 
-def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
+def _simplified(problem: Problem, tolerance: float) -> tuple[Problem, float]:
     """Return the problem with the simpler form of its field if that will do, and the error of that."""
     if not ((full := problem.terms.phase) and full.simpler):
         return problem, 0.0
@@ -65,20 +65,13 @@ def simplify(problem: Problem, tolerance: float) -> tuple[Problem, float]:
 
 def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
     """Return the place of the first route that will do, how many terms it takes, and its recipe."""
-    problem, request = plain.problem, plain.request
-    method, tolerance, target = request.method, request.tolerance, problem.target
-    svd = factorise(target)
-    small = strongest_coils(plain, _TRIAL_COILS) if len(problem.coils) > _TRIAL_COILS else problem
-    fine, added, extra = svd.within(_REFERENCE_SHARE * tolerance), None, 0
+    problem, tolerance = plain.problem, plain.request.tolerance
+    svd, added = factorise(problem.target), None
+    fine = svd.within(_REFERENCE_SHARE * tolerance)
     if jacobian := problem.spiral_jacobian:
-        added = AddedTerms(target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
-        extra = added.terms_for(_REFERENCE_SHARE * tolerance)
-
-    def weighted(basis: Basis) -> Basis:
-        """Return it with `extra` terms for any Jacobian."""
-        return added.after(basis, extra) if added else basis
-
-    fine = weighted(fine)
+        added = AddedTerms(problem.target, fine, jacobian.slopes_hz_per_fov, jacobian.time_gradient)
+        fine = added.after(fine, added.terms_for(_REFERENCE_SHARE * tolerance))
+    small = strongest_coils(plain, _TRIAL_COILS) if len(problem.coils) > _TRIAL_COILS else problem
     trial = Trial(small, problem.split.sampling.gridder(plain.kernel), fine, magnitude)
 
     def error(route: Recipe, basis: Basis) -> float:
@@ -87,6 +80,16 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
 
     *shortcuts, per_term = routes = _routes(plain)
     route = next((one for one in shortcuts if error(one, fine) <= _SHORTCUT_SHARE * tolerance), per_term)
+    basis, terms, expected = _smallest_basis(plain, svd, added, partial(error, route))
+    return routes.index(route), basis.terms, replace(route, basis=basis, terms=terms, error=expected)
+
+
+def _smallest_basis(
+    plain: Recipe, svd: Expansion, added: AddedTerms | None, error: Callable[[Basis], float]
+) -> tuple[Basis, int, float]:
+    """Return the first basis whose `error` will do, its terms without any `added` ones, and that error."""
+    request, target, mask = plain.request, plain.problem.target, plain.problem.mask
+    method, tolerance = request.method, request.tolerance
     make_levels = partial(LevelBasis, target, spacing=request.level_spacing)
     make_basis: Callable[[int], Basis] = make_levels
     terms, most, allowed = 1, MOST_LEVELS, _TRIAL_SHARE * tolerance
@@ -96,12 +99,14 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
         make_basis = series.basis
         terms, most = series.terms_for(2 * tolerance), series.terms_for(_REFERENCE_SHARE * tolerance)
     terms, most = request.levels or terms, request.levels or most
-    most_extra = extra
-    if added and (request.levels or method == "segmented"):
-        extra = most_extra = added.terms_for(JACOBIAN_SHARE * tolerance)
-    elif added:
-        extra = added.terms_for(2 * tolerance)
-    while (expected := error(route, basis := weighted(make_basis(terms)))) > allowed:
+    extra = most_extra = added.terms_for(JACOBIAN_SHARE * tolerance) if added else 0
+    if added and not (request.levels or method == "segmented"):
+        extra, most_extra = added.terms_for(2 * tolerance), added.terms_for(_REFERENCE_SHARE * tolerance)
+
+    def weighted(basis: Basis, extra: int) -> Basis:
+        return added.after(basis, extra) if added else basis
+
+    while (expected := error(basis := weighted(make_basis(terms), extra))) > allowed:
         # Of two series, the one that leaves out more grows.
         if added and extra < most_extra and (terms >= most or added.errors[extra] > series.errors[terms]):
             extra += 1
@@ -112,10 +117,10 @@ def _choose(plain: Recipe, magnitude: Real) -> tuple[int, int, Recipe]:
         else:
             break
     # A map of few distinct values is rendered exactly by as many masks, which are cheaper.
-    stepped = method == "auto" and terms > 1 and np.unique(target.phase.maps[0, problem.mask]).size <= terms
-    if stepped and (with_masks := error(route, masks := weighted(make_levels(terms)))) <= allowed:
-        basis, expected = masks, with_masks
-    return routes.index(route), basis.terms, replace(route, basis=basis, terms=terms, error=expected)
+    stepped = method == "auto" and terms > 1 and np.unique(target.phase.maps[0, mask]).size <= terms
+    if stepped and (with_masks := error(masks := weighted(make_levels(terms), extra))) <= allowed:
+        return masks, terms, with_masks
+    return basis, terms, expected
 
 
 def _choose_kernel(problem: Problem, tolerance: float, magnitude: Real) -> tuple[KaiserBessel, float]:

@@ -92,9 +92,8 @@ class FixedSteps(SteppingSolver):
             image = self._preconditioned(before)
             if step >= 2:  # The first are still of the average eigenvalue.
                 growth = size(image) / size(before)
-                self._preconditioner *= np.sqrt(
-                    np.minimum(np.percentile(growth[mask], _USUAL_PERCENTILE) / growth, 1)
-                )
+                usual = np.percentile(growth[mask], _USUAL_PERCENTILE)
+                self._preconditioner *= np.sqrt(np.minimum(usual / growth, 1))
         return image
 
     def _spectrum(self, start: Complex, steps: int) -> tuple[Real, Real]:

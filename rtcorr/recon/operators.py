@@ -114,9 +114,11 @@ class LowRank(Operator):
 
     def normal(self, image: Complex, weights: Real, threads: int = 1, ghost: GhostPhase = None) -> Complex:
         images = self._spatial * image.conj()
-        return self._to_image(
-            lambda n: _conjugate(self._to_samples(n, images, ghost), weights), threads, ghost
-        )
+
+        def weighted(block: int) -> Complex:
+            return _conjugate(self._to_samples(block, images, ghost), weights)
+
+        return self._to_image(weighted, threads, ghost)
 
     def _to_samples(self, block: int, images: Complex, ghost: GhostPhase) -> Complex:
         lanes = np.zeros((self.samples, LANES), np.complex64)

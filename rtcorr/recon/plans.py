@@ -67,8 +67,7 @@ class Plan:
             self.levels = recipe.terms
         self.expected_error: float = recipe.error
         self._route, self._basis, self._mixer = recipe.make_route(), recipe.basis, recipe.mixer
-        self._problem, self._request = recipe.problem.with_coils(None), recipe.request
-        self._combination = problem.combination
+        self._problem, self._combination = recipe.problem.with_coils(None), problem.combination
         self._coils = len(problem.combination.smooth) if problem.combination else None
         self._threads, self._recipe = threads, recipe
 
@@ -102,7 +101,7 @@ class Plan:
     def _image_correction(self) -> ImageCorrection:
         own = self._problem.precorrection == "centre" and self.method != "iterative"
         problem = replace(self._problem, precorrection="centre")
-        return ImageCorrection(problem, self._basis if own else None, self._request.tolerance)
+        return ImageCorrection(problem, self._basis if own else None, self._recipe.request.tolerance)
 
     @cached_property
     def operator(self) -> LinearOperator:
@@ -111,9 +110,8 @@ class Plan:
         It is accurate to `tolerance` within `mask`. Without sensitivities it has one coil.
         """
         combination = self._combination
-        problem = replace(self._problem, precorrection="centre", combination=combination)
-        problem = replace(problem, with_spiral_jacobian=False)
-        model = search_operator(problem, self._request).make_operator()
+        problem = replace(self._problem, precorrection="centre", with_spiral_jacobian=False)
+        model = search_operator(problem.with_coils(combination), self._recipe.request).make_operator()
         after = combination.after if combination else np.ones(model.matrix, np.complex64)
         gain = np.divide(1, after, np.zeros(model.matrix, np.complex64), where=after != 0)
 
@@ -287,10 +285,8 @@ def plan(
         k-space, and unfolds by steps that are exactly linear.
     """
     solver = (basis, iterations, regularisation, pixel_basis)
-    request = checked(
-        Request(method, levels, tolerance, level_spacing, precorrection, True, *solver, jacobian)
-    )
-    threads = checks.count("threads", threads, 1, 1024)
+    request = Request(method, levels, tolerance, level_spacing, precorrection, True, *solver, jacobian)
+    request, threads = checked(request), checks.count("threads", threads, 1, 1024)
     sampling = make_sampling(trajectory, times_s, matrix, density)
     matrix = sampling.matrix
     inside = np.ones(matrix, bool) if mask is None else checks.array("mask", mask, bool, matrix).copy()

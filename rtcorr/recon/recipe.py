@@ -117,10 +117,10 @@ class Recipe:
             by_column = LimitedColumns if limited and one_pass_share(problem).any() else ColumnSolver
             return by_column(problem, request.regularisation, self.mixer)
         given = (problem, self.make_operator(), request.iterations, request.regularisation)
-        fixed = self.route == "fixed steps"
-        solver = (
-            FixedSteps(*given, request.tolerance) if fixed else ConjugateGradients(*given, limited=limited)
-        )
+        if self.route == "fixed steps":
+            solver: routes.Route = FixedSteps(*given, request.tolerance)
+        else:
+            solver = ConjugateGradients(*given, limited=limited)
         if self.tiled:
             solver.name += ", tile by tile"
         return solver

@@ -79,10 +79,8 @@ class _Series:
 
     def __init__(self, times_s: Real, axes: tuple[int, ...]) -> None:
         self._times_s, self._axes = times_s.astype(np.float32), axes
-        self._middle_s, self._half_s = (
-            float(times_s.max() + times_s.min()) / 2,
-            float(np.ptp(times_s)) / 2 or 1e-9,
-        )
+        self._middle_s = float(times_s.max() + times_s.min()) / 2
+        self._half_s = float(np.ptp(times_s)) / 2 or 1e-9
         self._course = (self._times_s - self._middle_s) / self._half_s
 
     def __call__(self, spectrum: Complex, change_hz: Real) -> Complex:

@@ -51,8 +51,9 @@ class _Tile:
         """Return it without the blocks and terms that have less energy, in arrays of their own."""
         counts = self.counts(least)
         blocks, terms = len(counts), counts[0]
-        spatial, modes, temporal, *rest = self.factors
-        factors = Factors(spatial[:terms].copy(), modes[:blocks].copy(), temporal[:terms].copy(), *rest)
+        spatial, modes, temporal = self.factors[:3]
+        kept = (spatial[:terms].copy(), modes[:blocks].copy(), temporal[:terms].copy())
+        factors = Factors(*kept, *self.factors[3:])
         return replace(self, factors=factors, energies=self.energies[:blocks, :terms])
 
     def counts(self, least: float) -> Int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtcorr.runtime.arrays import Real
-from rtcorr.simulate.signal import Terms
+from rtcorr.simulate.signal import PhaseTerms
 
 GAMMA_HZ_PER_T = 42_577_478
 
@@ -17,7 +17,7 @@ def spiral_moments(k: Real, dwell_s: float) -> Real:
     return np.asarray((np.cumsum(products, axis=-3) - (products + products[..., :1, :, :]) / 2) * dwell_s)
 
 
-def concomitant(points_m: Real, moments: Real, fov_m: Real, directions: Real, field_t: float) -> Terms:
+def concomitant(points_m: Real, moments: Real, fov_m: Real, directions: Real, field_t: float) -> PhaseTerms:
     """Return the four terms of Bc, for points_m[point, 3] and moments[sample, 2, 2]."""
     to_gradient = directions[:2].T / (GAMMA_HZ_PER_T * fov_m)
     g = np.einsum("ai,nij,bj->abn", to_gradient, moments, to_gradient)
@@ -26,7 +26,7 @@ def concomitant(points_m: Real, moments: Real, fov_m: Real, directions: Real, fi
     return maps, np.array([g[0, 0] + g[1, 1], g[2, 2], g[0, 2], g[1, 2]]) * GAMMA_HZ_PER_T / (2 * field_t)
 
 
-def eddy_currents(points_m: Real, since_s: Real, strength_hz: float, direction: int) -> Terms:
+def eddy_currents(points_m: Real, since_s: Real, strength_hz: float, direction: int) -> PhaseTerms:
     """Return a decaying field of the 16 solid harmonics, each of about `strength_hz` at 10 cm.
 
     Each `direction` of diffusion weighting has its own mixture. Higher orders decay more slowly.

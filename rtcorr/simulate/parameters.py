@@ -5,14 +5,12 @@ from typing import Literal
 
 from rtcorr.runtime.arrays import Matrix
 
-Trajectory = Literal["spiral", "spiral-in", "spiral-in-out", "epi", "cartesian"]
-
 
 @dataclass(frozen=True)
 class Parameters:
     """The protocol, the coils and the faults of a scan."""
 
-    trajectory: Trajectory = "spiral"
+    trajectory: Literal["spiral", "spiral-in", "spiral-in-out", "epi", "cartesian"] = "spiral"
     matrix: Matrix = (64, 64)
     slices: int = 4
     repetitions: int = 20

@@ -14,7 +14,7 @@ from rtcorr.simulate import dynamics, head, sequences
 from rtcorr.simulate.header import header
 from rtcorr.simulate.parameters import Parameters
 from rtcorr.simulate.sequences import Event
-from rtcorr.simulate.signal import Terms, signal
+from rtcorr.simulate.signal import PhaseTerms, signal
 
 Reference = tuple[Complex, list[Event | None], int]
 """A scan's samples, each of its events or None for one that is not read, and its slice."""
@@ -127,7 +127,7 @@ class Scanner(Parameters):
     def _times_s(self) -> Real:
         return self._joined("times_s") - self.echo_times_s[0] * self.spin_echo
 
-    def _dynamics(self, points_m: Real) -> list[Terms]:
+    def _dynamics(self, points_m: Real) -> list[PhaseTerms]:
         terms, directions = [], np.array(self.directions, float)
         if field_t := self.concomitant_t:
             moments, fov_m = self._joined("moments"), np.array(self.fov_m)

@@ -9,12 +9,12 @@ from rtcorr.runtime.arrays import Complex, Real
 _BLOCK_ELEMENTS = 1 << 17
 
 
-Terms = tuple[Real, Real]
+PhaseTerms = tuple[Real, Real]
 """A phase in turns, as ``Σ_m maps[m, point] courses[m, sample]``."""
 
 
 def signal(
-    values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Real, further: Sequence[Terms] = ()
+    values: Complex, offsets: Real, field_hz: Real, k: Real, times_s: Real, further: Sequence[PhaseTerms] = ()
 ) -> Complex:
     """Return ``Σ_p values[c, p] exp(−2πi (k·r_p + Δf_p t + further phases))``, shape (c, ...).
 

@@ -179,10 +179,8 @@ class SubjectScanner(Scanner):
         """Return a slice's samples at rest, and what full activation adds."""
         values, field_hz, decay, change = self._magnetisation(index, state or _State(self.poses[0]))
         active = values * (change != 0)
-        task = self._samples(index, active, field_hz, decay + change)
-        return self._samples(index, values, field_hz, decay), task - self._samples(
-            index, active, field_hz, decay
-        )
+        rest, task = (self._samples(index, active, field_hz, rate) for rate in (decay, decay + change))
+        return self._samples(index, values, field_hz, decay), task - rest
 
     def _state(self, repetition: int, counter: int) -> _State:
         """Return the state at a volume's `counter`-th excitation."""
@@ -204,9 +202,8 @@ class SubjectScanner(Scanner):
                 for index in together:
                     if state != states[index]:
                         states[index], signals[index] = state, self._signals(index, state)
-                yield np.sum(
-                    [(signals[i][0] + response * signals[i][1]) * self._blips(i) for i in together], 0
-                )
+                bands = [(signals[i][0] + response * signals[i][1]) * self._blips(i) for i in together]
+                yield np.sum(bands, axis=0)
 
     @cached_property
     def _on_voxels(self) -> tuple[Real, Real, Real]:

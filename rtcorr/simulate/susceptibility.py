@@ -6,16 +6,18 @@ from scipy import fft
 from rtcorr.runtime.arrays import Real
 
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+# It keeps the FFT's copies of the body away.
+_PADDING = 1.5
 
 
-def dipole_fields(susceptibility: Real, padding: float = 1.5) -> Real:
+def dipole_fields(susceptibility: Real) -> Real:
     """Return six volumes [i, j, k, 6], whose sum by `direction_weights` is ΔB/B0.
 
     `susceptibility` is against the surroundings, on cubic voxels. With B0 along b, its spectrum is
     multiplied by ``1/3 − (k·b)²/k²``, where 1/3 is Lorentz's sphere. That is a quadratic form in b, so six
-    convolutions serve every direction. `padding` keeps the FFT's copies of the body away.
+    convolutions serve every direction.
     """
-    shape = [fft.next_fast_len(round(padding * n), real=True) for n in susceptibility.shape]
+    shape = [fft.next_fast_len(round(_PADDING * n), real=True) for n in susceptibility.shape]
     spectrum = fft.rfftn(susceptibility.astype(np.float32), shape)
     axes = (fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2]))
     k = np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True)

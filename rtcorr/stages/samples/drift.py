@@ -77,10 +77,8 @@ class ImageDriftTracker(DriftTracker):
 
     def _measure(self, frame: Frame, trajectory: Trajectory) -> tuple[Complex, Real]:
         evidence, near = trajectory.evidence, np.arange(-_RADIUS, _RADIUS + 1)
-        pixels, matrix = (
-            np.hstack([r.data for _, r in sorted(frame.readouts.items())]),
-            evidence.protocol.recon.matrix,
-        )
+        pixels = np.hstack([r.data for _, r in sorted(frame.readouts.items())])
+        matrix = evidence.protocol.recon.matrix
         if pixels.size != matrix[0] * matrix[1]:  # The chain reports it.
             return np.zeros((1, 1), complex), np.zeros(1)
         along_x, along_y = (phasor(-np.outer(near, pixel_offsets(n))).astype(complex) for n in matrix)

@@ -7,8 +7,7 @@ import numpy as np
 
 from rtcorr.coils.combination import root_sum_of_squares
 from rtcorr.fields.effect import SliceInfo
-from rtcorr.recon.line_phase import LinePhases, remove_line_phase, shot_phases
-from rtcorr.recon.line_phase.shots import ShotPhases
+from rtcorr.recon.line_phase import LinePhases, ShotPhases, remove_line_phase, shot_phases
 from rtcorr.recon.recipe import rough_route
 from rtcorr.runtime.arrays import Complex, Real
 from rtcorr.stages.stage import Samples
