@@ -17,7 +17,6 @@ Coils go in blocks of four. In the routes that cost C·L, a term may have a *rea
 from the first, to which it is applied.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -52,7 +51,7 @@ def _deghost(images: Complex, ghost: GhostPhase, part: int) -> Complex:
     return images
 
 
-class Route(ABC):
+class Route:
     """A callable from data[coil, sample] to a new image[x, y]."""
 
     name: str
@@ -80,9 +79,9 @@ class Route(ABC):
             multiply(image, self._factors, image)
         return images
 
-    @abstractmethod
     def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        """Write each coil's image, without the per-pixel factors."""
+        """Write each coil's image, without the per-pixel factors. Routes that need a combination cannot."""
+        raise NotImplementedError
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         """Write the weighted sum of the coils' images, without the per-pixel factors."""
@@ -227,17 +226,12 @@ class StrongPerTerm(Route):
         self, problem: Problem, gridder: Gridder, segmented_fft: SegmentedFft, reach: Sequence[int]
     ) -> None:
         super().__init__(problem)
-        coils, self._gain = problem.combination, np.float32(segmented_fft.gain)
+        coils, gain = problem.combination, np.float32(segmented_fft.gain)
         assert coils
         strong = problem.with_coils(replace(coils, smooth=coils.smooth[:LANES]))
-        weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / self._gain))
+        weak = problem.with_coils(replace(coils, smooth=coils.smooth[LANES:] / gain))
         self._strong = GridEachTerm(strong, gridder, segmented_fft.basis)
         self._weak = CorrectEachCoil(weak, gridder, segmented_fft, [blocks - 1 for blocks in reach])
-
-    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        self._strong._separate(data[:LANES], out[:LANES], threads, ghost)
-        self._weak._separate(data[LANES:], out[LANES:], threads, ghost)
-        out[LANES:] /= self._gain
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         self._strong._combined(data[:LANES], out, threads, ghost)
@@ -246,7 +240,7 @@ class StrongPerTerm(Route):
 
 
 class InBands(Route):
-    """Runs `CombineFirst` on data demodulated to each of a few frequencies.
+    """As `CombineFirst`, on data demodulated to each of a few frequencies.
 
     Each pixel interpolates between the two nearest, which cancels the first order of their errors.
     """
@@ -261,12 +255,6 @@ class InBands(Route):
         field_hz = np.clip(problem.split.rest_hz, inside.min(), inside.max())
         shares = scipy.interpolate.make_interp_spline(centres_hz, np.eye(bands), k=1)(field_hz)
         self._shares = list(np.ascontiguousarray(np.moveaxis(shares, -1, 0), np.complex64))
-
-    def _separate(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
-        clear(out)
-        for route, shares in zip(self._routes, self._shares, strict=True):
-            route._separate(data, images := scratch("bands", *out.shape), threads, ghost)
-            out += images * shares
 
     def _combined(self, data: Complex, out: Complex, threads: int, ghost: GhostPhase) -> None:
         # Whole bands are shared out if that divides evenly, and otherwise each band's coils.

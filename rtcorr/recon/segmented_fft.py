@@ -124,6 +124,7 @@ class SegmentedFft:
         ``add_blurred(part, block, values)`` adds a block's images to values[x, y, lane]. Each term is
         applied to as many of the first blocks as its `reach`, or to all if that is empty.
         """
+        assert not self._shifts
         shape = (self._matrix, self._axes)
         four = per_thread((_FourCoils, shape), lambda: _FourCoils(*shape))
         values, (spatial, *temporal) = four.values, four.tables[: 1 + self.parts]
@@ -138,12 +139,11 @@ class SegmentedFft:
                 np.conjugate(values, out=values)
                 four.execute()
                 np.conjugate(values, out=spectrum)
-        shifts = self._shifts or [four.ones] * self.parts
         for term in range(self.basis.terms):
             clear(spatial)
             self.basis.accumulate(term, four.ones, spatial)
-            for modulate, shift, table in zip(self._modulators, shifts, temporal, strict=True):
-                modulate(term, shift, table)
+            for modulate, table in zip(self._modulators, temporal, strict=True):
+                modulate(term, four.ones, table)
             for block, total, spectra in work:
                 if reach and block >= reach[term]:
                     break

@@ -4,7 +4,7 @@ The density weights w precondition it, and put ``Aᴴ w A`` near the identity, s
 data's scale or the trajectory. ε holds down the noise where through-plane decay has left no signal.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import fft
@@ -32,7 +32,7 @@ class Solver(Route):
             self._finish = problem.combination.after.astype(np.complex64)
 
 
-class SteppingSolver(Solver):
+class SteppingSolver(Solver, ABC):
     """A fixed number of steps from zero, so that no stopping rule enters the time course.
 
     The corners of k-space that a spiral leaves out are cleared at the end, since only noise would fill them.

@@ -2,6 +2,8 @@
 
 A vector holds one point of four coil modes, and grids are as in `rtcorr.fourier.kernels`. A tile's signal is
 gridded at a few *nodes*, from which its samples are interpolated.
+
+Numba does not notice when the helpers from `rtcorr.fourier` change: delete its cache after editing them.
 """
 
 from typing import NamedTuple

@@ -52,8 +52,8 @@ class _Tile:
         counts = self.counts(least)
         blocks, terms = len(counts), counts[0]
         spatial, modes, temporal = self.factors[:3]
-        kept = (spatial[:terms].copy(), modes[:blocks].copy(), temporal[:terms].copy())
-        factors = Factors(*kept, *self.factors[3:])
+        spatial, modes, temporal = spatial[:terms].copy(), modes[:blocks].copy(), temporal[:terms].copy()
+        factors = self.factors._replace(spatial=spatial, modes=modes, temporal=temporal)
         return replace(self, factors=factors, energies=self.energies[:blocks, :terms])
 
     def counts(self, least: float) -> Int:
