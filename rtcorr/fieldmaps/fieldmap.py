@@ -8,6 +8,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from rtcorr.analysis.resampling import Spline
 from rtcorr.runtime.arrays import Bool, Complex, Matrix, Real
 
 # The spline needs room beyond the edge, where the map is continued along its slope.
@@ -58,9 +59,7 @@ class FieldMap:
         return SliceField(field_hz, known & (beyond_mm < 0.01), beyond_mm, self.masked)
 
     def _interpolate(self, at: Real) -> Real:
-        return np.asarray(
-            ndimage.map_coordinates(self._spline, at, np.float64, mode="mirror", prefilter=False)
-        )
+        return self._spline.at(at.reshape(3, -1).T).reshape(at.shape[1:]).astype(np.float64)
 
     def on_volume(self, affine: Real, shape: tuple[int, ...]) -> Real:
         """Return the map on a volume's voxels [x, y, slice]. A bare array lies on them already."""
@@ -80,9 +79,8 @@ class FieldMap:
         return np.asarray((above - below) / (1e-3 * np.linalg.norm(affine[:3, 2])))
 
     @cached_property
-    def _spline(self) -> Real:
-        padded = np.pad(self.values_hz, _PAD, "reflect", reflect_type="odd")
-        return np.asarray(ndimage.spline_filter(padded, output=np.float32, mode="mirror"))
+    def _spline(self) -> Spline:
+        return Spline(np.pad(self.values_hz, _PAD, "reflect", reflect_type="odd"))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -104,8 +104,7 @@ def _warm_up(access: Access, warm: threading.Event, settings: Settings) -> None:
     imports.load_all()
     warm_up()
     sequences.warm_up(settings.sequence)
-    if settings.realigns:
-        resampling.warm_up()
+    resampling.warm_up()
     field_change.warm_up()
     # Otherwise a full collection walks every loaded module, in the middle of a run.
     gc.collect()
