@@ -3,7 +3,8 @@
 The head is the realistic one, in its helmet; ``--simple`` takes the simple head, whose coils compress well.
 Latency runs from before the sender's call with a frame's readout to the image in a subscriber's process.
 The peer is the ``gadgetron`` package driving mri-nufft, with its operators built beforehand and no
-recording. ``--long`` adds a run of 3000 volumes, ten times the usual length, which needs 160 GB of disk;
+recording. The floor is a bare ZeroMQ relay, which answers each frame with a blank image and does nothing
+else. ``--long`` adds a run of 3000 volumes, ten times the usual length, which needs 160 GB of disk;
 ``--long 8`` runs it with 8 coils, in 40 GB.
 """
 
@@ -27,6 +28,7 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 import psutil
+import zmq
 
 import rtcorr
 from restless import icbm152
@@ -146,6 +148,42 @@ def over_mrd(address, volume, count, rate):
     return np.array(sent), np.array(came), time.time()
 
 
+def relay(pipe):
+    inlet, outlet = zmq.Context.instance().socket(zmq.PULL), zmq.Context.instance().socket(zmq.PUSH)
+    pipe.send([f"tcp://127.0.0.1:{one.bind_to_random_port('tcp://127.0.0.1')}" for one in (inlet, outlet)])
+    blank = bytes(np.zeros(SCANNER.matrix, np.complex64))
+    while inlet.recv_multipart(copy=False):
+        outlet.send(blank)
+
+
+def await_blanks(address, count, pipe):
+    with zmq.Context.instance().socket(zmq.PULL) as link:
+        link.connect(address)
+        pipe.send(None)
+        pipe.send([link.recv() and time.time() for _ in range(count)])
+
+
+def over_bare_relay(volume, count, rate):
+    """Return as `over_zeromq` does, for the same bytes between three processes that do no work."""
+    (ours, theirs), spawn, sent = multiprocessing.Pipe(), multiprocessing.get_context("spawn"), []
+    (middle := spawn.Process(target=relay, args=(theirs,), daemon=True)).start()
+    inlet, outlet = ours.recv()
+    spawn.Process(target=await_blanks, args=(outlet, count, theirs), daemon=True).start()
+    ours.recv()
+    with zmq.Context.instance().socket(zmq.PUSH) as link:
+        link.connect(inlet)
+        start = time.time()
+        for index, readout in enumerate(frames(volume, count)):
+            time.sleep(max(start + index / rate - time.time(), 0))
+            sent.append(time.time())
+            link.send_multipart(
+                [readout.head, readout.trajectory.tobytes(), readout.data.tobytes()], copy=False
+            )
+        came = ours.recv()
+    middle.terminate()
+    return np.array(sent), np.array(came), came[-1]
+
+
 def peer_server(realistic, pipe):
     from gadgetron.external.connection import Connection
 
@@ -258,6 +296,7 @@ def main():
             report_rate("rtcorr, MRD", *over_mrd(service.mrd, volume, 50 * SLICES, np.inf))
         finally:
             service.stop()
+    report_latency("bare ZeroMQ relay", *over_bare_relay(volume, 12 * SLICES, 20))
     if not arguments.no_peer:
         ours, theirs = multiprocessing.Pipe()
         (

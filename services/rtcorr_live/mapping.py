@@ -7,7 +7,7 @@ from rtcorr.fieldmaps.pair import map_from_pair, same_echo_time
 from rtcorr.formats import journal
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.setup import Setup
-from rtcorr.runtime.errors import InputError
+from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Run
@@ -19,8 +19,10 @@ from rtcorr.workflows.mapping import map_from_echoes
 from rtcorr.workflows.pairs import pair_scan, shift_direction
 from rtcorr_live.census import Census
 from rtcorr_live.history import latest_runs
-from rtcorr_live.maps import MapKeeper
+from rtcorr_live.logs import log
+from rtcorr_live.maps import FAILED_PAIR, MapKeeper
 from rtcorr_live.recorder import Recorder
+from rtcorr_live.state import RunState
 from rtcorr_live.store import Store
 
 _OPPOSED = -0.9
@@ -45,7 +47,32 @@ def may_end_a_pair(protocol: Protocol) -> bool:
     return protocol.epi and declared_volumes(protocol) <= PAIR_VOLUMES
 
 
-def map_from_scan(
+def learn_map(live: RunState, role: str, error: str | None) -> str | None:
+    """Make any map that this scan gives that of later runs. Return its error after that."""
+    shared, protocol, scanned = live.shared, live.protocol, None
+    setup = shared.maps.for_mapping(protocol)
+    try:
+        if may_end_a_pair(protocol):
+            if partner := _reversed_partner(live.description, protocol, live.recorder, setup, shared.store):
+                shared.maps.expect(live.id)
+                scanned = _map_with_partner(partner, protocol, live.recorder, setup, live.warn)
+        elif role == Role.MAPPING and not error:
+            shared.maps.expect(live.id)
+            scanned = _map_from_scan(protocol, live.recorder, live.census, setup, live.warn)
+    except (InputError, OSError) as fault:
+        if role == Role.MAPPING:
+            return f"no field map could be made of it: {printable(fault)}"
+        live.warn(f"{FAILED_PAIR}: {fault}")
+    if scanned is None:
+        if role == Role.MAPPING and not error:
+            live.warn("this scan gives a field map together with the next, if that is its reverse")
+        return error
+    live.update(map_source=live.id, map_s=shared.maps.adopt(live.id, scanned, live.warn))
+    log("field map scanned", run=live.id)
+    return None if role == Role.MAPPING else error
+
+
+def _map_from_scan(
     protocol: Protocol, recorder: Recorder, census: Census, setup: Setup, warn: Warn
 ) -> FieldMap:
     """Return the map of a scan of several echoes, or the finished one that a run of images holds."""
@@ -56,7 +83,7 @@ def map_from_scan(
     return map_from_echoes(protocol, _received(recorder), setup.settings, setup.files.get("trajectory"), warn)
 
 
-def reversed_partner(
+def _reversed_partner(
     run: Run, protocol: Protocol, recorder: Recorder, setup: Setup, store: Store
 ) -> tuple[Recording, Protocol] | None:
     """Return the EPI before a short one, if the two are a reversed pair."""
@@ -73,10 +100,10 @@ def reversed_partner(
     return found
 
 
-def map_with_partner(
+def _map_with_partner(
     partner: tuple[Recording, Protocol], protocol: Protocol, recorder: Recorder, setup: Setup, warn: Warn
 ) -> FieldMap:
-    """Return the map of a scan and its `reversed_partner`."""
+    """Return the map of a scan and its `_reversed_partner`."""
     (stored, other), settings = partner, setup.settings
     # The map lies where the head was last.
     later = pair_scan(protocol, _received(recorder), settings, warn)
