@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from xml.etree.ElementTree import Element, indent, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_header import USER_PARAMETERS, header_tree
+from rtcorr.formats.mrd_xml import header_xml
 from rtcorr.formats.raw import Scan
 from rtcorr.scan.protocol import EPI_DESCRIPTION, IMAGES_DESCRIPTION, SEQUENCE_DESCRIPTION, SPIRAL_DESCRIPTION
 from rtcorr.scan.readout import Readout, is_auxiliary
@@ -52,10 +53,7 @@ def anonymous_header(xml: str) -> str:
     for identifier in root.findall("encoding/trajectoryDescription/identifier"):
         if not re.fullmatch(_DESCRIPTIONS, (identifier.text or "").strip()):
             identifier.text = "other"  # The schema requires one.
-    clean = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    clean.extend(_kept(root, ""))
-    indent(clean)
-    return f'<?xml version="1.0"?>\n{tostring(clean, "unicode")}\n'
+    return header_xml(_kept(root, ""))
 
 
 def _kept(parent: Element, prefix: str) -> Iterator[Element]:

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from rtcorr.formats.forgiving_file import ForgivingFile
-from rtcorr.formats.mrd_header import header_text, measurement_ids, parse_header
+from rtcorr.formats.mrd_header import header_text, header_tree, measurement_ids, parse_header
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan.limits import MIB
 from rtcorr.scan.noise import noise_readouts
@@ -185,7 +185,7 @@ def _header(group: h5py.Group) -> str:
 def _ids(xml: str) -> tuple[str, dict[str, str]]:
     """Return `measurement_ids`. A broken header matters only if its own scan is read."""
     with suppress(InputError):
-        return measurement_ids(xml)
+        return measurement_ids(header_tree(xml))
     return "", {}
 
 

@@ -54,12 +54,8 @@ def parse_header(xml: str) -> Protocol:
     return replace(_protocol(root, encodings[0]), others=tuple(others))
 
 
-def measurement_ids(xml: str) -> tuple[str, dict[str, str]]:
+def measurement_ids(root: Element) -> tuple[str, dict[str, str]]:
     """Return a scan's measurement ID, and those of the measurements that it depends on, by their kind."""
-    return _measurement_ids(header_tree(xml))
-
-
-def _measurement_ids(root: Element) -> tuple[str, dict[str, str]]:
     own, named = _text(root, "measurementInformation/measurementID"), {}
     for dependency in root.findall("measurementInformation/measurementDependency"):
         if other := _text(dependency, "measurementID"):
@@ -90,7 +86,7 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
     custom = parameters | _parameters(root.findall("userParameters/*"))
     multiband = [_number(encoding, "parallelImaging/multiband/multiband_factor")]
     multiband += map(custom.get, _MULTIBAND_KEYS)
-    measurement, dependencies = _measurement_ids(root)
+    measurement, dependencies = measurement_ids(root)
     return Protocol(
         encoded=encoded or recon,
         recon=recon,
@@ -102,7 +98,7 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         repetition_time_s=repetition_time,
         echo_times_s=echo_times_s,
         echo_spacing_s=spacing,
-        echo_train_length=_echo_train_length(encoding),
+        echo_train_length=int(_optional(encoding, "echoTrainLength") or 0),
         frequency_hz=_positive(root, "experimentalConditions/H1resonanceFrequency_Hz"),
         field_strength_t=_positive(root, "acquisitionSystemInformation/systemFieldStrength_T"),
         patient_position=_text(root, "measurementInformation/patientPosition").upper(),
@@ -115,7 +111,7 @@ def _protocol(root: Element, encoding: Element) -> Protocol:
         examination=_examination(root),
         table_mm=_table_mm(root),
         shim=_shim(root),
-        flip_angle_deg=_flip_angle_deg(root),
+        flip_angle_deg=_optional(root, "sequenceParameters/flipAngle_deg", most=360),
         model=_text(root, "acquisitionSystemInformation/systemModel")[:200],
     )
 
@@ -183,17 +179,11 @@ def _parameters(elements: list[Element]) -> dict[str, float]:
     return numbers
 
 
-def _echo_train_length(encoding: Element) -> int:
+def _optional(parent: Element, path: str, most: float = math.inf) -> float | None:
+    """Return a positive number that correction can do without. One that cannot be read counts as absent."""
     with contextlib.suppress(InputError):
-        return int(_positive(encoding, "echoTrainLength") or 0)
-    return 0
-
-
-def _flip_angle_deg(root: Element) -> float | None:
-    """Return the first flip angle. One that cannot be read counts as absent."""
-    with contextlib.suppress(InputError):
-        if (angle_deg := _positive(root, "sequenceParameters/flipAngle_deg")) and angle_deg <= 360:
-            return angle_deg
+        if (value := _positive(parent, path)) and value <= most:
+            return value
     return None
 
 
@@ -217,17 +207,13 @@ def _shim(root: Element) -> tuple[float, ...] | None:
     return None
 
 
-def identifiers(xml: str) -> dict[str, str]:
+def identifiers(root: Element) -> dict[str, str]:
     """Return the texts that name a header's subject and study. They are personal."""
-    return _identifiers(header_tree(xml))
-
-
-def _identifiers(root: Element) -> dict[str, str]:
     return {name: text for name, path in _IDENTIFIERS.items() if (text := _text(root, path))}
 
 
 def _examination(root: Element) -> dict[str, str]:
-    found = _identifiers(root)
+    found = identifiers(root)
     # Siemens' converter writes device_patient_study_measurement.
     if match := re.fullmatch(r"(\d+_\d+_\d+)_\d+", _text(root, "measurementInformation/measurementID")):
         found["visit"] = match[1]

@@ -7,17 +7,19 @@ from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from pathlib import Path
 
+import numpy as np
+
 from rtcorr.formats.mrd_header import header_text
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span, body_floats
 
 IMAGE_HEAD_BYTES = 198
+DATA_TYPES = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<c8", 8: "<c16"}
+"""NumPy's name for each of MRD's."""
 
 _BLOCK_BYTES = 4 * limits.MIB
 _CHECK_SOURCE = "check that the source writes MRD's streaming format"
-# Bytes per element, by MRD's data type.
-_ELEMENT_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 
 
 class Message(IntEnum):
@@ -155,9 +157,9 @@ class StreamReader:
 
 
 def _element_bytes(kind: int) -> int:
-    if kind not in _ELEMENT_BYTES:
+    if kind not in DATA_TYPES:
         raise InputError(f"{kind} is not an MRD data type; {_CHECK_SOURCE}")
-    return _ELEMENT_BYTES[kind]
+    return np.dtype(DATA_TYPES[kind]).itemsize
 
 
 def refuse_mrd_2(start: bytes, source: str) -> None:

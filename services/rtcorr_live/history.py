@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from rtcorr.formats.mrd_header import measurement_ids, parse_header
+from rtcorr.formats.mrd_header import header_tree, measurement_ids, parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
@@ -77,6 +77,6 @@ def find_noise(store: Store, measurement: str) -> list[Readout]:
     """Return the noise readouts of the latest run with this measurement ID; none if there is no such run."""
     for run in store.latest():
         with suppress(InputError, OSError):
-            if measurement in run.xml and measurement_ids(run.xml)[0] == measurement:
+            if measurement in run.xml and measurement_ids(header_tree(run.xml))[0] == measurement:
                 return noise_readouts(run.blocks())
     return []

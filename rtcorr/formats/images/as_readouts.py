@@ -4,18 +4,16 @@ A slice is one readout of one coil whose samples are its pixels in C order, or s
 The header has the trajectory description ``rtcorr.images``. docs/wire.md lists its parameters.
 """
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
 from rtcorr.formats.epi_keys import DIRECTION, read_phase_encoding, read_slice_times_s
 from rtcorr.formats.images.planes import Plane, Series
+from rtcorr.formats.mrd_xml import counter_tree, elements, header_xml, parameter_trees, space_tree
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.arrays import Array, Real
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import FLIP, centre_mm
 from rtcorr.scan.protocol import IMAGES_DESCRIPTION
 from rtcorr.scan.readout import LAST_IN_SLICE, TICK_S, Readout, make_head
@@ -31,20 +29,14 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
     kinds = str(sidecar.get("ScanningSequence") or "")
     parameters |= _phase_encoding(keys, series.matrix) | {"spinEcho": "SE" in kinds}
     epi = "EP" in kinds if kinds else bool(parameters["readoutTime_s"] or parameters["echoSpacing_s"])
-    space = {
-        "matrixSize": {"x": columns, "y": rows, "z": 1},
-        "fieldOfView_mm": {"x": columns * steps_mm[0], "y": rows * steps_mm[1], "z": steps_mm[2]},
-    }
+    space = space_tree((columns, rows, 1), steps_mm * (columns, rows, 1))
     counts = {"kspace_encoding_step_1": -(-columns * rows // _PIXELS_PER_READOUT), "slice": series.slices}
     counts |= {"repetition": series.volumes}
     ids, echoes_s = series.examination, [time_s for _, time_s in sorted(series.echo_times_s.items())]
     shim = keys.numbers("ShimSetting")
     tree = {
         "subjectInformation": {"patientName": ids.get("name"), "patientID": ids.get("subject")},
-        "studyInformation": {
-            "studyDate": ids.get("date"),
-            "studyInstanceUID": ids.get("study"),
-        },
+        "studyInformation": {"studyDate": ids.get("date"), "studyInstanceUID": ids.get("study")},
         "measurementInformation": {
             "patientPosition": sidecar.get("PatientPosition"),
             "protocolName": series.name,
@@ -60,15 +52,11 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
         "encoding": {
             "encodedSpace": space,
             "reconSpace": space,
-            "encodingLimits": {
-                name: {"minimum": 0, "maximum": n - 1, "center": 0} for name, n in counts.items() if n
-            },
+            "encodingLimits": {name: counter_tree(n) for name, n in counts.items() if n},
             "trajectory": "epi" if epi else "cartesian" if kinds else "other",
             "trajectoryDescription": {
                 "identifier": IMAGES_DESCRIPTION,
-                "userParameterDouble": [
-                    {"name": name, "value": float(v)} for name, v in parameters.items() if v
-                ],
+                "userParameterDouble": parameter_trees({n: float(v) for n, v in parameters.items() if v}),
             },
         },
         "sequenceParameters": {
@@ -78,18 +66,7 @@ def header_of(series: Series, affine: Real, **parameters: float) -> str:
         },
         "userParameters": {"userParameterString": shim and {"name": "ShimSetting", "value": str(list(shim))}},
     }
-    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    _fill(root, tree)
-    return tostring(root, "unicode")
-
-
-def _fill(parent: Element, children: Mapping[str, Any]) -> None:
-    for tag, values in children.items():
-        for value in values if isinstance(values, list) else [values]:
-            if isinstance(value, dict):
-                _fill(SubElement(parent, tag), value)
-            elif value is not None:
-                SubElement(parent, tag).text = printable(value, 2000)
+    return header_xml(elements(tree))
 
 
 def _keys(series: Series) -> Sidecar:

@@ -10,7 +10,8 @@ from defusedxml.ElementTree import fromstring
 from rtcorr.formats.epi_keys import DIRECTION, READOUT, SPACING
 from rtcorr.formats.images.as_readouts import Encoder, header_of
 from rtcorr.formats.images.planes import Plane, Series
-from rtcorr.formats.mrd_header import identifiers, parse_header
+from rtcorr.formats.mrd_header import header_tree, identifiers, parse_header
+from rtcorr.formats.mrd_stream import DATA_TYPES
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import InputError, as_input_error
 from rtcorr.scan import limits
@@ -21,7 +22,6 @@ from rtcorr.scan.roles import declared_volumes
 
 # The data type; matrix, FOV and channels; position and directions; five counters; image type and series.
 _HEAD = struct.Struct("<2xH12x3H3fH12f12x2x5H16xH2xH")
-_TYPES = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<c8", 8: "<c16"}
 _PHASE, _REAL, _IMAGINARY = 2, 3, 4
 _BIDS_KEYS = (DIRECTION, READOUT, SPACING)
 
@@ -47,17 +47,18 @@ class MrdImages:
             "ShimSetting": list(protocol.shim or ()),
             "ScanningSequence": "EP" if protocol.epi else "GR" * (protocol.trajectory == "cartesian"),
         }
-        slices = (
-            len(planes)
-            if len(planes) > 1
-            else protocol.declared("slice")
-            if protocol.multiband == 1
-            else None
-        )
+        declared = protocol.declared("slice") if protocol.multiband == 1 else None
         series = Series(
-            "", None, protocol.name, (len(pixels), len(pixels.T)), slices, declared_volumes(protocol) or None,
-            dict(enumerate(protocol.echo_times_s)), facts | _encoding(protocol, first[1]), identifiers(xml),
-        )  # fmt: skip
+            key="",
+            number=None,
+            name=protocol.name,
+            matrix=(len(pixels), len(pixels.T)),
+            slices=len(planes) if len(planes) > 1 else declared,
+            volumes=declared_volumes(protocol) or None,
+            echo_times_s=dict(enumerate(protocol.echo_times_s)),
+            sidecar=facts | _encoding(protocol, first[1]),
+            identifiers=identifiers(header_tree(xml)),
+        )
         self.xml = header_of(series, plane.affine, complex=np.iscomplexobj(pixels))
 
     def __call__(self, image: tuple[bytes, str, bytes]) -> list[Readout]:
@@ -74,12 +75,8 @@ def _kind(head: bytes) -> tuple[int, ...]:
 def _planes(head: bytes, content: bytes) -> list[tuple[Plane, Array]]:
     """Return an image's slices, each with its pixels [read, phase]. Its `position` is that of pixel N//2."""
     kind, *values = _HEAD.unpack_from(head)
-    matrix, fov_mm, channels, pose = (
-        np.array(values[:3]),
-        values[3:6],
-        values[6],
-        np.reshape(values[7:19], (4, 3)),
-    )
+    matrix, fov_mm, channels = np.array(values[:3]), values[3:6], values[6]
+    pose = np.reshape(values[7:19], (4, 3))
     counter, echo, phase, repetition, group = values[19:24]
     if channels != 1 or min(matrix[:2]) < 2 or not matrix[2]:
         raise InputError(
@@ -92,7 +89,7 @@ def _planes(head: bytes, content: bytes) -> list[tuple[Plane, Array]]:
     if not (np.isfinite(pose).all() and 1e-6 < abs(np.linalg.det(affine)) < np.inf):
         raise InputError("an MRD image lacks its field of view or its directions; fill them in")
     planes = []
-    for k, pixels in enumerate(np.frombuffer(content, _TYPES[kind]).reshape(matrix[::-1])):
+    for k, pixels in enumerate(np.frombuffer(content, DATA_TYPES[kind]).reshape(matrix[::-1])):
         affine[:3, 3] = pose[0] - affine[:3, :3] @ (matrix // 2 - (0, 0, k))
         place = (k if matrix[2] > 1 else counter, repetition + phase + group, echo)
         planes.append((Plane(np.empty((0, 0), np.float32), FLIP @ affine, *place), pixels.T))

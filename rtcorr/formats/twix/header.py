@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from rtcorr.formats.images import siemens
+from rtcorr.formats.mrd_xml import Tree, counter_tree, elements, header_xml, parameter_trees, space_tree
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan import limits
 from rtcorr.scan.protocol import EPI_DESCRIPTION
@@ -21,9 +21,6 @@ _LOBE_TIMES = {
     "acqDelayTime": "alRegridDelaySamplesTime",
 }
 _CALIBRATION_MODES = {2: "embedded", 4: "separate", 8: "separate"}
-
-Tree = dict[str, Any]
-"""XML elements by name. A list repeats its element, and None or an empty text leaves it out."""
 
 
 class TwixProtocol:
@@ -95,10 +92,7 @@ def mrd_header(protocol: TwixProtocol) -> str:
         },
         "userParameters": _user_parameters(protocol),
     }
-    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    _fill(root, tree)
-    indent(root)
-    return f'<?xml version="1.0"?>\n{tostring(root, "unicode")}\n'
+    return header_xml(elements(tree))
 
 
 def _measurement(protocol: TwixProtocol) -> Tree:
@@ -136,21 +130,21 @@ def _encoding(protocol: TwixProtocol) -> Tree:
     extra = number("Config.phaseOversampling", "MeasYaps.sKSpace.dPhaseOversamplingForDialog")
     partitions = count("Meas.iNoOfFourierPartitions")
     return {
-        "encodedSpace": _space(
+        "encodedSpace": space_tree(
             (samples, encoded_lines, partitions), (width * oversampling, height * (1 + extra), thickness)
         ),
-        "reconSpace": _space((columns, lines, partitions), (width, height, thickness)),
+        "reconSpace": space_tree((columns, lines, partitions), (width, height, thickness)),
         "encodingLimits": {
-            "kspace_encoding_step_1": _limits(
+            "kspace_encoding_step_1": counter_tree(
                 count("Meas.iNoOfFourierLines"), count("MeasYaps.sKSpace.lPhaseEncodingLines") // 2
             ),
-            "kspace_encoding_step_2": _limits(partitions, partitions // 2),
-            "average": _limits(count("MeasYaps.lAverages")),
-            "slice": _limits(count("MeasYaps.sSliceArray.lSize")),
-            "contrast": _limits(count("MeasYaps.lContrasts")),
-            "phase": _limits(count("MeasYaps.sPhysioImaging.lPhases")),
-            "repetition": _limits(int(number("MeasYaps.lRepetitions")) + 1),
-            "set": _limits(count("Meas.iNSet")),
+            "kspace_encoding_step_2": counter_tree(partitions, partitions // 2),
+            "average": counter_tree(count("MeasYaps.lAverages")),
+            "slice": counter_tree(count("MeasYaps.sSliceArray.lSize")),
+            "contrast": counter_tree(count("MeasYaps.lContrasts")),
+            "phase": counter_tree(count("MeasYaps.sPhysioImaging.lPhases")),
+            "repetition": counter_tree(int(number("MeasYaps.lRepetitions")) + 1),
+            "set": counter_tree(count("Meas.iNSet")),
         },
         "trajectory": trajectory,
         "trajectoryDescription": _epi_description(protocol) if trajectory == "epi" else None,
@@ -162,17 +156,6 @@ def _encoding(protocol: TwixProtocol) -> Tree:
             "calibrationMode": _CALIBRATION_MODES.get(count("MeasYaps.sPat.ucRefScanMode"), "other"),
         },
     }
-
-
-def _space(matrix: tuple[float, float, float], fov_mm: tuple[float, float, float]) -> Tree:
-    return {
-        "matrixSize": dict(zip("xyz", matrix, strict=True)),
-        "fieldOfView_mm": dict(zip("xyz", fov_mm, strict=True)),
-    }
-
-
-def _limits(count: int, centre: int = 0) -> Tree:
-    return {"minimum": 0, "maximum": count - 1, "center": centre}
 
 
 def _trajectory(protocol: TwixProtocol) -> str:
@@ -194,8 +177,8 @@ def _epi_description(protocol: TwixProtocol) -> Tree:
     samples = "Meas.alRegridDestSamples.0" if mode == _TRAPEZOID else "Meas.iNoOfFourierColumns"
     return {
         "identifier": EPI_DESCRIPTION,
-        "userParameterLong": _named(whole | {"numSamples": protocol.count(samples)}),
-        "userParameterDouble": _named({"dwellTime": protocol.dwell_us}),
+        "userParameterLong": parameter_trees(whole | {"numSamples": protocol.count(samples)}),
+        "userParameterDouble": parameter_trees({"dwellTime": protocol.dwell_us}),
     }
 
 
@@ -210,9 +193,9 @@ def _user_parameters(protocol: TwixProtocol) -> Tree:
         for n in ((1, 2, 3) if any(pulseq.values()) else ())
     }
     return {
-        "userParameterLong": _named({"MB_factor": multiband if multiband > 1 else None}),
-        "userParameterDouble": _named(scales),
-        "userParameterString": _named(texts),
+        "userParameterLong": parameter_trees({"MB_factor": multiband if multiband > 1 else None}),
+        "userParameterDouble": parameter_trees(scales),
+        "userParameterString": parameter_trees(texts),
     }
 
 
@@ -225,16 +208,3 @@ def _pulseq(protocol: TwixProtocol) -> dict[str, str]:
         "PulseqFile": printable(re.split(r"[\\/]", name[1])[-1], 200) if name else "",
         "PulseqSignature": signature[0] if signature else "",
     }
-
-
-def _named(values: Tree) -> list[Tree]:
-    return [{"name": name, "value": value} for name, value in values.items() if value not in (None, "")]
-
-
-def _fill(parent: Element, tree: Tree) -> None:
-    for name, content in tree.items():
-        for value in content if isinstance(content, list) else [content]:
-            if isinstance(value, dict):
-                _fill(SubElement(parent, name), value)
-            elif value not in (None, ""):
-                SubElement(parent, name).text = value if isinstance(value, str) else f"{value:.12g}"
