@@ -116,11 +116,10 @@ def simulate(
 
 def write_true_map(folder: Path, scanner: "Scanner") -> Path:
     """Write a realistic head's map, with its unit and the magnitude that tells it from the air's field."""
-    from rtcorr.formats.atomic import replacing
+    from rtcorr.formats.atomic import write_whole
     from rtcorr.formats.nifti import write_volume
 
-    with replacing(folder / "fieldmap.json") as draft:
-        draft.write_text('{"Units": "Hz"}\n')
+    write_whole(folder / "fieldmap.json", '{"Units": "Hz"}\n')
     write_volume(folder / "fieldmap_magnitude.nii.gz", scanner.truth(), scanner.affine)
     write_volume(folder / "fieldmap.nii.gz", scanner.fieldmap_hz(), scanner.affine)
     return folder / "fieldmap.nii.gz"

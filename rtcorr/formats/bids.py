@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rtcorr.formats.atomic import replacing
-from rtcorr.formats.sidecar import read_text
+from rtcorr.formats.atomic import write_whole
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Real
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import GAMMA_HZ_PER_T, Protocol
 from rtcorr.scan.readout import TICK_S
@@ -40,12 +40,9 @@ class Labels:
 
     def __init__(self, path: Path | None) -> None:
         self._path, self._entities = path, dict[str, str]()
-        try:
+        remedy = 'write lines like "bold*" = "task-rest"'
+        with as_input_error(f"{path} is not valid TOML", remedy, tomllib.TOMLDecodeError, RecursionError):
             table = tomllib.loads(read_text(path)) if path else {}
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(
-                f'{path} is not valid TOML ({printable(error, 100)}); write lines like "bold*" = "task-rest"'
-            ) from None
         for pattern, value in table.items():
             if not isinstance(value, str) or (entities := _entities(value.strip())) is None:
                 raise InputError(
@@ -107,8 +104,7 @@ def describe_dataset(root: Path, kind: Literal["raw", "derivative"], version: st
     }
     for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _READMES[kind])):
         if not any(root.glob(f"{name}*")):  # BIDS allows one README, whatever its suffix.
-            with replacing(root / name) as draft:
-                draft.write_text(text)
+            write_whole(root / name, text)
 
 
 def scanner_facts(protocol: Protocol) -> dict[str, Any]:

@@ -1,12 +1,10 @@
 """A run's confounds, with the columns and definitions of fMRIPrep and nipype."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from rtcorr.analysis.masks import volume_mask
-from rtcorr.formats.atomic import replacing
 from rtcorr.runtime.arrays import Array, Int, Real
 from rtcorr.scan.image import Image
 
@@ -106,9 +104,3 @@ def _cosines(volumes: int, repetition_time_s: float) -> Real:
     orders = np.arange(1, min(int(2 * volumes * repetition_time_s / _HIGH_PASS_S), volumes))
     angles = np.pi / volumes * np.outer(orders, np.arange(volumes) + 0.5)
     return np.asarray(np.sqrt(2 / volumes) * np.cos(angles))
-
-
-def write_confounds(path: Path, text: str) -> None:
-    """Write what `Confounds.text` has made."""
-    with replacing(path) as draft:
-        draft.write_text(text, "utf-8")

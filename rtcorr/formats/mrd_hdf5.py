@@ -123,10 +123,7 @@ class Hdf5Scan:
     def _open(self) -> Iterator[h5py.File]:
         damage = (OSError, KeyError, ValueError, TypeError, RuntimeError)
         cause, remedy = f"{self._path} is truncated or damaged", "copy or convert it again"
-        with (
-            as_input_error(cause, remedy, *damage, limit=160),
-            _shared_handle(self._path) as file,
-        ):
+        with as_input_error(cause, remedy, *damage, limit=160), _shared_handle(self._path) as file:
             # The metadata cache holds the samples too, and would otherwise grow with the file.
             config = file.id.get_mdc_config()
             config.max_size = 4 * MIB

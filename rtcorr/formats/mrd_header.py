@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml.ElementTree import iterparse
 
+from rtcorr.formats.text import decoded
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan import limits
 from rtcorr.scan.protocol import Counter, Protocol, Space
@@ -34,11 +35,7 @@ def header_text(raw: bytes | str) -> str:
     """Return a header or any other MRD text, up to its first NUL. Scanners write UTF-8 or Latin-1."""
     limits.check("the header's size in bytes", len(raw), limits.TEXT_BYTES)
     if isinstance(raw, bytes):
-        cut = raw.partition(b"\0")[0]
-        try:
-            raw = cut.decode()
-        except UnicodeDecodeError:
-            raw = cut.decode("latin-1")
+        raw = decoded(raw.partition(b"\0")[0])
     return raw.partition("\0")[0].lstrip("\ufeff \t\r\n")
 
 

@@ -4,7 +4,7 @@ import tempfile
 import zlib
 from array import array
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from itertools import product
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -18,7 +18,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from rtcorr.formats.atomic import check_writable, replacing
 from rtcorr.runtime.arrays import Array, Real
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error
 from rtcorr.runtime.threads import usable_cores
 from rtcorr.scan.echoes import labels
 from rtcorr.scan.geometry import Warn, stack
@@ -81,21 +81,15 @@ def open_image(path: Path, warn: Warn | None = None) -> tuple[nibabel.Nifti1Pair
     return image, _scanner_affine(image, path, warn or (lambda _: None))
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
-        raise InputError(
-            f"{path} is not a whole NIfTI image ({printable(error, 160)}); copy it again"
-        ) from None
+def _reading(path: Path) -> AbstractContextManager[None]:
+    damage = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+    return as_input_error(f"{path} is not a whole NIfTI image", "copy it again", *damage, limit=160)
 
 
 def same_grid(shape: tuple[int, ...], affine: Real, other: Real) -> bool:
     """Return whether two affines put the voxels of a volume in the same places, but for rounding."""
-    return bool(
-        np.abs(np.linalg.solve(affine[:3, :3], _shifts_mm(shape, affine, other))).max() <= _SAME_GRID_VOXELS
-    )
+    shifts_voxels = np.linalg.solve(affine[:3, :3], _shifts_mm(shape, affine, other))
+    return bool(np.abs(shifts_voxels).max() <= _SAME_GRID_VOXELS)
 
 
 def _shifts_mm(shape: tuple[int, ...], affine: Real, other: Real) -> Real:

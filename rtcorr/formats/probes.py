@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rtcorr.formats.sidecar import read_text
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan import limits
@@ -50,17 +50,14 @@ def pack_probes(arrays: Mapping[str, Any]) -> bytes:
 def _read_skope(path: Path) -> dict[str, Array]:
     """Its files are big-endian float64 [dynamic, interleave, sample, channel], sized by a JSON file."""
     scan = path.with_suffix(".scan")
-    try:
+    damage = (ValueError, LookupError, TypeError, OverflowError, RecursionError)
+    with as_input_error(f"{scan} is not a Skope scan definition", "copy it again", *damage):
         definition = json.loads(read_text(scan))["scanDef"]
         k, step_s = definition["data"]["k"], float(definition["data"]["phase"]["dt"])
         shape = (int(definition["sequenceParameters"]["nrInterleaves"]), int(k["nrInterleaveSamples"]))
         used = np.flatnonzero(k["channels"])
         if not (min(shape) > 0 and step_s > 0 and used.size and used.max() < 16):
             raise ValueError("a size is out of range")
-    except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
-        raise InputError(
-            f"{scan} is not a Skope scan definition ({printable(error, 100)}); copy it again"
-        ) from None
 
     def read(suffix: str, channels: int) -> Array:
         file = scan.with_suffix(suffix)

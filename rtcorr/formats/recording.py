@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rtcorr.formats import journal
-from rtcorr.formats.atomic import replacing, sync
+from rtcorr.formats.atomic import sync, write_whole
 from rtcorr.formats.journal import Journal
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import StreamScan
@@ -50,8 +50,7 @@ def create(folder: Path, draft: Path, description: Mapping[str, Any], files: Map
 
 def write_ending(folder: Path, ending: Mapping[str, Any]) -> None:
     """Mark a run as over."""
-    with replacing(folder / ENDING) as draft:
-        draft.write_bytes(_encode(ending))
+    write_whole(folder / ENDING, _encode(ending))
 
 
 def _encode(values: Mapping[str, Any]) -> bytes:

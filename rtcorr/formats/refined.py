@@ -1,5 +1,6 @@
 """Finding what ``rtcorr refine --follow`` has made of a recorded run. docs/refinement.md gives the keys."""
 
+import hashlib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,11 +35,8 @@ def checkpoint_folder(image: Path) -> Path:
 
 def file_digest(path: Path) -> str:
     """Return a file's XXH3-128."""
-    digest = xxh3_128()
     with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
+        return hashlib.file_digest(file, xxh3_128).hexdigest()
 
 
 def find_refined(folder: Path, run: str) -> Refined | None:

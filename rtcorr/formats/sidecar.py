@@ -5,23 +5,13 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rtcorr.formats.map_names import find_maps
 from rtcorr.formats.nifti import SUFFIXES, stem
-from rtcorr.runtime.errors import InputError, printable
-
-__all__ = ["Sidecar", "find_maps", "read_text"]
-
-
-def read_text(path: Path) -> str:
-    """Return a text file that may start with a byte-order mark, in UTF-8 or UTF-16, or be Latin-1."""
-    raw = path.read_bytes()
-    try:
-        return raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+from rtcorr.formats.text import read_text
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 
 
 class Sidecar:
@@ -79,11 +69,9 @@ class Sidecar:
         return tuple(self._as_number(key, value) for value in values)
 
     def _as_number(self, key: str, value: Any) -> float:
-        try:
+        with suppress(TypeError, ValueError, OverflowError):
             if not isinstance(value, bool) and math.isfinite(number := float(value)):
                 return number
-        except (TypeError, ValueError, OverflowError):
-            pass
         raise InputError(f"{key} in {self.source(key)} is '{printable(value, 40)}'; it must be a number")
 
     def echo_time_s(self, key: str) -> float | None:
@@ -123,12 +111,8 @@ def _read_object(path: Path) -> dict[str, Any]:
                 raise InputError(f"{path} gives {printable(key, 40)} twice; remove the wrong one")
         return values
 
-    try:
+    with as_input_error(f"{path} is not valid JSON", "repair it", ValueError, RecursionError):
         values = json.loads(read_text(path), object_pairs_hook=without_conflicts)
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({printable(error, 100)}); repair it") from None
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold one JSON object; repair it")
     return values

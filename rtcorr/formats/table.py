@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import write_whole
 from rtcorr.runtime.errors import printable
 from rtcorr.scan.image import Image
 from rtcorr.scan.nifti_order import NiftiOrder
@@ -23,12 +23,10 @@ def frames_table(path: Path, order: Callable[[], NiftiOrder]) -> Iterator[Callab
 
     yield add
     known = order()
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
-        print(*_COLUMNS, "nifti_volume", "nifti_slice", sep="\t", file=file)
-        for cells, repetition, counter in rows:
-            print(
-                cells, known.repetitions.index(repetition), known.slices.index(counter), sep="\t", file=file
-            )
+    lines = ["\t".join((*_COLUMNS, "nifti_volume", "nifti_slice"))]
+    for cells, repetition, counter in rows:
+        lines.append(f"{cells}\t{known.repetitions.index(repetition)}\t{known.slices.index(counter)}")
+    write_whole(path, "\n".join(lines) + "\n")
 
 
 def _cell(value: object) -> str:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.runtime.options import Options
 
@@ -54,8 +55,6 @@ def read_config(path: Path, model: type[Options], table: str | None = None) -> d
 
     Keys may have dashes or underscores. Paths count from the file's folder.
     """
-    from rtcorr.formats.sidecar import read_text  # Slow to import.
-
     try:
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from rtcorr.runtime.arrays import Bool, Real
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import as_input_error
 from rtcorr.scan.readout import Bytes
 
 
@@ -40,11 +40,10 @@ class AppliedField:
     @staticmethod
     def unpack(packed: Bytes) -> "AppliedField":
         """Undo `pack`."""
-        try:
-            with np.load(io.BytesIO(packed), allow_pickle=False) as stored:
-                names = (field.name for field in fields(AppliedField) if field.name in stored)
-                return AppliedField(**{name: stored[name][()] for name in names})
-        except (TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"a stored level map is malformed ({printable(error, 80)}); refine from the raw data"
-            ) from None
+        damage = (TypeError, ValueError, EOFError, zipfile.BadZipFile)
+        with (
+            as_input_error("a stored level map is malformed", "refine from the raw data", *damage, limit=80),
+            np.load(io.BytesIO(packed), allow_pickle=False) as stored,
+        ):
+            names = (field.name for field in fields(AppliedField) if field.name in stored)
+            return AppliedField(**{name: stored[name][()] for name in names})

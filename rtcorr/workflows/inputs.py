@@ -18,10 +18,10 @@ from rtcorr.fields.harmonics import MeasuredEffect
 from rtcorr.formats import arrays, nifti, recording
 from rtcorr.formats.girf import pack_girf, read_girf
 from rtcorr.formats.images.reading import is_export
+from rtcorr.formats.map_names import find_maps
 from rtcorr.formats.probes import pack_probes, read_probes
 from rtcorr.formats.raw import Scan
 from rtcorr.formats.recording import Recording
-from rtcorr.formats.sidecar import find_maps
 from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.config import Given, validate
 from rtcorr.pipeline.settings import Settings

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rtcorr.fieldmaps.storage import check_map_name, save_map
-from rtcorr.formats.atomic import check_writable
-from rtcorr.formats.confounds import write_confounds
+from rtcorr.formats.atomic import check_writable, write_whole
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
 from rtcorr.formats.table import frames_table
@@ -77,7 +76,7 @@ def correct_to_files(
             protocol.repetition_time_s, warn, keep_incomplete=out.keep_incomplete, stages=stages
         )
         if out.confounds:
-            write_confounds(out.confounds, stages.confounds.text(run.protocol.repetition_time_s))
+            write_whole(out.confounds, stages.confounds.text(run.protocol.repetition_time_s))
         if out.report:
             draw_report(out.report, scan, run.setup)
         if out.fieldmap:

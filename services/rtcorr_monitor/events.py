@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammainc
 
-from rtcorr.formats.sidecar import read_text
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 

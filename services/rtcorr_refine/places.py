@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import rtcorr
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.bids import LABEL, describe_dataset
 from rtcorr.formats.nifti import echo_paths, stem
 from rtcorr.formats.refined import checkpoint_folder
-from rtcorr.formats.sidecar import read_text
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.errors import InputError, printable
 from rtcorr.scan.echoes import labels
 
@@ -85,5 +85,4 @@ def describe_derivatives(root: Path) -> None:
     describe_dataset(root, "derivative", rtcorr.__version__, f"give --bids {root / 'derivatives/rtcorr'}")
     ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
     if lacking := [pattern for pattern in ("*.html", "*_timeseries.tsv") if pattern not in ignored]:
-        with replacing(path) as draft:
-            draft.write_text("\n".join([*ignored, *lacking, ""]), "utf-8")
+        write_whole(path, "\n".join([*ignored, *lacking, ""]))

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.formats import bids, run_lock
-from rtcorr.formats.atomic import check_writable, replacing, sync
-from rtcorr.formats.confounds import write_confounds
+from rtcorr.formats.atomic import check_writable, sync, write_whole
 from rtcorr.formats.nifti import SUFFIXES
 from rtcorr.pipeline.config import Given
 from rtcorr.runtime.arrays import Real
@@ -192,7 +191,7 @@ class _Refinement:
         for file, target in zip(series.files, self._place.images(series.echoes), strict=True):
             file.replace(target)
         if series.confounds:
-            write_confounds(self._place.confounds, series.confounds)
+            write_whole(self._place.confounds, series.confounds)
         sync(self._place.image.parent)
         self._describe(self._written, page)
         shutil.rmtree(series.files[0].parent)
@@ -222,8 +221,7 @@ class _Refinement:
 
     def _describe(self, written: result.Written, page: str) -> None:
         place, raw = self._place, self._source.raw
-        with replacing(place.report) as draft:
-            draft.write_text(page, "utf-8")
+        write_whole(place.report, page)
         result.write_sidecars(place, raw, self._survey, written, self._history, self._warnings)
 
 

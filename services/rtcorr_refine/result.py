@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import rtcorr
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.refined import KEY, VERSION, file_digest
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.errors import InputError
@@ -143,5 +143,4 @@ def write_sidecars(
         timed = kind != "combined" and echo < len(times_s) and times_s[echo] > 0
         values = written.timing | ({"EchoTime": times_s[echo]} if timed else {})
         values |= {"TaskName": place.task} if place.task else {}
-        with replacing(Sidecar.path_of(image)) as draft:
-            draft.write_text(json.dumps(values | _CONSTANT | {KEY: own}, indent=2) + "\n")
+        write_whole(Sidecar.path_of(image), json.dumps(values | _CONSTANT | {KEY: own}, indent=2) + "\n")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import rtcorr
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import replacing, write_whole
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import write_stream
@@ -163,8 +163,7 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     for key in FILES:
         if name := values.pop(key):
             copies[key] = source.folder / f"{inputs[:16]}-{name}"
-            with replacing(copies[key]) as draft:
-                draft.write_bytes(files[name])
+            write_whole(copies[key], files[name])
     provenance = {"Origin": origin, "FieldMapSHA256": map_digest, "Settings": values}
     settings = setup.settings.model_copy(update=copies)
     return RefinementStage(settings, _digest(aim, values, origin)[:24], aim[:24], provenance)

@@ -9,7 +9,7 @@ import pytest
 
 from rtcorr import InputError
 from rtcorr.fieldmaps.images import map_from_nifti
-from rtcorr.formats.sidecar import find_maps
+from rtcorr.formats.map_names import find_maps
 
 AFFINE = np.array([[5.0, 0, 0, -80], [0, 5, 0, -80], [0, 0, 4, -6], [0, 0, 0, 1]])
 X, Y, Z = np.meshgrid(np.linspace(-1, 1, 32), np.linspace(-1, 1, 32), np.linspace(-1, 1, 4), indexing="ij")

@@ -5,7 +5,7 @@ import pytest
 from nilearn.interfaces.fmriprep import load_confounds
 
 import rtcorr
-from rtcorr.formats.confounds import Confounds, write_confounds
+from rtcorr.formats.confounds import Confounds
 
 VOLUMES = 100
 HEAD = np.pad(np.ones((20, 16, 6), np.float32), ((4, 6), (5, 3), (0, 0)))
@@ -25,7 +25,7 @@ def table(tmp_path_factory):
         volume = rtcorr.Image(data=data, affine=np.eye(4), repetition=n, slice=None, motion=pose, **steps)
         confounds.add(volume, data.mean())
     path = tmp_path_factory.mktemp("func") / "sub-1_task-rest_desc-confounds_timeseries.tsv"
-    write_confounds(path, confounds.text(2.0))
+    path.write_text(confounds.text(2.0))
     return path
 
 

@@ -22,6 +22,7 @@ from pydicom.filereader import read_dataset
 from pydicom.values import convert_SQ
 
 from rtcorr.formats.images.planes import ForeignFileError, UnfinishedFileError
+from rtcorr.formats.text import decoded
 from rtcorr.runtime.errors import InputError
 
 warnings.filterwarnings("ignore", module=r"pydicom\.(filereader|charset)")
@@ -41,6 +42,7 @@ _GROUPS: tuple[Tag, ...] = (
     "PlaneOrientationSequence", "PixelMeasuresSequence", "PixelValueTransformationSequence",
 )  # fmt: skip
 _UNFINISHED = "is cut short, or still being written; copy it again if it stays so"
+_COMPRESSED = "is compressed; export without compression, or unpack it with gdcmconv --raw"
 
 
 class Tags:
@@ -58,11 +60,7 @@ class Tags:
 
     def text(self, tag: Tag) -> str:
         """Return a text, whose values are parted by backslashes."""
-        raw = self.raw(tag)
-        try:
-            return raw.decode().strip("\0 ")
-        except UnicodeDecodeError:
-            return raw.decode("latin-1").strip("\0 ")
+        return decoded(self.raw(tag)).strip("\0 ")
 
     def words(self, tag: Tag) -> list[str]:
         """Return a text's values."""
@@ -125,9 +123,8 @@ class Header:
 
 def _looks_like_dicom(start: bytes) -> bool:
     """Return whether a file's first bytes are DICOM's. Some archives leave the preamble out."""
-    return start[_PREAMBLE : _PREAMBLE + 4] == b"DICM" or (
-        start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0"
-    )
+    bare = start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0"
+    return bare or start.startswith(b"DICM", _PREAMBLE)
 
 
 def read_header(file: BinaryIO) -> Header:
@@ -163,7 +160,7 @@ def read_header(file: BinaryIO) -> Header:
     except Exception:  # pydicom raises many kinds, and may quote the file.
         raise UnfinishedFileError(_UNFINISHED) from None
     if pixel_bytes == _UNDEFINED_LENGTH:
-        raise InputError("is compressed; export without compression, or unpack it with gdcmconv --raw")
+        raise InputError(_COMPRESSED)
     # The pixels follow their tag, their type if the file states types, and their length.
     offset = file.tell()
     offset += 12 if file.read(8)[4:] in (b"OW\0\0", b"OB\0\0") else 8
@@ -179,4 +176,4 @@ def _check_kind(sop_class: str, syntax: str) -> None:
     if syntax == uid.ExplicitVRBigEndian:
         raise InputError("is big-endian DICOM; convert it with dcmconv +te")
     if syntax not in ("", uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian):
-        raise InputError("is compressed; export without compression, or unpack it with gdcmconv --raw")
+        raise InputError(_COMPRESSED)

@@ -12,7 +12,7 @@ from nibabel.parrec import parse_PAR_header
 
 from rtcorr.formats.images.planes import ForeignFileError, Part, Series, UnfinishedFileError, series_key
 from rtcorr.formats.images.stored import Picture, StoredPlane, echo_times_s, in_order, plane_affine, stacked
-from rtcorr.formats.sidecar import read_text
+from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
