@@ -126,7 +126,7 @@ def _pass_on(
 def _save(
     subscriber: "Subscriber", select: "Selection", output: Path, keep_phase: bool, keep_incomplete: bool
 ) -> None:
-    from rtcorr.formats.nifti import SeriesWriter
+    from rtcorr.formats.series_writer import SeriesWriter
     from rtcorr.scan.image import Image
     from rtcorr.stream.succession import is_imageless
 

@@ -43,6 +43,9 @@ _FEEDBACK = flag(23, 26, 28)
 _COMPRESSED = flag(53, 54, 55, 56)
 
 
+NO_IMAGES = "the scan holds no image readouts; check the file, and its readouts' flags"
+
+
 class FrameKey(NamedTuple):
     """The counters that the readouts of one frame share."""
 

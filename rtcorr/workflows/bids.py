@@ -17,9 +17,9 @@ import rtcorr
 from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import replacing
 from rtcorr.formats.mrd_header import parse_header
-from rtcorr.formats.nifti import SeriesWriter
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.refined import KEY, VERSION, Refined, find_refined
+from rtcorr.formats.series_writer import SeriesWriter
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.pipeline.pipeline import Pipeline
 from rtcorr.pipeline.setup import RunContext

@@ -20,7 +20,7 @@ from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol, same_examination
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import NO_IMAGES, Readout
 from rtcorr.scan.volumes import volume_of
 from rtcorr.workflows.mapping import first_repetition
 
@@ -78,7 +78,7 @@ def first_volume(scan: Scan, run: RunContext, *sinks: Sink) -> tuple[list[Result
     """Correct the first echo of a scan's first repetition, and return its slices and the intake."""
     frames, readouts = first_repetition(scan.blocks(), run.protocol)
     if not frames:
-        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        raise InputError(NO_IMAGES)
     (repetition, _, echo), count_volume, results = frames[0].key, VolumeCounter(), list[Result]()
     own = [r for r in readouts if r.auxiliary or count_volume(r).repetition == repetition]
     own = [r for r in own if r.auxiliary or r.echo == echo or run.maps_itself]

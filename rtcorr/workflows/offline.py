@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from rtcorr.fieldmaps.storage import check_map_name, save_map
 from rtcorr.formats.atomic import check_writable, write_whole
 from rtcorr.formats.mrd_header import parse_header
-from rtcorr.formats.nifti import SUFFIXES, SeriesWriter, write_volume
+from rtcorr.formats.nifti import SUFFIXES, write_volume
+from rtcorr.formats.series_writer import SeriesWriter, incomplete_run
 from rtcorr.formats.table import frames_table
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.pipeline.work import Result
@@ -58,10 +59,7 @@ def correct_to_files(
             broken = broken or (image if image.problem and not out.keep_incomplete else None)
             # The slice's number is known only once its volume is over. At the run's end, `write` refuses it.
             if broken and image.repetition > broken.repetition:
-                problem = series.order().renumbered(str(broken.problem))
-                raise InputError(
-                    f"{problem}; --keep-incomplete writes the run with zeros for what is missing"
-                )
+                raise incomplete_run(series.order().renumbered(str(broken.problem)))
             series.add(image)
             add_row(image)
 

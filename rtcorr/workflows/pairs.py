@@ -25,7 +25,7 @@ from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.geometry import Warn, slice_affine
 from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Readout
+from rtcorr.scan.readout import NO_IMAGES, Readout
 from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.trajectories.kind import Kind
@@ -87,7 +87,7 @@ def shift_direction(protocol: Protocol, blocks: Iterable[list[Readout]], setting
     """Return `PairScan.direction` without reconstructing anything."""
     run, frames = _plain_run(protocol, settings, lambda _: None), first_repetition(blocks, protocol)[0]
     if not frames:
-        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        raise InputError(NO_IMAGES)
     axis, voxels_per_hz = _phase_encoding(run.trajectory(frames[0]))
     along = slice_affine(frames[0].first, protocol, run.warn)[:3, axis]
     return np.asarray(np.sign(voxels_per_hz) * along / np.linalg.norm(along))

@@ -9,8 +9,8 @@ import nibabel
 import numpy as np
 
 from rtcorr.formats.journal import START, Journal, record_bytes
-from rtcorr.formats.nifti import SeriesWriter
 from rtcorr.formats.refined import file_digest
+from rtcorr.formats.series_writer import SeriesWriter
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.scan.geometry import Warn, stack

@@ -21,6 +21,7 @@ from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
+from rtcorr.scan.readout import NO_IMAGES
 from rtcorr.trajectories.of_images import is_epi_image
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, live_settings, load_setup, pack_setup
@@ -107,7 +108,7 @@ def _raw_parts(
     for setup in setups:
         results = from_raw.opening_results(source, identity, index.opening, setup, warn)
     if not results:
-        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        raise InputError(NO_IMAGES)
     affines = {result.image.slice or 0: result.image.affine for result in reversed(results)}
     # Unflagged single-band scans have counters of their own, which no multiband frame has.
     own = {result.work.frame.key.slice for result in results}
