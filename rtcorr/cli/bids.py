@@ -1,15 +1,12 @@
 """``rtcorr bids``."""
 
 import math
-import re
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-import rtcorr
-from rtcorr.cli.common import KeepIncomplete, OutputFolder, warn
+from rtcorr.cli.common import KeepIncomplete, OutputFolder, tell_error, warn
 from rtcorr.cli.runs import DATA, Data, RefinedFolder
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable
 
@@ -38,21 +35,15 @@ def bids(
     keep_incomplete: KeepIncomplete = False,
 ) -> None:
     """Write an examination's functional runs as a raw-style BIDS data set."""
-    from rtcorr.formats.bids import LABEL, Labels, describe_dataset
-    from rtcorr.workflows.bids import Options, check_free, name_runs, pruned_runs, write_run
+    from rtcorr.formats.bids import Labels, describe_dataset, entity
+    from rtcorr.workflows.bids import BidsOptions, check_free, name_runs, pruned_runs, write_run
     from rtcorr.workflows.examinations import find_examination, read_examinations
 
-    entities = []
-    for entity, flag, label in (("sub", "--subject", subject), ("ses", "--session", session)):
-        if label is not None:
-            if not re.fullmatch(LABEL, bare := label.removeprefix(f"{entity}-")):
-                raise InputError(
-                    f"{flag} is '{printable(label, 60)}', but BIDS allows only letters and digits"
-                )
-            entities.append(f"{entity}-{bare}")
+    given = {"sub": subject, "ses": session}
+    entities = [entity(key, label) for key, label in given.items() if label is not None]
     if repetition_time is not None and not 0 < repetition_time < math.inf:
         raise InputError("--repetition-time must be a positive number of seconds")
-    options = Options(refined or data / "refined", repetition_time, keep_incomplete)
+    options = BidsOptions(refined or data / "refined", repetition_time, keep_incomplete)
     examinations, unreadable = read_examinations(data)
     chosen = find_examination(examinations, examination)
     names = name_runs(chosen, Labels(labels), options, lambda text: print(printable(text)))
@@ -66,7 +57,7 @@ def bids(
     stems = {run: folder / "_".join([*entities, name]) for run, name in names.items()}
     for run, stem in stems.items():
         check_free(run, stem)
-    describe_dataset(output, "raw", rtcorr.__version__, "repair it, or write elsewhere")
+    describe_dataset(output, "raw", "repair it, or write elsewhere")
 
     failed = 0
     for run, stem in stems.items():
@@ -74,7 +65,7 @@ def bids(
         try:
             images, origin = write_run(run, stem, options, warnings.append)
         except EXPECTED as error:
-            print(f"rtcorr: error: {printable(f'{run.folder.name}: {explain(error)}')}", file=sys.stderr)
+            tell_error(f"{run.folder.name}: {explain(error)}")
             failed += 1
             continue
         for text in dict.fromkeys(warnings):

@@ -31,7 +31,7 @@ Raw = Annotated[
         help="An MRD file, a Siemens .dat, a run's folder, a NIfTI, or a folder of DICOM or PAR/REC.",
     ),
 ]
-Sequence = Annotated[
+SequenceFlag = Annotated[
     Path | None, typer.Option(help="The Pulseq .seq that was played. By default, one with RAW's name.")
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The NIfTI file to write.")]
@@ -46,6 +46,11 @@ KeepIncomplete = Annotated[
 def warn(text: str) -> None:
     """Print a warning."""
     print(f"rtcorr: warning: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def tell_error(text: str) -> None:
+    """Print an error that does not end the command. It is one write, so that threads do not mix lines."""
+    sys.stderr.write(f"rtcorr: error: {printable(text, 1000)}\n")
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtcorr.cli.common import Raw, Sequence, warn
+from rtcorr.cli.common import Raw, SequenceFlag, warn
 from rtcorr.runtime.errors import InputError, printable
 
 
@@ -17,7 +17,7 @@ def export(
     anonymise: Annotated[
         bool, typer.Option("--anonymise", help="Leave out the subject, the site, and all IDs and dates.")
     ] = False,
-    sequence: Sequence = None,
+    sequence: SequenceFlag = None,
 ) -> None:
     """Write a recorded run as standard MRD, with every readout as it arrived."""
     from rtcorr.formats import run_lock
@@ -34,9 +34,8 @@ def export(
         raise InputError("export takes a recorded run or a raw file; for a NIfTI of images, use correct")
     # An anonymous header no longer tells that it is a Pulseq scan's placeholder.
     scan = open_sequenced(raw, {"sequence": sequence}, warn, required=anonymise)
-    xml, blocks = (
-        (anonymous_header(scan.xml), anonymous_blocks(scan)) if anonymise else (scan.xml, scan.blocks())
-    )
+    xml = anonymous_header(scan.xml) if anonymise else scan.xml
+    blocks = anonymous_blocks(scan) if anonymise else scan.blocks()
     try:
         with run_lock.reading(raw), replacing(output) as draft:
             (write_stream if stream else write_hdf5)(draft, xml, blocks)

@@ -21,7 +21,7 @@ def prune(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be deleted.")] = False,
 ) -> None:
     """Delete old recordings. Runs that are open, in use or not yet refined stay, as do all results."""
-    from rtcorr.workflows.prune import prune as prune_runs
+    from rtcorr.workflows.prune import prune_runs
 
     limits = [limit for limit in (older_than_days, free_gb) if limit is not None]
     if not limits or not all(0 <= limit < math.inf for limit in limits):

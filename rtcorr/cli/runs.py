@@ -20,11 +20,10 @@ def runs(
     data: Data = DATA,
 ) -> None:
     """List the recorded runs, by examination."""
-    from rtcorr.formats.mrd_header import parse_header
     from rtcorr.workflows.examinations import read_examinations, size_bytes
 
     examinations, unreadable = read_examinations(folder or data)
-    names = {run: printable(parse_header(run.xml).name) for one in examinations for run in one.runs}
+    names = {run: printable(run.protocol.name) for one in examinations for run in one.runs}
     width = max(map(len, ["PROTOCOL", *names.values()]))
     # Scripts read one line per run, and count the columns from the left.
     print(f"{'RUN':<31}{'STATE':<12}{'READOUTS':>9}{'MB':>9}  {'PROTOCOL':<{width}}  {'ROLE':<13}EXAMINATION")

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtcorr.cli.common import INGEST, Key, Raw, Sequence, progress, warn
+from rtcorr.cli.common import INGEST, Key, Raw, SequenceFlag, progress, tell_error, warn
 from rtcorr.runtime.errors import InputError, printable
 
 
@@ -21,7 +21,7 @@ def send(
     ] = False,
     rate: Annotated[str, typer.Option(help="A multiple of the scanner's pace, or max.")] = "1",
     retry: Annotated[float, typer.Option(min=0.1, help="Seconds for which the service may be silent.")] = 60,
-    sequence: Sequence = None,
+    sequence: SequenceFlag = None,
     key: Key = None,
 ) -> None:
     """Replay a scan to the live service. It exits with 0 only when all of it is acknowledged."""
@@ -41,7 +41,7 @@ def send(
     if follow:
         from rtcorr.workflows.following import Follower
 
-        follower = Follower(raw, Sending(connect, warn), tell, _report)
+        follower = Follower(raw, Sending(connect, warn), tell, tell_error)
         keep_freed_memory()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         tell("Following the folder. What it holds already is left alone.")
@@ -59,7 +59,3 @@ def send(
             "the folder holds no EPI, time series or field map; give one series to send it anyway"
         )
     tell("\n".join(lines))
-
-
-def _report(error: str) -> None:
-    sys.stderr.write(f"rtcorr: error: {printable(error, 1000)}\n")

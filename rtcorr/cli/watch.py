@@ -1,6 +1,5 @@
 """``rtcorr watch``."""
 
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtcorr.cli.common import PUBLISH, KeepIncomplete, KeepPhase, Key, held_warnings, warn
+from rtcorr.cli.common import PUBLISH, KeepIncomplete, KeepPhase, Key, held_warnings, tell_error, warn
 from rtcorr.runtime.errors import EXPECTED, InputError, StreamError, explain, printable
 from rtcorr.scan.roles import Role
 
@@ -83,7 +82,7 @@ def watch(
             job()
             done.append(name)
         except EXPECTED as error:
-            _tell(name, error)
+            tell_error(f"{name}: {explain(error)}")
 
     threads = [threading.Thread(target=attempt, args=job, daemon=True) for job in jobs]
     for thread in threads:
@@ -92,10 +91,6 @@ def watch(
         thread.join()
     if len(done) < len(jobs):
         raise StreamError(f"{len(jobs) - len(done)} of {len(jobs)} consumers failed, as told above")
-
-
-def _tell(name: str, error: BaseException) -> None:
-    sys.stderr.write(f"rtcorr: error: {printable(f'{name}: {explain(error)}', 1000)}\n")
 
 
 def _pass_on(
@@ -118,7 +113,7 @@ def _pass_on(
             except EXPECTED as error:
                 if not every_run:
                     raise
-                _tell(name, error)
+                tell_error(f"{name}: {explain(error)}")
             if not every_run:
                 return
 
@@ -139,9 +134,9 @@ def _save(
                 series[name] = stack.enter_context(closing(SeriesWriter(output, keep_phase=keep_phase)))
             if isinstance(event, Image):
                 series[name].add(event)
-            elif (event.state == "interrupted" and len(series) > 1) or (
-                is_imageless(event) and not series[name].echoes
-            ):
+                continue
+            abandoned = event.state == "interrupted" and len(series) > 1
+            if abandoned or (is_imageless(event) and not series[name].echoes):
                 series.pop(name).close()
             elif event.state != "running":
                 run = event

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+import rtcorr
 from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Real
@@ -18,7 +19,10 @@ from rtcorr.scan.protocol import GAMMA_HZ_PER_T, Protocol
 from rtcorr.scan.readout import TICK_S
 
 BIDS_VERSION = "1.10.0"
-LABEL = "[0-9a-zA-Z]{1,40}"
+FLAGS = {"sub": "--subject", "ses": "--session", "task": "--task", "run": "--run"}
+"""The entities that a user gives, each with its flag."""
+
+_LABEL = "[0-9a-zA-Z]{1,40}"
 
 # Those that a protocol may have, in the order of a file's name.
 _ENTITIES = ("task", "acq", "ce", "rec", "dir")
@@ -57,7 +61,7 @@ class Labels:
         Its own line leads, and then the first pattern that fits. With no file they come from its name.
         """
         if self._path is None:
-            named = dict(re.findall(rf"(?:^|_)({'|'.join(_ENTITIES)})-({LABEL})", protocol))
+            named = dict(re.findall(rf"(?:^|_)({'|'.join(_ENTITIES)})-({_LABEL})", protocol))
             named.setdefault("task", re.sub("[^0-9a-zA-Z]", "", protocol)[:40] or "unnamed")
             return _joined(named)
         fitting = (key for key in self._entities if fnmatchcase(protocol.lower(), key.strip().lower()))
@@ -72,7 +76,7 @@ class Labels:
 def _entities(text: str) -> str | None:
     """Return entities in BIDS's order, or None if they are not valid. A bare label is a task's."""
     parts = (text if "-" in text else f"task-{text}").split("_")
-    found = [re.fullmatch(f"({'|'.join(_ENTITIES)})-({LABEL})", part) for part in parts]
+    found = [re.fullmatch(f"({'|'.join(_ENTITIES)})-({_LABEL})", part) for part in parts]
     named = {match[1]: match[2] for match in found if match}
     if len(named) == len(parts) and "task" in named:
         return _joined(named)
@@ -80,10 +84,18 @@ def _entities(text: str) -> str | None:
 
 
 def _joined(named: dict[str, str]) -> str:
-    return "_".join(f"{entity}-{named[entity]}" for entity in _ENTITIES if entity in named)
+    return "_".join(f"{key}-{named[key]}" for key in _ENTITIES if key in named)
 
 
-def describe_dataset(root: Path, kind: Literal["raw", "derivative"], version: str, remedy: str) -> None:
+def entity(key: str, label: str) -> str:
+    """Return one of the `FLAGS` with its label, such as ``sub-01``. The label may have that form already."""
+    form, kind = ("[0-9]{1,9}", "digits") if key == "run" else (_LABEL, "letters and digits")
+    if not re.fullmatch(form, bare := label.removeprefix(f"{key}-")):
+        raise InputError(f"{FLAGS[key]} is '{printable(label, 60)}', but BIDS allows only {kind}")
+    return f"{key}-{bare}"
+
+
+def describe_dataset(root: Path, kind: Literal["raw", "derivative"], remedy: str) -> None:
     """Make `root` a data set of this kind, unless it is one. What the user has edited is left alone.
 
     `remedy` is for a data set of the other kind.
@@ -100,7 +112,7 @@ def describe_dataset(root: Path, kind: Literal["raw", "derivative"], version: st
         "Name": "Field-corrected fMRI",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": kind,
-        "GeneratedBy": [{"Name": "rtcorr", "Version": version}],
+        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
     }
     for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _READMES[kind])):
         if not any(root.glob(f"{name}*")):  # BIDS allows one README, whatever its suffix.

@@ -12,6 +12,7 @@ from rtcorr.formats.journal import Journal
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import StreamScan
 from rtcorr.runtime.errors import InputError, as_input_error
+from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import HEAD_BYTES, Batch, Bytes, Readout, Span
 from rtcorr.scan.roles import role_of
 
@@ -86,11 +87,26 @@ class Recording:
         self.xml = (folder / HEADER).read_bytes().decode(errors="replace")
         self.progress = 0.0
 
+    @cached_property
+    def protocol(self) -> Protocol:
+        return parse_header(self.xml)
+
+    @property
+    def started_s(self) -> float:
+        """The Unix time at which it began. Its ID gives only whole seconds."""
+        return float(self.description["started_s"])
+
+    @property
+    def imageless(self) -> bool:
+        """Whether it ended with no image, and with no readouts that an error kept from giving any."""
+        ending = self.ending
+        return ending is not None and not (ending.get("slices") or (ending["error"] and ending["readouts"]))
+
     @property
     def role(self) -> str:
         """As it was at the run's end, or else at its start. If none is stored, the header decides."""
         stored = (self.ending or {}).get("role") or self.description.get("role")
-        return str(stored or role_of(parse_header(self.xml)))
+        return str(stored or role_of(self.protocol))
 
     @cached_property
     def noise(self) -> list[Readout]:

@@ -2,8 +2,7 @@
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.readout import GHOST_NAVIGATOR, Readout
-
-_NAMES = ("repetition", "set", "phase")
+from rtcorr.scan.roles import VOLUME_COUNTERS
 
 
 class VolumeCounter:
@@ -22,7 +21,9 @@ class VolumeCounter:
             return readout
         first = self._first.setdefault(navigator, counters)
         if not navigator:
-            self._counting.update(name for name, a, b in zip(_NAMES, counters, first, strict=True) if a != b)
+            self._counting.update(
+                n for n, a, b in zip(VOLUME_COUNTERS, counters, first, strict=True) if a != b
+            )
         sets, phases = readout.set - first[1], readout.phase - first[2]
         volume = readout.repetition + max(sets, 0) + max(phases, 0)
         if len(self._counting) > 1 or (not navigator and min(sets, phases) < 0):

@@ -15,6 +15,8 @@ _LONGEST_DELAY_S = 0.01
 _SCOUT = re.compile(r"locali[sz]er|scout|survey|3.?plane.?loc", re.IGNORECASE)
 _FOR_A_MAP = re.compile(r"f(ield)?.?map|topup|pepolar|distortion", re.IGNORECASE)
 
+VOLUME_COUNTERS = ("repetition", "set", "phase")
+"""Any one of them may count the volumes."""
 PAIR_VOLUMES = 10
 """The second scan of a reversed pair has no more."""
 
@@ -50,20 +52,18 @@ def _is_of_pair(protocol: Protocol, volumes: int) -> bool:
 
 def declared_volumes(protocol: Protocol) -> int:
     """Return how many the header declares, in any counter; 0 if it does not say."""
-    return max(protocol.declared(name) or 0 for name in ("repetition", "set", "phase"))
+    return max(protocol.declared(name) or 0 for name in VOLUME_COUNTERS)
 
 
 def is_passed_over(protocol: Protocol) -> bool:
     """Return whether it is one 3D volume, or a scout by its name. A functional localiser is neither."""
     scout = not protocol.epi and bool(_SCOUT.search(protocol.name))
-    return declared_volumes(protocol) <= 1 and (
-        scout or (protocol.declared("kspace_encoding_step_2") or 1) > 1
-    )
+    three_d = (protocol.declared("kspace_encoding_step_2") or 1) > 1
+    return declared_volumes(protocol) <= 1 and (scout or three_d)
 
 
 def could_map(protocol: Protocol) -> bool:
     """Return whether one repetition of this protocol's echoes would make a field map."""
     times_s = protocol.echo_times_s
-    return not (protocol.epi or protocol.images) and (
-        len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S
-    )
+    close = len(times_s) < 2 or times_s[1] - times_s[0] <= _LONGEST_DELAY_S
+    return close and not (protocol.epi or protocol.images)

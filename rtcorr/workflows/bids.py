@@ -16,7 +16,6 @@ import numpy as np
 import rtcorr
 from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import replacing
-from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.formats.refined import KEY, VERSION, Refined, find_refined
 from rtcorr.formats.series_writer import SeriesWriter
@@ -30,14 +29,14 @@ from rtcorr.runtime.threads import Inline
 from rtcorr.scan.echoes import labels as echo_labels
 from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.readout import TICK_S
-from rtcorr.scan.roles import Role
+from rtcorr.scan.roles import VOLUME_COUNTERS, Role, declared_volumes
 from rtcorr.workflows.correct import LatestPlans, correct_blocks
-from rtcorr.workflows.examinations import Examination, started_s
+from rtcorr.workflows.examinations import Examination
 from rtcorr.workflows.inputs import load_setup
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class BidsOptions:
     """What holds for all runs."""
 
     refined: Path
@@ -48,12 +47,12 @@ class Options:
 
 
 def name_runs(
-    examination: Examination, labels: bids.Labels, options: Options, note: Warn
+    examination: Examination, labels: bids.Labels, options: BidsOptions, note: Warn
 ) -> dict[Recording, str]:
     """Return the entities, from task to run, of each run that goes into the data set."""
     names, counts = {}, Counter[str]()
     for run in examination.runs:
-        protocol = parse_header(run.xml).name
+        protocol = run.protocol.name
         reason = _unfit(run, keep_incomplete=options.keep_incomplete)
         if reason or not (entities := labels.of(protocol)):
             note(f"Left out {run.folder.name} ({protocol}), since {reason or 'its labels are empty'}")
@@ -88,9 +87,7 @@ def _unfit(run: Recording, *, keep_incomplete: bool) -> str | None:
 
 def _stopped_early(run: Recording) -> str | None:
     """A scanner that is stopped by hand may end its stream as usual, short of the header's last volume."""
-    protocol = parse_header(run.xml)
-    names = ("repetition", "set", "phase")  # Any one of them may count the volumes.
-    declared, first = max(protocol.declared(name) or 0 for name in names), sum(map(protocol.first, names))
+    declared, first = declared_volumes(run.protocol), sum(map(run.protocol.first, VOLUME_COUNTERS))
     for block in run.blocks(reversed([span for span, _ in run.heads()])):
         if volumes := [one.repetition + one.set + one.phase for one in block if not one.auxiliary]:
             reached = max(volumes) - first + 1
@@ -108,17 +105,17 @@ def check_free(run: Recording, stem: Path) -> None:
 
 def _digest(run: Recording) -> str:
     """Return what tells a run from others. Its ID would give away the date."""
-    return hashlib.sha256(f"{run.folder.name} {started_s(run)!r}".encode()).hexdigest()[:24]
+    return hashlib.sha256(f"{run.folder.name} {run.started_s!r}".encode()).hexdigest()[:24]
 
 
-def write_run(recording: Recording, stem: Path, options: Options, warn: Warn) -> tuple[list[Path], str]:
+def write_run(recording: Recording, stem: Path, options: BidsOptions, warn: Warn) -> tuple[list[Path], str]:
     """Write each echo's image and sidecar, with `stem` before the echo. Return the images, and their origin.
 
     They are the refined result if there is one, and otherwise corrected with the run's own settings.
     """
     stem.parent.mkdir(parents=True, exist_ok=True)
     with run_lock.reading(recording.folder), TemporaryDirectory(prefix=".", dir=stem.parent) as scratch:
-        run = load_setup({}, recording, warn).for_run(parse_header(recording.xml), warn)
+        run = load_setup({}, recording, warn).for_run(recording.protocol, warn)
         refined = find_refined(options.refined, recording.folder.name)
         period_s = options.period_s or (refined and refined.period_s) or run.protocol.repetition_time_s
         if not period_s:
@@ -161,7 +158,7 @@ def _serves(refined: Refined, period_s: float) -> bool:
 
 
 def _correct(
-    recording: Recording, run: RunContext, path: Path, period_s: float, options: Options
+    recording: Recording, run: RunContext, path: Path, period_s: float, options: BidsOptions
 ) -> dict[int, Path]:
     with closing(SeriesWriter(path)) as series:
         latest = LatestPlans(run)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.protocol import continues, same_examination
@@ -33,20 +32,14 @@ class Examinations:
         """Return the examination that a run has `named`, or else that of its identifiers and time."""
         known = self._known
         matches = [name for name, (ids, _) in known.items() if same_examination(ids, own)]
-        if (latest := next(reversed(known), None)) and continues(
-            known[latest][0], own, start_s - known[latest][1]
-        ):
+        latest = next(reversed(known), None)
+        if latest and continues(known[latest][0], own, start_s - known[latest][1]):
             matches.append(latest)
         name = named or (matches[-1] if matches else run)
         known[name] = (known.pop(name, ({}, 0))[0] | dict(own), start_s)
         if len(known) > _REMEMBERED:
             del known[next(iter(known))]
         return name
-
-
-def started_s(run: Recording) -> float:
-    """Return the Unix time at which a run began. Its ID gives only whole seconds."""
-    return float(run.description["started_s"])
 
 
 def size_bytes(run: Recording) -> int:
@@ -65,7 +58,7 @@ def read_examinations(data: Path) -> tuple[list[Examination], dict[Path, str]]:
     for folder in sorted(root.iterdir()):
         try:
             run = Recording(folder)
-            runs.append((started_s(run), run, parse_header(run.xml).examination))
+            runs.append((run.started_s, run, run.protocol.examination))
         except (ValueError, TypeError, OSError) as error:
             unreadable[folder] = str(error)
 
@@ -81,7 +74,7 @@ def find_examination(examinations: list[Examination], name: str | None) -> Exami
     if not examinations:
         raise InputError("no run is recorded there; give the folder that rtcorr serve had as --data")
     if name is None:
-        return max(examinations, key=lambda one: started_s(one.runs[-1]))
+        return max(examinations, key=lambda one: one.runs[-1].started_s)
     for one in examinations:
         if Path(name).name in (one.id, *(run.folder.name for run in one.runs)):
             return one

@@ -12,7 +12,7 @@ from rtcorr.formats.recording import Recording
 from rtcorr.formats.refined import find_refined
 from rtcorr.scan.protocol import LONGEST_PAUSE_S
 from rtcorr.scan.roles import Role
-from rtcorr.workflows.examinations import read_examinations, size_bytes, started_s
+from rtcorr.workflows.examinations import read_examinations, size_bytes
 
 _DOOMED = ".pruned"
 
@@ -27,7 +27,7 @@ class Verdict:
     """Why it stays, if it does."""
 
 
-def prune(
+def prune_runs(
     data: Path, refined: Path, *, older_than_s: float | None, free_bytes: float | None, dry_run: bool
 ) -> Iterator[Verdict]:
     """Delete the runs that are older than a limit, and further ones, oldest first, until so much is free.
@@ -41,9 +41,9 @@ def prune(
     now_s, free = time.time(), shutil.disk_usage(data).free
     for examination in examinations:
         needed = any(run.ending is None for run in examination.runs)
-        recent = now_s - started_s(examination.runs[-1]) < LONGEST_PAUSE_S
+        recent = now_s - examination.runs[-1].started_s < LONGEST_PAUSE_S
         for run in sorted(examination.runs, key=lambda run: not _awaits_refinement(run)):
-            old = older_than_s is not None and now_s - started_s(run) >= older_than_s
+            old = older_than_s is not None and now_s - run.started_s >= older_than_s
             if not old and (free_bytes is None or free >= free_bytes):
                 needed = needed or _awaits_refinement(run)
                 continue
@@ -65,10 +65,7 @@ def prune(
 
 
 def _awaits_refinement(run: Recording) -> bool:
-    """Return whether a run is functional and holds images, or readouts that gave none through an error."""
-    ending = run.ending
-    filled = ending is None or ending.get("slices") or (ending["error"] and ending["readouts"])
-    return run.role == Role.FUNCTIONAL and bool(filled)
+    return run.role == Role.FUNCTIONAL and not run.imageless
 
 
 def _delete(folder: Path, data: Path, *, dry_run: bool) -> str | None:

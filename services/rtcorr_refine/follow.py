@@ -87,7 +87,7 @@ def _refine(raw: Path, place: Place, order: Order, workers: Workers, metrics: Re
     if run.role != Role.FUNCTIONAL:
         metrics.say(raw, f"passed over, since its role is {run.role}")
         return "passed_over"
-    if (ending := run.ending) and not (ending.get("slices") or (ending["error"] and ending["readouts"])):
+    if run.imageless:
         metrics.say(raw, "passed over, since it has no images")
         return "passed_over"
     mapped = (raw / recording.FIELDMAP).exists() or run.description["settings"].get("track_field")

@@ -10,7 +10,6 @@ import numpy as np
 from rtcorr.fieldmaps.fieldmap import SliceField
 from rtcorr.fieldmaps.object_masking import masking_change_hz
 from rtcorr.fieldmaps.run_map import RunMap
-from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline import compatibility
 from rtcorr.pipeline.setup import Setup
@@ -32,7 +31,7 @@ def refusal(cause: str) -> InputError:
 
 def place_map(source: Source, part: Part, setup: Setup, warn: Warn) -> RunMap:
     """Return the stage's map on the run's slices."""
-    run = setup.for_run(parse_header(Recording(source.raw).xml), warn)
+    run = setup.for_run(Recording(source.raw).protocol, warn)
     if run.moves_map:
         raise refusal("--realign registers the map to the run, which needs the raw data")
     if (run_map := run.maps) is None:

@@ -5,16 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import rtcorr
 from rtcorr.formats.atomic import write_whole
-from rtcorr.formats.bids import LABEL, describe_dataset
+from rtcorr.formats.bids import FLAGS, describe_dataset, entity
 from rtcorr.formats.nifti import echo_paths, stem
 from rtcorr.formats.refined import checkpoint_folder
 from rtcorr.formats.text import read_text
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError
 from rtcorr.scan.echoes import labels
 
-_FLAGS = {"sub": "--subject", "ses": "--session", "task": "--task", "run": "--run"}
 _ENDING = "_desc-rtcorr_bold"
 
 
@@ -54,26 +52,22 @@ class Place:
             return echo_paths(self.image, echoes)
         names, several = [], any(n for n, _ in labels(echoes))
         for n, kind in labels(echoes):
-            entity = f"_echo-{n + 1}" * (several and kind != "combined")
-            names.append(self.image.name.replace(_ENDING, f"{entity}_desc-rtcorr{kind.title()}_bold"))
+            echo = f"_echo-{n + 1}" * (several and kind != "combined")
+            names.append(self.image.name.replace(_ENDING, f"{echo}_desc-rtcorr{kind.title()}_bold"))
         return list(map(self.image.with_name, names))
 
 
 def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
     """Return a run's place in a dataset. Labels that are not given are taken from the raw data's name."""
     found = {}
-    for entity, flag in _FLAGS.items():
-        named = re.search(rf"(?:^|_){entity}-([^_.]+)", raw.name)
-        label = (given[entity] or "").removeprefix(f"{entity}-") or (named[1] if named else None)
-        if label is None and entity in ("sub", "task"):
+    for key, flag in FLAGS.items():
+        named = re.search(rf"(?:^|_)({key}-[^_.]+)", raw.name)
+        if label := given[key] or (named[1] if named else None):
+            found[key] = entity(key, label)
+        elif key in ("sub", "task"):
             raise InputError(
                 f"--bids needs {flag}, unless the raw data is named like sub-01_task-rest_run-1.h5"
             )
-        if label is not None:
-            if not re.fullmatch("[0-9]{1,9}" if entity == "run" else LABEL, label):
-                kind = "digits" if entity == "run" else "letters and digits"
-                raise InputError(f"{flag} is '{printable(label, 60)}', but BIDS allows only {kind}")
-            found[entity] = f"{entity}-{label}"
     name, root = "_".join(found.values()), root.absolute()
     folder = root / found["sub"] / found.get("ses", "") / "func"
     task = found["task"].removeprefix("task-")
@@ -82,7 +76,7 @@ def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
 
 def describe_derivatives(root: Path) -> None:
     """Make `root` a derivative dataset, whose reports and confounds the validator passes over."""
-    describe_dataset(root, "derivative", rtcorr.__version__, f"give --bids {root / 'derivatives/rtcorr'}")
+    describe_dataset(root, "derivative", f"give --bids {root / 'derivatives/rtcorr'}")
     ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
     if lacking := [pattern for pattern in ("*.html", "*_timeseries.tsv") if pattern not in ignored]:
         write_whole(path, "\n".join([*ignored, *lacking, ""]))
