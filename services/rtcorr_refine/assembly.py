@@ -17,7 +17,7 @@ from rtcorr.scan.geometry import Warn, stack
 from rtcorr.scan.image import Image
 from rtcorr.scan.readout import TICK_S
 from rtcorr.stream import wire
-from rtcorr_refine.work import Series, Source
+from rtcorr_refine.work import Source, StageSeries
 
 
 class _Course:
@@ -74,9 +74,9 @@ class _Stored:
             file.close()
 
 
-def assemble(
+def write_series(
     source: Source, journals: list[Path], path: Path, period_s: float | None, stages: VolumeChain, warn: Warn
-) -> Series:
+) -> StageSeries:
     """Write the images in some journals, in which each slice's repetitions are in order."""
     courses: dict[int, _Course] = {}
     with (
@@ -95,7 +95,7 @@ def assemble(
     layout = stack({counter: course.image.affine for counter, course in courses.items()}, lambda _: None)
     ordered = [courses[counter] for counter in layout.slices]
     steps = np.diff(ordered[0].stamps)
-    return Series(
+    return StageSeries(
         files=files,
         echoes=series.echoes,
         digests=[file_digest(file) for file in files],

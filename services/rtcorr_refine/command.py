@@ -22,7 +22,7 @@ Label = Annotated[str | None, typer.Option(help="A BIDS label. By default it is 
 @with_options(
     refine=RefineOptions,
     main={"output", "bids", "follow", "stage", "config", "fieldmap"},
-    offers=lambda name: name not in {"stages"},
+    offers=lambda name: name != "stages",
 )
 def refine(
     settings: Given,

@@ -94,9 +94,7 @@ def _refine(raw: Path, place: Place, order: Order, workers: Workers, metrics: Re
     if not (mapped or all(stage.get("fieldmap") for stage in order.ladder)):
         metrics.say(raw, "left alone, since it has no field map")
         return "unmapped"
-    written = refine_run(raw, place, order, workers, metrics)
-    metrics.outcome(raw, place, written=written)
-    return "refined" if written else "current"
+    return "refined" if refine_run(raw, place, order, workers, metrics) else "current"
 
 
 def _refine_each(

@@ -10,16 +10,16 @@ from rtcorr.runtime.errors import InputError, printable
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.work import Grade
 
-Options = dict[str, Any]
+StageOptions = dict[str, Any]
 
 # More levels add little once the live shortcuts cause most of the error, so the third stage drops them.
-_DEFAULT: list[Options] = [
+_DEFAULT: list[StageOptions] = [
     {"levels": 32},
     {"levels": 128},
     {"method": "svd", "tolerance": 5e-4, "coil_shortcuts": False},
     {"method": "iterative"},
 ]
-_DEFAULT_FROM_IMAGES: list[Options] = [{"levels": 128}]
+_DEFAULT_FROM_IMAGES: list[StageOptions] = [{"levels": 128}]
 # Errors closer than this factor count as equal.
 _TIE = 1.1
 
@@ -31,7 +31,7 @@ def build_ladder(options: RefineOptions, texts: Sequence[str], settings: Given) 
     """
     flags = {key: value for key, value in settings.items() if key not in settings.configured}
     own = bool(texts) or "levels" in flags
-    stages: list[Options] = []
+    stages: list[StageOptions] = []
     if options.levels and ("levels" in flags or not own):
         stages += [{"levels": count} for count in options.levels.split(",")]
     stages += [_parse(text) for text in texts] if own else options.stages or []
@@ -54,7 +54,7 @@ def _absolute(value: Any) -> Any:
     return value.absolute() if hasattr(value, "absolute") else value
 
 
-def _parse(text: str) -> Options:
+def _parse(text: str) -> StageOptions:
     pairs = [part.partition("=") for part in re.split(r",(?=\s*[\w-]+\s*=)", text)]
     if not all(sign for _, sign, _ in pairs):
         raise InputError(f"--stage is '{printable(text, 60)}', but must be like method=svd,tolerance=0.001")

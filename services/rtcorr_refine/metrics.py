@@ -5,7 +5,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from rtcorr_refine.batch import Printer
+from rtcorr_refine.printer import Printer
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Tally
 

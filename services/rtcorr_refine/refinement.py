@@ -20,6 +20,7 @@ from rtcorr_refine.grading import Grader, difference
 from rtcorr_refine.ladder import is_better
 from rtcorr_refine.options import RefineOptions
 from rtcorr_refine.places import Place
+from rtcorr_refine.printer import Printer
 from rtcorr_refine.result import Step
 from rtcorr_refine.work import Grade, RefinementStage, Source, Survey, Tally
 from rtcorr_refine.workers import Workers
@@ -39,24 +40,13 @@ class Order:
     pause: Path | None = None
 
 
-class Observer:
-    """Hears of runs' progress, on any thread."""
-
-    def warning(self, raw: Path, text: str) -> None:
-        """Something may be wrong with the images."""
-
-    def part(self, raw: Path, tally: Tally, fraction: float) -> None:
-        """A slice is done, and with it this fraction of the stage."""
-
-    def step(self, raw: Path, step: Step, reused: int, seconds: float) -> None:
-        """A stage is settled, with so many frames taken from checkpoints."""
-
-
-def refine_run(raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> bool:
+def refine_run(raw: Path, place: Place, order: Order, workers: Workers, printer: Printer) -> bool:
     """Refine a run, and return whether anything was written."""
     check_writable(place.image, *SUFFIXES)
     with run_lock.reading(raw), _work_folder(place.folder):
-        return _Refinement(raw.absolute(), place, order, workers, observer).run()
+        written = _Refinement(raw.absolute(), place, order, workers, printer).run()
+    printer.outcome(raw, place, written=written)
+    return written
 
 
 @contextlib.contextmanager
@@ -81,13 +71,13 @@ def _work_folder(folder: Path) -> Iterator[None]:
 
 
 class _Refinement:
-    def __init__(self, raw: Path, place: Place, order: Order, workers: Workers, observer: Observer) -> None:
+    def __init__(self, raw: Path, place: Place, order: Order, workers: Workers, printer: Printer) -> None:
         from_images, one_stage = order.options.from_images, len(order.ladder) == 1
         source = Source(
             raw, place.folder, from_images, order.keep_phase, order.keep_incomplete, order.pause, one_stage
         )
         self._source, self._place, self._order = source, place, order
-        self._workers, self._observer = workers, observer
+        self._workers, self._printer = workers, printer
         self._warnings: list[str] = []
         self._survey: Survey = workers.one("survey", source, order.ladder)
         self._existing = result.find_existing(place, self._survey.fingerprint)
@@ -98,7 +88,7 @@ class _Refinement:
             )
         if self._existing and self._existing.period_s != self._period_s:
             self._existing = None
-        self._warn(self._survey.warnings)
+        self._warn(*self._survey.warnings)
         self._grader = Grader(source, self._survey, workers)
         self._history: list[Step] = []
         self._graded: list[RefinementStage] = []
@@ -149,16 +139,16 @@ class _Refinement:
         least = self._order.options.stop_below
         return bool(step and least and step.change is not None and step.change < least)
 
-    def _warn(self, texts: list[str]) -> None:
+    def _warn(self, *texts: str) -> None:
         for text in texts:
             if text not in self._warnings:
                 self._warnings.append(text)
-                self._observer.warning(self._source.raw, text)
+                self._printer.warning(self._source.raw, text)
 
     def _record(self, step: Step, reused: int = 0, seconds: float = 0.0) -> None:
         if step.outcome == "written" or step not in self._history:
             self._history.append(step)
-        self._observer.step(self._source.raw, step, reused, seconds)
+        self._printer.step(self._source.raw, step, reused, seconds)
 
     def _write(self, stage: RefinementStage, grade: Grade) -> Step:
         """Correct the whole run, and put it in place."""
@@ -167,8 +157,8 @@ class _Refinement:
 
         def done(tally: Tally) -> None:
             tallies.append(tally)
-            self._warn(tally.warnings)
-            self._observer.part(source.raw, tally, len(tallies) / len(parts))
+            self._warn(*tally.warnings)
+            self._printer.part(source.raw, tally, len(tallies) / len(parts))
 
         if not live:
             self._workers.each([("correct", source, part, stage) for part in parts], done)
@@ -178,10 +168,8 @@ class _Refinement:
         wanted = bool(self._place.task) and len(parts[0].affines) >= FEWEST_SLICES
         outputs = (self._place.suffix, self._period_s, wanted)
         series, warnings = self._workers.one("assemble", source, *inputs, *outputs)
-        self._warn(warnings + result.scale_advice(series, stage) * bool(self._place.task))
-        timing = bids.timing(
-            series.stamps_s, series.stamped_period_s, self._period_s, lambda t: self._warn([t])
-        )
+        self._warn(*warnings, *(result.scale_advice(series, stage) if self._place.task else ()))
+        timing = bids.timing(series.stamps_s, series.stamped_period_s, self._period_s, self._warn)
         change = None if previous is None else difference(previous, series.first)
         step = replace(_step(stage, grade, "written"), change=change)
         self._written = result.Written(stage, grade, series, timing)
@@ -195,7 +183,7 @@ class _Refinement:
         sync(self._place.image.parent)
         self._describe(self._written, page)
         shutil.rmtree(series.files[0].parent)
-        self._observer.step(source.raw, step, sum(t.reused for t in tallies), time.monotonic() - start_s)
+        self._printer.step(source.raw, step, sum(t.reused for t in tallies), time.monotonic() - start_s)
         return step
 
     def _previous(self) -> Real | None:
@@ -203,9 +191,9 @@ class _Refinement:
         if self._written:
             return self._written.series.first
         if self._existing and self._existing.aim in {stage.aim for stage in self._survey.stages}:
-            volume: Real = self._workers.one("first_volume", self._source, self._existing.image)
+            volume: Real = self._workers.one("first_magnitudes", self._source, self._existing.image)
         elif self._survey.live:
-            volume = self._workers.one("first_volume", self._source, None)
+            volume = self._workers.one("first_magnitudes", self._source, None)
         else:
             return None
         return volume

@@ -17,7 +17,7 @@ from rtcorr.runtime.errors import printable
 from rtcorr.scan.applied_field import AppliedField
 from rtcorr.scan.protocol import Protocol
 from rtcorr_refine.result import Step
-from rtcorr_refine.work import RefinementStage, SampleImages, Series, Source
+from rtcorr_refine.work import RefinementStage, SampleImages, Source, StageSeries
 
 _ZOOM_TO = 1600
 
@@ -26,7 +26,7 @@ def report(
     source: Source,
     protocol: Protocol,
     stage: RefinementStage,
-    series: Series,
+    series: StageSeries,
     rows: dict[str, SampleImages],
     history: list[Step],
     warnings: list[str],

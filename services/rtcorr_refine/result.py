@@ -14,7 +14,7 @@ from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.echoes import labels
 from rtcorr_refine.places import Place
-from rtcorr_refine.work import Grade, RefinementStage, Series, Survey
+from rtcorr_refine.work import Grade, RefinementStage, StageSeries, Survey
 
 _BRIGHT = 3000
 _CONSTANT = {"Description": "Reconstructed with a correction for the field.", "SkullStripped": False}
@@ -72,7 +72,7 @@ class Written:
 
     stage: RefinementStage
     grade: Grade
-    series: Series
+    series: StageSeries
     timing: dict[str, Any]
 
 
@@ -104,7 +104,7 @@ def find_existing(place: Place, fingerprint: str) -> Existing | None:
     return None
 
 
-def scale_advice(series: Series, stage: RefinementStage) -> list[str]:
+def scale_advice(series: StageSeries, stage: RefinementStage) -> list[str]:
     """Return a warning if echoes are too faint for tedana, which fits log(signal + 1)."""
     bright = float(np.percentile(series.first, 99))
     if not any(echo for echo, _ in labels(series.echoes)) or not 0 < bright < _BRIGHT / 10:

@@ -15,6 +15,7 @@ from rtcorr.formats.mrd_stream import write_stream
 from rtcorr.formats.pulseq.scan import SequencedScan
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
+from rtcorr.formats.refined import file_digest
 from rtcorr.pipeline.config import Given
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
@@ -140,8 +141,7 @@ def _identify(source: Source, scan: Scan) -> tuple[str, str]:
         return fingerprint, _digest(fingerprint, scan.extent())
     fingerprint = _digest(scan.xml, *(readout.data for readout in next(iter(scan.blocks()), [])[:1]))[:24]
     if source.readouts != source.raw:  # The copy is new at each start.
-        with source.readouts.open("rb") as file:
-            return fingerprint, hashlib.file_digest(file, "sha256").hexdigest()
+        return fingerprint, file_digest(source.readouts)
     return fingerprint, _digest(fingerprint, source.raw.stat().st_size, source.raw.stat().st_mtime_ns)
 
 

@@ -18,9 +18,9 @@ from rtcorr_refine import assembly, checkpoints, from_images, from_raw
 from rtcorr_refine.live_images import index_images, read_images
 from rtcorr_refine.report import report
 from rtcorr_refine.survey import survey
-from rtcorr_refine.work import Part, RefinementStage, SampleImage, Series, Source, Tally
+from rtcorr_refine.work import Part, RefinementStage, SampleImage, Source, StageSeries, Tally
 
-__all__ = ["assemble", "correct", "first_volume", "live_samples", "report", "sample", "survey"]
+__all__ = ["assemble", "correct", "first_magnitudes", "live_samples", "report", "sample", "survey"]
 
 
 @lru_cache(4)
@@ -30,8 +30,8 @@ def _setup(settings: Settings) -> Setup:
 
 def sample(source: Source, part: Part, settings: Settings) -> SampleImage | None:
     """Correct a slice's sample frame, unless it has no usable one."""
-    correct_one = from_images.sample if source.from_images else from_raw.sample
-    return correct_one(source, part, _setup(settings))
+    module = from_images if source.from_images else from_raw
+    return module.sample(source, part, _setup(settings))
 
 
 def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[SampleImage | None]:
@@ -70,21 +70,17 @@ def assemble(
     suffix: str,
     period_s: float | None,
     confounds: bool,
-) -> tuple[Series, list[str]]:
+) -> tuple[StageSeries, list[str]]:
     """Write a stage's checkpoints, or with no `key` the live images, through the volume stages to NIfTI."""
     journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
     path = source.folder / (key or "live") / f"series{suffix}"
     warnings: list[str] = []
-    stages = VolumeChain(
-        _setup(settings).for_run(protocol, warnings.append),
-        readout_s,
-        confounds=confounds or settings.realigns,
-    )
-    series = assembly.assemble(source, journals, path, period_s, stages, warnings.append)
-    return series, warnings
+    run = _setup(settings).for_run(protocol, warnings.append)
+    stages = VolumeChain(run, readout_s, confounds=confounds or settings.realigns)
+    return assembly.write_series(source, journals, path, period_s, stages, warnings.append), warnings
 
 
-def first_volume(source: Source, path: Path | None) -> Real:
+def first_magnitudes(source: Source, path: Path | None) -> Real:
     """Return the first magnitudes of an earlier result, or with no `path` those of the live images."""
     if path:
         return np.asarray(np.abs(nibabel.Nifti1Image.from_filename(path).dataobj[..., 0]))

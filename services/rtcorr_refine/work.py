@@ -142,7 +142,7 @@ class Tally:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Series:
+class StageSeries:
     """A stage's finished files, one per echo, and the first echo's statistics [read, phase, slice]."""
 
     files: list[Path]
