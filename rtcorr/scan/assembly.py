@@ -207,7 +207,7 @@ class Assembler:
             )
             changed = [now != before for now, before in zip(constants, self._constants, strict=True)]
             raise InputError(causes[changed.index(True)])
-        if not readout.coils or readout.samples - readout.discard_pre - readout.discard_post < 1:
+        if not readout.coils or readout.kept_count < 1:
             raise InputError(f"a readout of {readout.key} has no samples to use; check its discard counts")
 
     def _begin(self, key: FrameKey, readout: Readout) -> Frame:

@@ -36,7 +36,7 @@ class Noise:
             if self._begun:
                 return
             self._begun = readout.calibrates or not readout.auxiliary
-            data = readout.data[:, readout.discard_pre : readout.samples - readout.discard_post]
+            data = readout.data[:, readout.kept]
             if readout.flags & NOISE and np.isfinite(data).all():
                 if self.products is None or len(self.products) != len(data):
                     self.products, self.samples = np.zeros((len(data), len(data)), np.complex128), 0

@@ -1,5 +1,6 @@
 """One ADC readout, as MRD's acquisition header describes it, and batches of them."""
 
+import builtins
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -124,6 +125,15 @@ class Readout(NamedTuple):
     def place(self) -> tuple[int, int, int]:
         """Its average, line or interleaf, and segment, which tell it from its frame's other readouts."""
         return self.average, self.step, self.segment
+
+    @property
+    def kept(self) -> builtins.slice:
+        """The samples that are not to be discarded."""
+        return slice(self.discard_pre, self.samples - self.discard_post)
+
+    @property
+    def kept_count(self) -> int:
+        return self.samples - self.discard_pre - self.discard_post
 
     @property
     def size(self) -> int:

@@ -9,13 +9,7 @@ from rtcorr.runtime.errors import InputError
 from rtcorr.scan.readout import Readout
 from rtcorr.trajectories.columns import MEASURED, interpret
 from rtcorr.trajectories.kind import are_lines
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-    by_step,
-    declares_epi,
-    kept_spans,
-)
+from rtcorr.trajectories.source import Evidence, Shots, by_step, declares_epi
 
 
 def from_attached(readouts: list[Readout], evidence: Evidence) -> Shots | None:
@@ -26,14 +20,8 @@ def from_attached(readouts: list[Readout], evidence: Evidence) -> Shots | None:
         raise InputError(
             "the readouts' trajectories differ in their number of columns; convert the data again"
         )
-    pieces = [readout.trajectory[kept_spans([readout])[0]] for readout in readouts]
-    coordinates = interpret(
-        np.concatenate(pieces),
-        evidence.protocol,
-        evidence.options,
-        evidence.warn,
-        calibration=readouts[0].auxiliary,
-    )
+    columns = np.concatenate([readout.trajectory[readout.kept] for readout in readouts])
+    coordinates = interpret(columns, evidence, calibration=readouts[0].auxiliary)
     apart = Shots([[readout] for readout in readouts], coordinates)
     if coordinates.units == MEASURED:
         return apart if declares_epi(readouts, evidence.protocol) else Shots(by_step(readouts), coordinates)

@@ -1,7 +1,5 @@
 """The columns and units of a trajectory, which MRD does not specify."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rtcorr.fourier.density import centre_undersampling
@@ -10,8 +8,8 @@ from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol
-from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.solid_harmonics import TERMS
+from rtcorr.trajectories.source import Coordinates, Evidence
 
 MEASURED, FROM_HEADER = "measured", "from the header"
 """In place of a unit, for a trajectory that only a field camera knows, or that the header describes."""
@@ -27,36 +25,17 @@ _LEAST_GAP = 0.45
 _AREA_TOLERANCE = 1.3
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Coordinates:
-    """What a source knows of each kept sample of a frame, shot after shot."""
-
-    k: Real
-    """Shape (sample, 2), in cycles/FOV."""
-    units: str
-    """What the file had."""
-    density: Real | None = None
-    """In (cycles/FOV)²."""
-    k0_rad: Real | None = None
-    """A phase that the samples carry."""
-    harmonics: Real | None = None
-    """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
-    times_s: Real | None = None
-    """From the echo, if the source knows them."""
-
-
-def interpret(
-    trajectory: Real,
-    protocol: Protocol,
-    settings: TrajectoryOptions,
-    warn: Warn,
-    *,
-    calibration: bool = False,
-) -> Coordinates:
-    """Return the meaning of trajectory[sample, column]. A `calibration` may well have a low resolution."""
+def check_finite(trajectory: Real) -> None:
+    """Refuse a trajectory with values that are no numbers."""
     if not np.isfinite(trajectory).all():
         raise InputError("the trajectory holds NaN or infinite values; export it again")
-    named = settings.trajectory_columns
+
+
+def interpret(trajectory: Real, evidence: Evidence, *, calibration: bool = False) -> Coordinates:
+    """Return the meaning of trajectory[sample, column]. A `calibration` may well have a low resolution."""
+    check_finite(trajectory)
+    protocol, options, warn = evidence.protocol, evidence.options, evidence.warn
+    named = options.trajectory_columns
     roles = named.split(",") if named else _roles(trajectory, warn)
     if len(roles) > trajectory.shape[1]:
         raise InputError(
@@ -65,7 +44,7 @@ def interpret(
         )
     columns = dict(zip(roles, trajectory.T.astype(np.float64), strict=False))
     harmonics = None
-    if settings.measured_columns:
+    if options.measured_columns:
         harmonics = np.zeros((len(trajectory), TERMS))
         for term, values in enumerate(harmonics.T):
             values[:] = columns.get(f"h{term}", np.nan if 1 <= term <= 3 else 0)
@@ -73,7 +52,7 @@ def interpret(
             return Coordinates(np.zeros((len(trajectory), 2)), MEASURED, None, columns.get("k0"), harmonics)
     raw = np.column_stack([columns["kx"], columns["ky"]])
     scales = _scales(protocol, np.abs(raw).max(axis=0))
-    given = settings.trajectory_units
+    given = options.trajectory_units
     units = _infer(raw, scales, protocol, calibration) if given == "auto" else given
     k = raw * scales[units]
     if not _LEAST_FILL / 2 <= (fill := _fill(k, protocol)) <= 2:

@@ -8,14 +8,8 @@ from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.protocol import SPIRAL_DESCRIPTION, Protocol
 from rtcorr.scan.readout import Readout
-from rtcorr.trajectories.columns import FROM_HEADER, Coordinates
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-    by_step,
-    described,
-    kept_samples,
-)
+from rtcorr.trajectories.columns import FROM_HEADER
+from rtcorr.trajectories.source import Coordinates, Evidence, Shots, by_step, described, kept_samples
 
 _GAMMA_HZ_PER_GAUSS = 4258.0
 

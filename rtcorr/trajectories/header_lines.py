@@ -8,14 +8,8 @@ from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.protocol import EPI_DESCRIPTION, Protocol
 from rtcorr.scan.readout import REVERSE, Readout
-from rtcorr.trajectories.columns import FROM_HEADER, Coordinates
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-    declares_epi,
-    described,
-    kept_spans,
-)
+from rtcorr.trajectories.columns import FROM_HEADER
+from rtcorr.trajectories.source import Coordinates, Evidence, Shots, declares_epi, described
 
 
 def from_header_lines(readouts: list[Readout], evidence: Evidence) -> Shots | None:
@@ -26,7 +20,7 @@ def from_header_lines(readouts: list[Readout], evidence: Evidence) -> Shots | No
     steps = np.array([readout.step for readout in readouts]) - centre_line(readouts, evidence)[0]
     ky = steps * (protocol.recon.fov_m[1] / protocol.encoded.fov_m[1])
     forward = next((readout for readout in readouts if not readout.flags & REVERSE), readouts[0])
-    kx = [_line(protocol, centred_like(forward, readout))[kept_spans([readout])[0]] for readout in readouts]
+    kx = [_line(protocol, centred_like(forward, readout))[readout.kept] for readout in readouts]
     k = np.column_stack([np.concatenate(kx), np.repeat(ky, [len(line) for line in kx])])
     return Shots([[readout] for readout in readouts], Coordinates(k, FROM_HEADER))
 
@@ -59,7 +53,7 @@ def centred_like(forward: Readout, line: Readout) -> Readout:
     """
     if not (line.flags & ~forward.flags & REVERSE and line.centre_sample and forward.centre_sample):
         return line
-    mirrored = line.discard_pre + line.samples - line.discard_post - 1 - line.centre_sample
+    mirrored = line.kept.start + line.kept.stop - 1 - line.centre_sample
     wanted = forward.centre_sample - forward.discard_pre + line.discard_pre
     as_stored = abs(mirrored - wanted) < abs(line.centre_sample - wanted)
     return line._replace(centre_sample=mirrored) if as_stored else line
@@ -71,13 +65,13 @@ def _line(protocol: Protocol, readout: Readout) -> Real:
     pixels, backward = protocol.encoded.matrix[0], bool(readout.flags & REVERSE)
     if protocol.description == EPI_DESCRIPTION:
         return _trapezoid(protocol, readout) * (pixels * crop * (-1 if backward else 1))
-    used = readout.samples - readout.discard_pre - readout.discard_post
+    used = readout.kept_count
     # Some converters leave the oversampling out of the encoded matrix. The echo may be asymmetric.
     oversampling = max(int(used / pixels + 0.76), 1)
     centre = readout.centre_sample or readout.discard_pre + used // 2
     index = np.arange(readout.samples)
     if backward:  # Flipped, it lies on the forward lines' points.
-        index = readout.discard_pre + readout.samples - readout.discard_post - 1 - index
+        index = readout.kept.start + readout.kept.stop - 1 - index
     return (index - centre) * (crop / oversampling)
 
 
@@ -86,7 +80,7 @@ def _trapezoid(protocol: Protocol, readout: Readout) -> Real:
     given: Mapping[str, float] = protocol.parameters
     up, flat, down = (max(given.get(name, 0), 0) for name in ("rampUpTime", "flatTopTime", "rampDownTime"))
     dwell = readout.dwell_us if readout.dwell_us > 0 else described(protocol, "dwellTime")[0]
-    used = readout.samples - readout.discard_pre - readout.discard_post
+    used = readout.kept_count
     if not up + flat + down:  # Without ramp sampling, Siemens' converter leaves all three out.
         flat = used * dwell
     if used * dwell > 1.02 * (up + flat + down):

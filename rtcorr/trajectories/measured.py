@@ -8,14 +8,9 @@ from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, directions, slice_affine, to_device
 from rtcorr.scan.readout import FrameKey, Readout
-from rtcorr.trajectories.columns import MEASURED, Coordinates
+from rtcorr.trajectories.columns import MEASURED
 from rtcorr.trajectories.probes import terms_of
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-    by_step,
-    kept_spans,
-)
+from rtcorr.trajectories.source import Coordinates, Evidence, Shots, by_step
 
 # The RMS distance between the two trajectories, against the nominal one's RMS.
 _SUSPECT, _WRONG = 0.1, 0.5
@@ -32,7 +27,7 @@ class Measured(NamedTuple):
 
 def from_probes_alone(readouts: list[Readout], evidence: Evidence) -> Shots | None:
     """Return shots with no nominal k, for which the probe file's will stand."""
-    samples = sum(span.stop - span.start for span in kept_spans(readouts))
+    samples = sum(readout.kept_count for readout in readouts)
     nominal = Coordinates(np.zeros((samples, 2)), MEASURED)
     return Shots(by_step(readouts), nominal) if evidence.dynamics else None
 

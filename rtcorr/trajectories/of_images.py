@@ -62,9 +62,8 @@ def _phase_encoding(evidence: Evidence) -> tuple[int, float]:
         evidence.warn(
             f"--phase-encoding {options.phase_encoding} is used, though the images' headers say otherwise"
         )
-    stated = PhaseEncoding(
-        direction, *(given.get(key, 0) for key in ("readoutTime_s", "echoSpacing_s", "lines"))
-    )
+    keys = ("readoutTime_s", "echoSpacing_s", "lines")
+    stated = PhaseEncoding(direction, *(given.get(key, 0) for key in keys))
     if options.readout_time_s:
         stated = PhaseEncoding(direction, options.readout_time_s, 0, 0)
     if not (stated.readout_s or stated.spacing_s):
@@ -97,7 +96,7 @@ def _from_side_file(evidence: Evidence) -> tuple[Real, Real]:
     if (table := table[None] if table.ndim == 2 else table).ndim != 3 or not len(table) < table.shape[1] > 8:
         raise InputError(f"the trajectory file has shape {list(table.shape)}; save it as [shot, point, 2]")
     flat = table.reshape(-1, table.shape[2]).astype(np.float64)
-    k = interpret(flat, evidence.protocol, evidence.options, evidence.warn).k.reshape(*table.shape[:2], 2)
+    k = interpret(flat, evidence).k.reshape(*table.shape[:2], 2)
     if are_lines(k) or kind_of(k) == Kind.SPIRAL_IN_OUT:
         raise InputError(
             "the trajectory file does not give each point of k-space one time; for an EPI give "

@@ -69,10 +69,10 @@ class Dynamics:
             )
         pairs = zip(self.coefficients[frame], times_s, strict=True)
         found = [scipy.interpolate.make_interp_spline(self.times_s, values)(own) for values, own in pairs]
-        for shot, phases in enumerate(self.wrapped.phase_rad[frame] if self.wrapped else ()):
-            assert self.wrapped
-            start_rad = np.array([np.interp(times_s[shot][0], self.times_s, phase) for phase in phases])
-            found[shot] += self.wrapped.correction(start_rad, starts_per_m[shot])
+        if self.wrapped:
+            for shot, phases in enumerate(self.wrapped.phase_rad[frame]):
+                start_rad = np.array([np.interp(times_s[shot][0], self.times_s, phase) for phase in phases])
+                found[shot] += self.wrapped.correction(start_rad, starts_per_m[shot])
         return np.concatenate(found)
 
 
@@ -93,7 +93,7 @@ def dynamics_of(
         raise InputError("the probe file's times_s must be four or more rising times; give them in seconds")
     wrapped = None
     leads = ((), ("shot",), ("frame", "shot"))
-    if "coefficients" in arrays:
+    if fitted:
         shapes = [(*lead, len(times_s), terms) for lead in leads for terms in (4, 9, 16, TERMS)]
         coefficients = finite("the probe file's coefficients", read("coefficients", *shapes))
     else:

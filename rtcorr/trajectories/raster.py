@@ -5,6 +5,7 @@ import scipy
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import InputError
+from rtcorr.trajectories.columns import check_finite
 from rtcorr.trajectories.source import Evidence
 
 # GE's, Philips' and Siemens'.
@@ -15,8 +16,7 @@ FEWEST_POINTS = 16
 def on_samples(table: Real, samples: int, last_kept: int, dwell_us: float, evidence: Evidence) -> Real:
     """Return table[shot, point, column] at a shot's samples. Its first point is at the first sample."""
     points, given_us = table.shape[1], evidence.options.trajectory_raster_us
-    if not np.isfinite(table).all():
-        raise InputError("the trajectory holds NaN or infinite values; export it again")
+    check_finite(table)
     if not 1e-2 < dwell_us < 1e4:
         raise InputError(
             "the readouts have no usable sample_time_us to interpolate the trajectory to; set it"

@@ -4,8 +4,8 @@ import numpy as np
 
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.readout import Readout
-from rtcorr.trajectories.columns import FROM_SEQUENCE, Coordinates
-from rtcorr.trajectories.source import Evidence, Shots, by_step, kept_spans
+from rtcorr.trajectories.columns import FROM_SEQUENCE
+from rtcorr.trajectories.source import Coordinates, Evidence, Shots, by_step
 
 COLUMNS = 3
 """kx and ky in cycles/FOV, and the time in seconds from the echo: from TE, or from the spin echo."""
@@ -22,10 +22,7 @@ def from_sequence(readouts: list[Readout], evidence: Evidence) -> Shots | None:
     shots = by_step(readouts)
     if any(readout.columns < COLUMNS for readout in readouts):
         raise InputError("the readouts did not fit their sequence; give the right one with --sequence")
-    kept = (
-        r.trajectory[span, :COLUMNS] for shot in shots for r, span in zip(shot, kept_spans(shot), strict=True)
-    )
-    columns = np.concatenate(list(kept)).astype(np.float64)
+    columns = np.concatenate([r.trajectory[r.kept, :COLUMNS] for shot in shots for r in shot], dtype=float)
     if not np.isfinite(columns).all():
         raise InputError("the trajectory holds NaN or infinite values; give the sequence again")
     return Shots(shots, Coordinates(columns[:, :2], FROM_SEQUENCE, times_s=columns[:, 2]))

@@ -8,12 +8,7 @@ from rtcorr.scan.limits import TRAJECTORY_COLUMNS
 from rtcorr.scan.readout import Readout
 from rtcorr.trajectories.columns import interpret
 from rtcorr.trajectories.raster import FEWEST_POINTS, on_samples
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-    by_step,
-    kept_samples,
-)
+from rtcorr.trajectories.source import Evidence, Shots, by_step, kept_samples
 
 
 def from_side_file(readouts: list[Readout], evidence: Evidence) -> Shots | None:
@@ -29,16 +24,7 @@ def from_side_file(readouts: list[Readout], evidence: Evidence) -> Shots | None:
         points = _on_raster(evidence.side_file, len(shots), total)
         table = on_samples(points, total, int(kept.max(initial=0)), readouts[0].dwell_us, evidence)
     table = table[rows][:, kept] if table.shape[1] == total else table[rows]
-    return Shots(
-        shots,
-        interpret(
-            np.vstack(list(table)),
-            evidence.protocol,
-            evidence.options,
-            evidence.warn,
-            calibration=readouts[0].auxiliary,
-        ),
-    )
+    return Shots(shots, interpret(np.vstack(list(table)), evidence, calibration=readouts[0].auxiliary))
 
 
 def _by_shot(array: Array, shots: int, lengths: tuple[int, ...]) -> Real | None:

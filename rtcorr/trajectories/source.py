@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from rtcorr.runtime.arrays import Array
+from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
-from rtcorr.trajectories.columns import Coordinates
 from rtcorr.trajectories.girf import Girf
 from rtcorr.trajectories.options import TrajectoryOptions
 from rtcorr.trajectories.probes import Dynamics
@@ -37,6 +36,24 @@ class Evidence:
     def measured(self) -> bool:
         """Whether the fields were measured during the readouts."""
         return self.dynamics is not None or self.options.measured_columns
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Coordinates:
+    """What a source knows of each kept sample of a frame, shot after shot."""
+
+    k: Real
+    """Shape (sample, 2), in cycles/FOV."""
+    units: str
+    """What the file had."""
+    density: Real | None = None
+    """In (cycles/FOV)²."""
+    k0_rad: Real | None = None
+    """A phase that the samples carry."""
+    harmonics: Real | None = None
+    """A field camera's terms, shape (sample, 20). The first order is NaN if it was not given."""
+    times_s: Real | None = None
+    """From the echo, if the source knows them."""
 
 
 @dataclass(frozen=True, eq=False)

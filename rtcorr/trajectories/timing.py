@@ -6,10 +6,7 @@ import scipy
 from rtcorr.runtime.arrays import Int, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.trajectories.kind import Kind, are_lines
-from rtcorr.trajectories.source import (
-    Evidence,
-    Shots,
-)
+from rtcorr.trajectories.source import Evidence, Shots
 
 _FASTEST_TSE_S = 2e-3
 

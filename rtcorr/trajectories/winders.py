@@ -6,8 +6,7 @@ import numpy as np
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan.readout import Readout
-from rtcorr.trajectories.columns import Coordinates
-from rtcorr.trajectories.source import Shots
+from rtcorr.trajectories.source import Coordinates, Shots
 
 # The fraction of the largest radius that counts as the edge of k-space.
 _EDGE = 0.9

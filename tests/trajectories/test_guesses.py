@@ -68,7 +68,7 @@ def test_a_low_resolution_calibration_may_be_oversampled():
 
 def third_column(k, column, **options):
     said, table = [], np.dstack([k / N, np.broadcast_to(column, k.shape[:2])]).reshape(-1, 3)
-    return interpret(table, PROTOCOL, Settings(**options), said.append).density, said
+    return interpret(table, Evidence(PROTOCOL, Settings(**options), said.append)).density, said
 
 
 @pytest.mark.parametrize(
