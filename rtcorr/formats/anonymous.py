@@ -72,9 +72,8 @@ def _kept(parent: Element, prefix: str) -> Iterator[Element]:
 def anonymous_blocks(scan: Scan) -> Iterator[list[Readout]]:
     """Yield the readouts with no measurement ID or free fields, timed from the first of the images."""
     heads = (head for _, packed in scan.heads() for head in np.frombuffer(packed, HEAD))
-    start = min(
-        (h["acquisition_time_stamp"] for h in heads if not is_auxiliary(int(h["flags"]))), default=None
-    )
+    of_images = (head for head in heads if not is_auxiliary(int(head["flags"])))
+    start = min((head["acquisition_time_stamp"] for head in of_images), default=None)
     for block in scan.blocks():
         clean = np.frombuffer(bytearray().join(readout.head for readout in block), HEAD)
         for name in ("measurement_uid", "user_int", "user_float"):

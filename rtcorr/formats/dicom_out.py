@@ -13,13 +13,13 @@ from pydicom.dataset import Dataset, FileMetaDataset
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.errors import StreamError
+from rtcorr.scan.geometry import FLIP
 
 LARGEST = 32767
 """Some readers take the pixels as signed."""
 
 # The first volume's brightest voxel gets a quarter of the range, which leaves later ones room.
 _FIRST_PEAK = 8192
-_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0])
 _CSA_TYPE_CODES = {"US": 10, "IS": 6, "FD": 4, "UN": 0}
 # Attributes that an MR image must have, but may leave empty. RT-Cloud fails on an empty EchoTime.
 _UNKNOWN = (
@@ -54,9 +54,8 @@ class DicomSeries:
         steps_mm, corner_mm = _geometry(affine, rows)
         normal = _normal(steps_mm)
         normal *= np.sign(normal @ steps_mm[:, 2])
-        if (count - 1) * np.linalg.norm(np.cross(normal, steps_mm[:, 2])) > 0.1 * np.linalg.norm(
-            steps_mm[:, 0]
-        ):
+        shear_mm = (count - 1) * np.linalg.norm(np.cross(normal, steps_mm[:, 2]))
+        if shear_mm > 0.1 * np.linalg.norm(steps_mm[:, 0]):
             raise StreamError(
                 "the slices are shifted against each other, which a mosaic cannot say; use dicom-slices"
             )
@@ -85,9 +84,8 @@ class DicomSeries:
         csa.add_new(0x18, "CS", "MR")
         csa.add_new(0x20, "OB", _csa_header({"MrPhoenixProtocol": ("UN", [protocol])}))
         # The stated corner is that of the whole mosaic, were it centred on the first slice.
-        return _file(
-            image, picture, corner_mm - steps_mm[:, :2] @ (columns, rows) * (side - 1) / 2, index + 1
-        )
+        corner_mm = corner_mm - steps_mm[:, :2] @ (columns, rows) * (side - 1) / 2
+        return _file(image, picture, corner_mm, index + 1)
 
     def slices(
         self, pictures: NDArray[np.uint16], affine: Real, index: int, period_s: float | None, note: str
@@ -124,9 +122,8 @@ class DicomSeries:
         image.ScanningSequence, image.SequenceVariant, image.MRAcquisitionType = "RM", "NONE", "2D"
         image.RepetitionTime = _decimals([1e3 * period_s]) if period_s else None
         image.PixelSpacing = _decimals(sizes_mm[1::-1])
-        image.SliceThickness = image.SpacingBetweenSlices = _decimals(
-            [abs(float(_normal(steps_mm) @ steps_mm[:, 2]))]
-        )
+        spacing_mm = abs(float(_normal(steps_mm) @ steps_mm[:, 2]))
+        image.SliceThickness = image.SpacingBetweenSlices = _decimals([spacing_mm])
         image.ImageOrientationPatient = _decimals((steps_mm / sizes_mm).T[:2].ravel())
         image.SamplesPerPixel, image.PhotometricInterpretation = 1, "MONOCHROME2"
         image.BitsAllocated, image.BitsStored, image.HighBit, image.PixelRepresentation = 16, 16, 15, 0
@@ -136,7 +133,8 @@ class DicomSeries:
 
 def _geometry(affine: Real, rows: int) -> tuple[Real, Real]:
     """Return, in LPS, the steps along a row, down a column and to the next slice, and the top left pixel."""
-    return _RAS_TO_LPS @ affine[:3, :3] * (1, -1, 1), _RAS_TO_LPS @ affine[:3] @ (0, rows - 1, 0, 1)
+    to_lps = (FLIP @ affine)[:3]
+    return to_lps[:, :3] * (1, -1, 1), to_lps @ (0, rows - 1, 0, 1)
 
 
 def _normal(steps_mm: Real) -> Real:

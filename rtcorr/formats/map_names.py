@@ -66,8 +66,8 @@ class MapName:
             scan = re.sub(r"(^|_)(part|echo)-[^_]+", "", name)
             return cls(path, scan, _PARTS[part[1]] if part else None, float(echo[1]) if echo else None, True)
         found = _DCM2NIIX.fullmatch(name)
-        if by_dcm2niix := bool(found and (found["part"] or found["echo"])):
-            assert found
+        by_dcm2niix = bool(found and (found["part"] or found["echo"]))
+        if found and by_dcm2niix:
             scan = found["scan"] + (found["repeat"] or "")
         elif found := _BIDS_SUFFIX.fullmatch(name):
             scan = found["scan"]

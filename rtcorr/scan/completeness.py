@@ -61,9 +61,8 @@ class Completeness:
 
     def _check_slices(self, slices: int) -> None:
         if slices < (declared := self._protocol.declared("slice") or 0):
-            hint = f"give --multiband {declared // slices} with single-band scans, or " * (
-                self._protocol.epi and declared % slices == 0
-            )
+            multiband = self._protocol.epi and declared % slices == 0
+            hint = f"give --multiband {declared // slices} with single-band scans, or " if multiband else ""
             self._warn(
                 f"the header declares {declared} slices, but only {slices} came, and a declared slice that "
                 f"never comes is left out; {hint}check the converter"

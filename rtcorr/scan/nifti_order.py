@@ -19,9 +19,8 @@ class NiftiOrder:
         """Return a text with ``slice K`` for ``slice counter N``, and ``volume V`` for ``repetition N``."""
 
         def name(match: re.Match[str]) -> str:
-            word, counters = (
-                ("volume", self.repetitions) if match[1] == "repetition" else ("slice", self.slices)
-            )
+            word = "volume" if match[1] == "repetition" else "slice"
+            counters = self.repetitions if word == "volume" else self.slices
             return f"{word} {counters.index(int(match[2]))}" if int(match[2]) in counters else match[0]
 
         return re.sub(r"(repetition|slice counter) (\d+)", name, text)

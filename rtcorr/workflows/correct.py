@@ -16,13 +16,13 @@ from rtcorr.pipeline.work import Result, Sink
 from rtcorr.runtime.arrays import Array
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.counters import VolumeCounter
+from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Image
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol, same_examination
 from rtcorr.scan.readout import NO_IMAGES, Readout
 from rtcorr.scan.volumes import volume_of
-from rtcorr.workflows.mapping import first_repetition
 
 
 def check_examination(setup: Setup, protocol: Protocol, warn: Warn) -> None:
@@ -72,6 +72,21 @@ class LatestPlans:
         protocol = self._run.protocol
         facts = (protocol.frequency_hz, protocol.examination)
         return FieldMap(field.data, magnitude > 0, field.affine, magnitude, *facts, shim=protocol.shim)
+
+
+def first_repetition(
+    blocks: Iterable[list[Readout]], protocol: Protocol
+) -> tuple[list[Frame], list[Readout]]:
+    """Return the frames of a scan's first repetition, and all readouts that it took to find them."""
+    frames, others, intake = list[Frame](), list[Readout](), Intake(protocol)
+    for block in blocks:
+        others += block
+        frames += intake.add(block)
+        if frames and frames[-1].key.repetition != frames[0].key.repetition:
+            break
+    else:
+        frames += intake.finish()
+    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 
 def first_volume(scan: Scan, run: RunContext, *sinks: Sink) -> tuple[list[Result], Intake]:

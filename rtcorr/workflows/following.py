@@ -17,7 +17,7 @@ from rtcorr.pipeline.setup import once
 from rtcorr.runtime.errors import InputError, NoAnswerError, StreamError, printable
 from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.stream.sender import Sender
-from rtcorr.workflows.scans import finite
+from rtcorr.workflows.scans import without_nans
 from rtcorr.workflows.sending import Sending
 from rtcorr.workflows.sending_series import is_epi, send_series
 
@@ -99,9 +99,8 @@ class _Stream:
         # In parts, so that the service can start on the first while the others are packed.
         for start in range(0, len(planes), _SLICES_AT_ONCE):
             part = planes[start : start + _SLICES_AT_ONCE]
-            self._sender.send(
-                [r for plane in part for r in self._encode(plane, finite(plane.pixels, self._warn))]
-            )
+            encoded = (self._encode(plane, without_nans(plane.pixels, self._warn)) for plane in part)
+            self._sender.send([readout for readouts in encoded for readout in readouts])
 
     @property
     def started(self) -> bool:
@@ -136,12 +135,8 @@ class Follower:
     def __init__(
         self, folder: Path, sending: Sending, tell: Callable[[str], None], fail: Callable[[str], None]
     ) -> None:
-        self._arrivals, self._sending, self._tell, self._fail = (
-            Arrivals(folder, sending.warn),
-            sending,
-            tell,
-            fail,
-        )
+        self._arrivals = Arrivals(folder, sending.warn)
+        self._sending, self._tell, self._fail = sending, tell, fail
         # Series go out in the order in which they began, so that each run gets the map from before it.
         self._queue: dict[str, _Stream | _Gathered] = {}
         self._gathered: dict[str, _Gathered] = {}

@@ -55,9 +55,8 @@ def correct(
             settings = Given(read | flags, read.keys() - flags.keys())
             paths = correct_to_files(_path(path), outputs, settings, said.append)[0]
             image = _in_memory(paths[0])
-            image.extra.update(
-                {stem(other)[len(stem(first)) + 1 :]: _in_memory(other) for other in paths[1:]}
-            )
+            for other in paths[1:]:
+                image.extra[stem(other).removeprefix(f"{stem(first)}_")] = _in_memory(other)
     except OSError as error:
         raise InputError(explain(error)) from error
     # They were found on any thread, where they could not point at the caller.

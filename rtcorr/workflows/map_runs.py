@@ -47,11 +47,8 @@ def map_readouts(fieldmap: FieldMap) -> list[Readout]:
 def map_from_run(protocol: Protocol, blocks: Iterable[list[Readout]], warn: Warn) -> FieldMap:
     """Return the map that such a run holds."""
     images: list[Image] = []
-    correct_blocks(
-        blocks,
-        Setup(Settings.model_validate({})).for_run(protocol, warn),
-        lambda result: images.append(result.image),
-    )
+    run = Setup(Settings.model_validate({})).for_run(protocol, warn)
+    correct_blocks(blocks, run, lambda result: images.append(result.image))
     layers = [[image for image in images if image.echo == echo and image.complete] for echo in range(3)]
     if not (protocol.magnitudes and {len(layer) for layer in layers} == {protocol.declared("slice")}):
         raise InputError("it lacks some slices of its magnitude, field or mask; send it again")

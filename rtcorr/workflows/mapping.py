@@ -23,33 +23,18 @@ from rtcorr.runtime.arrays import Array, Bool, Complex, Real, phasor
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.frame import Frame
 from rtcorr.scan.geometry import Warn, slice_affine, stack
-from rtcorr.scan.intake import Intake
 from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.readout import REVERSE, Readout
 from rtcorr.trajectories.header_lines import centred_like
 from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.trajectory import Trajectory
+from rtcorr.workflows.correct import first_repetition
 
 # The coils' images are kept at about this many pixels across.
 _COIL_PIXELS = 32
 _LEAST_COHERENCE = 0.4
 # A shimmed head's field has a deviation of some 20 to 30 Hz.
 _NOISY_HZ, _USELESS_HZ = 10.0, 30.0
-
-
-def first_repetition(
-    blocks: Iterable[list[Readout]], protocol: Protocol
-) -> tuple[list[Frame], list[Readout]]:
-    """Return the frames of a scan's first repetition, and all readouts that it took to find them."""
-    frames, others, intake = list[Frame](), list[Readout](), Intake(protocol)
-    for block in blocks:
-        others += block
-        frames += intake.add(block)
-        if frames and frames[-1].key.repetition != frames[0].key.repetition:
-            break
-    else:
-        frames += intake.finish()
-    return [frame for frame in frames if frame.key.repetition == frames[0].key.repetition], others
 
 
 def mapping_setup(settings: Settings, trajectory: Array | None = None) -> Setup:
@@ -141,9 +126,8 @@ def map_from_echoes(
                 "the mapping scan's phase is noise; check the RF and the coil's plugs, and repeat the scan"
             )
         if opposed.any() and len(echoes) > 2:
-            products[opposed] *= np.exp(
-                -1j * _polarity_phase_rad(products, delays_s, opposed, known, spacing)
-            )
+            polarity_rad = _polarity_phase_rad(products, delays_s, opposed, known, spacing)
+            products[opposed] *= np.exp(-1j * polarity_rad)
         measured = estimation.frequency_hz(list(products), delays_s, known, spacing)
         noise_hz = measure_noise_hz(measured, known, spacing)
         how, stiffness = settings.fieldmap_smoothing, max(stiffness_for(noise_hz), estimation.STIFFNESS)
@@ -173,12 +157,8 @@ def _share_centre(frames: list[Frame]) -> None:
 
 def _opposed(echoes: list[Trajectory]) -> Bool:
     """Return which of a Cartesian scan's later echoes are read against the first one's direction."""
-    backward = np.array(
-        [
-            e.kind == Kind.CARTESIAN and e.sampling.k[e.sampling.shape[1] - 1, 0] < e.sampling.k[0, 0]
-            for e in echoes
-        ]
-    )
+    first_lines = [echo.sampling.k[: echo.sampling.shape[1], 0] for echo in echoes]
+    backward = np.array([kx[-1] < kx[0] for kx in first_lines]) & [e.kind == Kind.CARTESIAN for e in echoes]
     return np.asarray(backward[1:] != backward[0])
 
 

@@ -30,8 +30,8 @@ from rtcorr.scan.roles import PAIR_VOLUMES
 from rtcorr.scan.volumes import VolumeBuilder
 from rtcorr.trajectories.kind import Kind
 from rtcorr.trajectories.trajectory import Trajectory
-from rtcorr.workflows.correct import correct_blocks
-from rtcorr.workflows.mapping import first_repetition, mapping_setup
+from rtcorr.workflows.correct import correct_blocks, first_repetition
+from rtcorr.workflows.mapping import mapping_setup
 from rtcorr.workflows.scans import ImageScan, open_scan
 from rtcorr.workflows.sequences import for_other_scan
 

@@ -91,7 +91,7 @@ class ImageScan:
         for plane in planes:
             slices.setdefault((plane.echo, plane.slice), {})[plane.part] = plane
         for parts in slices.values():
-            values = {name: finite(plane.pixels, self._warn) for name, plane in parts.items()}
+            values = {name: without_nans(plane.pixels, self._warn) for name, plane in parts.items()}
             if not self._complex and "magnitude" in parts:
                 yield parts["magnitude"], values["magnitude"]
             elif parts.keys() >= {"real", "imaginary"}:
@@ -100,7 +100,7 @@ class ImageScan:
                 yield parts["magnitude"], values["magnitude"] * np.exp(1j * self._radians(values["phase"]))
 
 
-def finite(pixels: Real, warn: Warn) -> Real:
+def without_nans(pixels: Real, warn: Warn) -> Real:
     """Return pixels with zeros for those that are no numbers, as some programs write outside their mask."""
     if np.isfinite(pixels.sum()):
         return pixels

@@ -15,7 +15,7 @@ from rtcorr.trajectories.options import TrajectoryOptions
 PLACEHOLDER = "a Pulseq scan's header and counters are placeholders; give its .seq with --sequence"
 _OPTIONS = ("sequence", "sequence_axes", "trajectory")
 
-Options = TypeVar("Options", bound=TrajectoryOptions)
+AnyOptions = TypeVar("AnyOptions", bound=TrajectoryOptions)
 
 
 def open_sequenced(path: Path, settings: Mapping[str, Any], warn: Warn, *, required: bool = True) -> Scan:
@@ -51,7 +51,7 @@ def no_sequence(clues: choice.Clues, folder: Path | None) -> InputError:
     )
 
 
-def for_other_scan(settings: Options) -> Options:
+def for_other_scan(settings: AnyOptions) -> AnyOptions:
     """Return a scan's settings for another, such as its mapping scan, whose sequence may lie with its own."""
     given = settings.sequence
     return settings.model_copy(update={"sequence": given.parent if given and not given.is_dir() else given})

@@ -74,9 +74,7 @@ class _Series:
         self._mean, self.white = float(self._inside.mean()), float(np.percentile(self._inside, 99.5))
         self._first, self._affine, self.fit = first, affine, RunningFit(first)
         self._pose: Real | None = None
-        self.kept: deque[tuple[int, Real]] = deque(
-            maxlen=min(max(_KEPT_BYTES // first.nbytes, 2), _KEPT_ROWS)
-        )
+        self.kept = deque[tuple[int, Real]](maxlen=min(max(_KEPT_BYTES // first.nbytes, 2), _KEPT_ROWS))
 
     @cached_property
     def _tracker(self) -> MotionTracker:

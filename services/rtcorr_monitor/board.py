@@ -75,9 +75,8 @@ class Board:
         if isinstance(event, Image):
             pictured = self.view.pictured
             kept = {*list(self.previews)[-_KEPT_PREVIEWS:], pictured and pictured.id}
-            self.previews = {run: old for run, old in self.previews.items() if run in kept} | {
-                event.run: event
-            }
+            recent = {run: old for run, old in self.previews.items() if run in kept}
+            self.previews = recent | {event.run: event}
 
     def _take_volume(self, event: Image | Run) -> None:
         view = self._history.take(event, time.monotonic())

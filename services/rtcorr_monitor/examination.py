@@ -98,8 +98,7 @@ def _events(task: Task | None, run: Run | None) -> Line:
     if run and run.role == Role.FUNCTIONAL:
         if not run.repetition_time_s:
             return Line("Task", f"{text}; not used, since the run has no TR", True)
-        if (run.repetitions or 0) > 1 and task.onsets_s.min() >= (
-            run.repetitions or 0
-        ) * run.repetition_time_s:
+        volumes = run.repetitions or 0
+        if volumes > 1 and task.onsets_s.min() >= volumes * run.repetition_time_s:
             return Line("Task", f"{text}; all after this run's end. Are they in seconds?", True)
     return Line("Task", text)

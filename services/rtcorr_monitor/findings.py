@@ -119,9 +119,8 @@ def _measured(measures: Measures, limit_mm: float) -> list[Finding]:
     if measures.latest.complete and measures.mask.any() and not known[-1]:
         spoilt.append(f"The head cannot be found in volume {measures.number}. Look at the images.")
     if fd_mm.max() > limit_mm and steps_mm:
-        moved = (
-            f"The head moved {max(steps_mm):.1f} mm at volume {measured[recent[np.argmax(steps_mm)]]:.0f}."
-        )
+        step_mm, number = max(steps_mm), measured[recent[np.argmax(steps_mm)]]
+        moved = f"The head moved {step_mm:.1f} mm at volume {number:.0f}."
         spoilt.append(f"{moved} Remind the subject to lie still.")
     elif len(dvars) > 5 and dvars.max() > _SPIKE * np.nanmedian([*series["dvars"], dvars.max()]) > 0:
         number = numbers[dvars.argmax()]
@@ -129,10 +128,8 @@ def _measured(measures: Measures, limit_mm: float) -> list[Finding]:
     if len(poses) and (away_mm := _distance_mm(poses[-1] - poses[0])) > _CREEP * limit_mm:
         spoilt.append(f"The head is {away_mm:.1f} mm from where it began. Check the padding.")
     if incomplete := measures.incomplete:
-        latest = (
-            f"The latest is volume {measures.last_incomplete}. Check the scanner's link and the converter."
-        )
-        spoilt.append(f"Incomplete volumes: {incomplete}. {latest}")
+        latest = f"Incomplete volumes: {incomplete}. The latest is volume {measures.last_incomplete}."
+        spoilt.append(f"{latest} Check the scanner's link and the converter.")
     if lost := measures.lost:
         spoilt.append(f"Volumes that did not reach this page: {lost}. The recording may still hold them.")
     found = [(Harm.SPOILT_VOLUMES, text) for text in spoilt]

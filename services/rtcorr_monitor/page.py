@@ -44,13 +44,8 @@ class Page:
         styled = [*self._texts.values(), self._slices.mode]
         for widget in styled:
             widget.stylesheets = [_TEXTS["status.css"]]
-        for root in (
-            *styled,
-            self._slices.mosaic,
-            *self._correction.panels,
-            *self._courses.plots,
-            self._pulse,
-        ):
+        plots = [self._slices.mosaic, *self._correction.panels, *self._courses.plots]
+        for root in (*styled, *plots, self._pulse):
             document.add_root(root)
         document.title, document.template = "rtcorr", _TEXTS["page.html"]
         document.config.update(reconnect_session=False, notify_connection_status=False)
@@ -81,13 +76,12 @@ class Page:
         status = assess(view, board.silent_s, now_s, board.options.motion_limit_mm)
         facts = examination.facts(view, board.task, now_s)
         scans = examination.scans(view, status.state)
+        earlier = view.measures and view.pictured is not view.run
         markup = {
             "status": _MACROS.status_line(status),
             "warnings": _MACROS.warnings(status.warnings),
             "examination": _MACROS.examination(facts, scans),
-            "earlier": _MACROS.earlier(view.pictured)
-            if view.measures and view.pictured is not view.run
-            else "",
+            "earlier": _MACROS.earlier(view.pictured) if earlier else "",
         }
         for name, text in markup.items():
             self._texts[name].text = str(text)

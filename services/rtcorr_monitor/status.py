@@ -50,10 +50,8 @@ def assess(view: View, silent_s: float, now_s: float, motion_limit_mm: float) ->
             state = "failed"
     if silent_s > _SILENT_S:
         state = "disconnected"
-        warnings.insert(
-            0, "The service does not answer. Check that it runs; this page will pick it up again."
-        )
-    elif delay:
+        delay = "The service does not answer. Check that it runs; this page will pick it up again."
+    if delay:
         warnings.insert(0, delay)
     if view.fault:
         warnings.insert(0, f"The dashboard may be out of date: {view.fault}.")
@@ -91,9 +89,8 @@ def _state(
     if quiet_s > 2 * period_s + 0.5:
         if measures.number + 1 == run.repetitions:  # Only the sender's goodbye is missing.
             return "waiting", None
-        return "interrupted" if quiet_s > max(
-            _STOPPED_PERIODS * period_s, _LEAST_STOPPED_S
-        ) else "late", overdue
+        stopped = quiet_s > max(_STOPPED_PERIODS * period_s, _LEAST_STOPPED_S)
+        return "interrupted" if stopped else "late", overdue
     if (late_s := measures.series["latency_ms"][-1] / 1e3) > period_s:
         return "late", f"Images are {late_s:.1f} s behind the scanner, which is more than one TR."
     if behind_s > 2 * period_s + 1:

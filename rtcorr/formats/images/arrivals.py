@@ -62,12 +62,11 @@ class Arrivals:
             self._list(folder)
         until_s = time.monotonic() + _TURN_S
         for _ in range(len(self._turns) - 1):
-            self._turns.rotate()
-            if time.monotonic() < until_s and self._turns[0] not in self._busy:
-                self._list(self._turns[0])
-            elif time.monotonic() >= until_s:
-                self._turns.rotate(-1)
+            if time.monotonic() >= until_s:
                 break
+            self._turns.rotate()
+            if self._turns[0] not in self._busy:
+                self._list(self._turns[0])
         found = [arrival for path in list(self._unread) if (arrival := self._try(path))]
         if found and self._old:
             found += self._earlier_files(found[0])
@@ -116,21 +115,15 @@ class Arrivals:
 
     def _earlier_files(self, first: Arrival) -> Iterator[Arrival]:
         """Yield what the first series had before the start: the newest old files, up to another scan's."""
-        beside = [
-            (stamp, path)
-            for path in self._old
-            if path.parent == first.path.parent and (stamp := _stamp(path))
-        ]
+        beside = [(stamp, p) for p in self._old if p.parent == first.path.parent and (stamp := _stamp(p))]
         self._old = []
         for _, path in sorted(beside, reverse=True):
             with suppress(InputError):
                 series, planes = read_image_file(path)
+                adjacent = abs((series.number or 0) - (first.series.number or 0)) == 1
                 if series.key == first.series.key:
                     yield Arrival(path, series, planes)
-                elif (
-                    abs((series.number or 0) - (first.series.number or 0)) != 1
-                    or series.parts == first.series.parts
-                ):
+                elif not adjacent or series.parts == first.series.parts:
                     return
 
 

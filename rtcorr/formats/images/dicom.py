@@ -47,10 +47,8 @@ def read_dicom(path: Path) -> tuple[Series, list[StoredPlane], str]:
     limits.check("has a number of slices that", slices or 0, limits.SLICES)
     limits.check("has an echo whose number", max(plane.echo for plane in planes) + 1, limits.ECHOES)
 
-    sidecar = dicom_sidecar.sidecar_of(tags, (columns, rows))
     # The frames of a map and of its magnitude may share a file.
-    if of_map := next(filter(dicom_sidecar.is_map, frames), None):
-        sidecar = dicom_sidecar.sidecar_of(of_map, (columns, rows))
+    sidecar = dicom_sidecar.sidecar_of(next(filter(dicom_sidecar.is_map, frames), tags), (columns, rows))
     # A localizer has three stacks in one series, and GE's alternating scan two directions.
     stack = int(np.abs(planes[0].affine[:3, 2]).argmax()), ge.is_reversed(tags)
     scan = [tags.text(tag) for tag in ("SeriesInstanceUID", "SeriesNumber", "SeriesTime")]
@@ -67,10 +65,9 @@ def read_dicom(path: Path) -> tuple[Series, list[StoredPlane], str]:
         parts=frozenset(plane.part for plane in planes),
     )
     # Some anonymisers give all files one UID.
-    copy = series_key(
-        tags.text("SOPInstanceUID"), planes[0].instance, planes[0].place, planes[0].affine.tolist()
-    )
-    return series, planes, copy
+    first = planes[0]
+    digest = series_key(tags.text("SOPInstanceUID"), first.instance, first.place, first.affine.tolist())
+    return series, planes, digest
 
 
 def _pictures(path: Path, header: Header, count: int) -> list[Picture]:
@@ -79,13 +76,8 @@ def _pictures(path: Path, header: Header, count: int) -> list[Picture]:
     if tags.count("SamplesPerPixel", "H") > 1:
         raise ForeignFileError("is a colour picture; give the scan's own images")
     size = rows * columns * bits // 8
-    frames = tags.count("NumberOfFrames") or 1
-    if (
-        bits not in (8, 16, 32)
-        or not size
-        or frames != count
-        or not 0 <= header.pixel_bytes - count * size <= 1
-    ):
+    frames, padding = tags.count("NumberOfFrames") or 1, header.pixel_bytes - count * size
+    if bits not in (8, 16, 32) or not size or frames != count or padding not in (0, 1):
         raise InputError("has a header that does not fit its pixels; export it again")
     dtype = f"<{'i' if tags.count('PixelRepresentation', 'H') else 'u'}{bits // 8}"
     spare = max(bits - (tags.count("BitsStored", "H") or bits), 0)
@@ -185,10 +177,8 @@ def _slice_in_stack(tags: Tags) -> tuple[int, int] | None:
 
 def _windows(picture: Picture, count: int, down: int, across: int) -> list[tuple[slice, slice]]:
     """Return where a mosaic's tiles are. They fill it row by row."""
-    (rows, spare_rows), (columns, spare_columns) = (
-        divmod(picture.shape[0], down),
-        divmod(picture.shape[1], across),
-    )
+    rows, spare_rows = divmod(picture.shape[0], down)
+    columns, spare_columns = divmod(picture.shape[1], across)
     if spare_rows or spare_columns:
         raise InputError("is a mosaic whose size does not fit its number of slices; export it again")
     corners = (divmod(n, across) for n in range(count))
@@ -224,10 +214,8 @@ def _uih_tiles(tags: Tags, picture: Picture) -> list[StoredPlane]:
     tiles = [tags.with_groups(item) for item in tags.items(_UIH_TILES)]
     across = math.ceil(math.sqrt(len(tiles)))
     windows = _windows(picture, len(tiles), math.ceil(len(tiles) / across), across)
-    planes = [
-        replace(
-            _plane(tile, picture), window=window, affine=plane_affine(*_geometry(tile), windows[0][0].stop)
-        )
-        for tile, window in zip(tiles, windows, strict=True)
-    ]
+    planes = []
+    for tile, window in zip(tiles, windows, strict=True):
+        affine = plane_affine(*_geometry(tile), windows[0][0].stop)
+        planes.append(replace(_plane(tile, picture), window=window, affine=affine))
     return in_order(stacked(planes))

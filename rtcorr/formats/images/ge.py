@@ -60,9 +60,8 @@ def is_reversed(tags: Tags) -> bool:
 def encodes_forward(tags: Tags) -> bool | None:
     """Return whether phase encoding runs with the stored rows or columns."""
     order = tags.text("RectilinearPhaseEncodeReordering")
-    forward = {"LINEAR": False, "REVERSE_LINEAR": True}.get(
-        order, _forward_by_user_data(tags.raw(_USER_DATA))
-    )
+    by_order = {"LINEAR": False, "REVERSE_LINEAR": True}
+    forward = by_order.get(order, _forward_by_user_data(tags.raw(_USER_DATA)))
     return None if forward is None else forward != is_reversed(tags)
 
 

@@ -115,9 +115,8 @@ def _parse(text: str) -> tuple[dict[str, Any], Array]:
         general, images = parse_PAR_header(io.StringIO(text, newline=None))
     except Exception:  # nibabel raises many kinds, and may quote the file.
         raise InputError("is not a PAR of version 4 to 4.2 as Philips writes it; export it again") from None
-    if not len(images) or not all(
-        np.isfinite(images[n]).all() for n in images.dtype.names if images[n].dtype.kind == "f"
-    ):
+    numbers = (images[name] for name in images.dtype.names if images[name].dtype.kind == "f")
+    if not len(images) or not all(np.isfinite(values).all() for values in numbers):
         raise InputError("lists no valid images; export it again")
     return general, images
 
@@ -145,7 +144,7 @@ def _geometry(general: dict[str, Any], images: Array) -> tuple[Real, Real]:
         raise InputError("has slices that are not parallel; give a scan with one stack of slices")
     angles_deg = angles_deg[0]
     # The stack's own figures have more digits, but the real-time export leaves them at 0.
-    if np.any(general["angulation"]) or np.any(middle_mm := general["off_center"]):
+    if np.any(general["angulation"]) or np.any(general["off_center"]):
         angles_deg, middle_mm = general["angulation"], general["off_center"]
         # Some versions list the images' centres as rl, ap, fh, against their own legend.
         orders = (centres_mm, centres_mm[:, [1, 2, 0]])

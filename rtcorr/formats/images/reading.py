@@ -106,9 +106,7 @@ def image_files(folder: Path) -> Iterator[Path]:
     """Yield the files under a folder that are worth reading: no hidden one, no index, and no REC."""
     for parent, folders, names in os.walk(folder):
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for name in sorted(names):
-            if is_worth_reading(name):
-                yield Path(parent, name)
+        yield from (Path(parent, name) for name in sorted(names) if is_worth_reading(name))
 
 
 def is_worth_reading(name: str) -> bool:

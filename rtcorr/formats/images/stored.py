@@ -12,11 +12,11 @@ from rtcorr.formats.images.planes import Part, Plane, UnfinishedFileError
 from rtcorr.runtime.arrays import Array, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
+from rtcorr.scan.geometry import FLIP
 
 FILE_BYTES = 2048 * limits.MIB
 # Headers round positions to far less than this.
 _SAME_PLACE_MM = 0.05
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 class Picture(NamedTuple):
@@ -88,7 +88,7 @@ def plane_affine(steps_mm: Real, corner_mm: Real, rows: int) -> Real:
     affine = np.eye(4)
     affine[:3, :3] = steps_mm * (1, -1, 1)
     affine[:3, 3] = corner_mm + (rows - 1) * steps_mm[:, 1]
-    return np.asarray(_LPS_TO_RAS @ affine)
+    return np.asarray(FLIP @ affine)
 
 
 def stack_positions(affines: Sequence[Real]) -> tuple[list[int], list[Real]]:

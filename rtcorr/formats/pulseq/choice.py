@@ -29,9 +29,8 @@ class Clues:
         root, signature, file = header_tree(xml), "", ""
         for parameter in root.findall("userParameters/userParameterString"):
             name, value = (parameter.findtext(tag, "").strip() for tag in ("name", "value"))
-            if re.search("pulseq|signature|variant|hash", name, re.I) and re.fullmatch(
-                "[0-9a-fA-F]{32}", value
-            ):
+            is_md5 = re.fullmatch("[0-9a-fA-F]{32}", value)
+            if is_md5 and re.search("pulseq|signature|variant|hash", name, re.I):
                 signature = value.lower()
             elif value.lower().endswith(".seq"):
                 file = re.split(r"[\\/]", value)[-1]
@@ -61,11 +60,8 @@ def beside(raw: Path) -> Path | None:
 
 def in_folder(folder: Path, clues: Clues) -> Path | None:
     """Return the file with the header's signature, or else with its file's or its protocol's name."""
-    files = {
-        path: _ends(path)
-        for path in sorted(folder.iterdir())
-        if path.suffix.lower() == ".seq" and path.is_file()
-    }
+    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".seq" and path.is_file())
+    files = {path: _ends(path) for path in paths}
     if clues.signature:
         if signed := [path for path, parts in files.items() if text.signature(parts) == clues.signature]:
             return signed[0]

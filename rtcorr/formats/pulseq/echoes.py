@@ -62,20 +62,15 @@ def shots_of(
         paths = [np.concatenate([axes.path(train[n]) for n in step]) for step in steps]
         # Each passage through the centre is an echo.
         echoes = np.maximum(np.cumsum([np.hypot(*path.T).min() < _CENTRE for path in paths]) - 1, 0).tolist()
-        places = [
-            np.rint(1e3 * path[[len(path) // 3, -len(path) // 3, -1]]).astype(int).tobytes() for path in paths
-        ]
-        keys: list[Hashable] = list(places)
+        points = (path[[len(path) // 3, -len(path) // 3, -1]] for path in paths)
+        keys: list[Hashable] = [np.rint(1e3 * own).astype(int).tobytes() for own in points]
     else:
         steps = _lines(train, chosen, axes, levels)
         lines = [int(np.abs(levels - axes.level(train[step[0]])).argmin()) for step in steps]
         if lines and abs(levels[lines[0]]) < 0.25 * np.median(np.diff(levels)):
             count = _count_navigators(lines)
-            navigators, steps, lines = (
-                [n for step in steps[:count] for n in step],
-                steps[count:],
-                lines[count:],
-            )
+            navigators = [n for step in steps[:count] for n in step]
+            steps, lines = steps[count:], lines[count:]
         echoes, keys = _echoes_of_lines(lines, [train[n].pulses for n, *_ in steps]), list(lines)
     if len(set(labels := [train[step[0]].labels["ECO"] for step in steps])) > 1:
         echoes = [sorted(set(labels)).index(label) for label in labels]
@@ -116,9 +111,8 @@ def _echoes_of_lines(lines: list[int], pulses: list[int]) -> list[int]:
     """Return each line's echo. A new one starts where a line comes again, or an EPI flies back."""
     echoes, own, echo = [], list[int](), 0
     for index, line in enumerate(lines):
-        blipping = (
-            len(own) > 2 and pulses[index] == pulses[index - 3] and own[-1] - own[-2] == own[-2] - own[-3]
-        )
+        even = len(own) > 2 and own[-1] - own[-2] == own[-2] - own[-3]
+        blipping = even and pulses[index] == pulses[index - 3]
         if line in own or (blipping and (line - own[-1]) * (own[-1] - own[-2]) < 0):
             own, echo = [], echo + 1
         own.append(line)

@@ -127,11 +127,11 @@ def pulses_of(events: Iterable[tuple[int, Any]]) -> dict[int, Pulse]:
 def _envelope(times_s: Real, signal: Array) -> Envelope:
     even_s, step_s = np.linspace(0, times_s[-1], _POINTS, retstep=True)
     padded = np.pad(np.interp(even_s, times_s, signal), (0, _POINTS * (_PADDING - 1)))
-    middle_hz, width_hz, bands = bands_of(padded, float(step_s))
+    middle_hz, width_hz, bands = passband(padded, float(step_s))
     return Envelope(times_s, signal, middle_hz if abs(middle_hz) > width_hz / 4 else 0.0, width_hz, bands)
 
 
-def bands_of(values: Array, step: float) -> tuple[float, float, int]:
+def passband(values: Array, step: float) -> tuple[float, float, int]:
     """Return the middle and the width at half height of a Fourier transform, and how many bands it has."""
     heights = np.abs(np.fft.fftshift(np.fft.fft(values)))
     if not (step > 0 and heights.max() > 0):

@@ -56,9 +56,8 @@ def excitations_of(file: SequenceFile) -> list[Excitation]:
     """Return them in order. ADCs ahead of the first belong to none."""
     blocks, starts_s = file.blocks, np.cumsum(file.durations_s) - file.durations_s
     adc_blocks = np.flatnonzero(blocks[:, ADC])
-    starts = np.flatnonzero(
-        np.isin(blocks[:, RF], [n for n, p in file.pulses.items() if p.use == EXCITATION])
-    )
+    exciting = [number for number, pulse in file.pulses.items() if pulse.use == EXCITATION]
+    starts = np.flatnonzero(np.isin(blocks[:, RF], exciting))
     first_adcs = np.searchsorted(adc_blocks, np.append(starts, len(blocks))).tolist()
     absent = np.zeros(len(adc_blocks), np.int32)
     labels = np.column_stack([file.extensions.labels.get(name, absent) for name in ROLES])

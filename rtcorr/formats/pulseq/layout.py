@@ -97,9 +97,8 @@ class Layout:
         axes = self.axes
         references = [adc for train in trains for adc in train if is_reference(adc) and axes.moves(adc)]
         levels = axes.levels(images) if self.lines else None
-        reference_levels = (
-            axes.levels(references) if references and all(map(axes.is_line, references)) else None
-        )
+        of_lines = references and all(map(axes.is_line, references))
+        reference_levels = axes.levels(references) if of_lines else None
         self.acceleration = 1
         if levels is not None:
             self.acceleration = max(round(np.diff(levels).max() * axes.radius_per_m * self.space.fov_m[1]), 1)
@@ -124,10 +123,8 @@ class Layout:
         # An EPI's train that is played without its blips measures phases, and has no echoes.
         if self.lines and any(shot.blipped for use in uses.values() for shot in use.images):
             for use in uses.values():
-                if (
-                    len(use.images) > 1
-                    and len({shot.places for shot in use.images}) == len(use.images[0].steps) == 1
-                ):
+                places = {shot.places for shot in use.images}
+                if len(use.images) > 1 and len(places) == len(use.images[0].steps) == 1:
                     use.images.clear()
         return uses
 
@@ -197,9 +194,8 @@ class Layout:
             following = rows[lines[np.searchsorted(lines, own)]]
             alike = np.abs(middles[rows["path"][own]] - middles[following["path"]]) < 2 / self.space.matrix[0]
             own, following = own[alike], following[alike]
-            rows["flags"][own] = (
-                rows["flags"][own] & REVERSE | GHOST_NAVIGATOR | following["flags"] & CALIBRATION
-            )
+            inherited = following["flags"] & CALIBRATION
+            rows["flags"][own] = rows["flags"][own] & REVERSE | GHOST_NAVIGATOR | inherited
             rows["echo"][own], rows["repetition"][own] = following["echo"], following["repetition"]
 
     def _describe(self, file: SequenceFile, frames: list[PlannedFrame]) -> None:
@@ -216,9 +212,8 @@ class Layout:
             self.echo_spacing_s = float(np.median(spacings_s)) if spacings_s else None
         else:
             self.trajectory = "cartesian"
-        starts_s = [
-            f.shots[0].excitation.time_s for f in frames if (f.shots[0].slice, f.echo) == (first.slice, 0)
-        ]
+        series = (frame for frame in frames if (frame.shots[0].slice, frame.echo) == (first.slice, 0))
+        starts_s = [frame.shots[0].excitation.time_s for frame in series]
         self.volume_s = float(np.median(np.diff(starts_s)) if starts_s[1:] else file.durations_s.sum())
 
     def _time(self, file: SequenceFile) -> None:

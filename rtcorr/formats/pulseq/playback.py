@@ -83,9 +83,8 @@ class Playback:
         self._paths: dict[tuple[int, int], Real] = {}
 
         looped = self._rows[layout.loop_start or 0 :]
-        self._round_volumes = layout.volumes - int(
-            looped["repetition"][looped["flags"] & LAST_IN_SLICE > 0].min(initial=layout.volumes)
-        )
+        repetitions = looped["repetition"][looped["flags"] & LAST_IN_SLICE > 0]
+        self._round_volumes = layout.volumes - int(repetitions.min(initial=layout.volumes))
         volumes = layout.volumes + self._round_volumes * (whole.rounds if whole else 0)
         if not whole and layout.volumes == layout.averages == 1:
             volumes = (protocol.declared("repetition") or 1) * (protocol.declared("average") or 1)
@@ -128,14 +127,14 @@ class Playback:
 
     def advance(self, head: Bytes) -> int | None:
         """Move on by a readout, and return its ADC; None for noise that the scanner measured on its own."""
-        flags, stamp, samples, place, *counters = _ARRIVED.unpack_from(head)
+        flags, stamp, samples, place, average, repetition = _ARRIVED.unpack_from(head)
         at, rows, layout = self.position, self._rows, self.sequence.layout
         if flags & NOISE and not (
             at.adc < len(rows) and rows["flags"][at.adc] & NOISE and rows["samples"][at.adc] == samples
         ):
             return None
         if at.adc == len(rows):
-            if layout.loop_start is None or not (self._signed or tuple(counters) != at.counters):
+            if layout.loop_start is None or not (self._signed or (average, repetition) != at.counters):
                 raise self.misfit(f"more than {at.readouts} readouts")
             at.adc, at.rounds = layout.loop_start, at.rounds + 1
         adc, left = at.adc, int(rows["samples"][at.adc]) - at.sample
@@ -146,20 +145,15 @@ class Playback:
         if not at.sample and not at.rounds and layout.starts_s is not None:
             if not at.readouts:
                 at.first_stamp, at.first_adc = stamp, adc
-            at.lag_s = (
-                TICK_S * (stamp - at.first_stamp),
-                layout.starts_s[adc] - layout.starts_s[at.first_adc],
-            )
+            planned_s = layout.starts_s[adc] - layout.starts_s[at.first_adc]
+            at.lag_s = TICK_S * (stamp - at.first_stamp), planned_s
         if not rows["flags"][adc] & NOISE:
             at.place = at.place or place
             at.moves |= place != at.place
         at.segment = at.segment + 1 if at.sample or rows["continues"][adc] else 0
         at.adc, at.sample = (adc + 1, 0) if samples == left else (adc, at.sample + samples)
-        at.readouts, at.samples, at.counters = (
-            at.readouts + 1,
-            at.samples + samples,
-            (counters[0], counters[1]),
-        )
+        at.readouts, at.samples = at.readouts + 1, at.samples + samples
+        at.counters = average, repetition
         return adc
 
     def describe(self, head: Bytes, trajectory: Real) -> tuple[Bytes, Real]:

@@ -51,10 +51,8 @@ class SequencedScan:
         except InputError as error:
             sizes = [_SIZES.unpack_from(head)[:2] for _, head in each_head(self._scan)]
             counts = [samples for flags, samples in sizes if not flags & NOISE]
-            if (
-                trial.position.adc < len(sequence.layout.rows)
-                and sum(counts) == sequence.layout.rows["samples"].sum()
-            ):
+            rows = sequence.layout.rows
+            if trial.position.adc < len(rows) and sum(counts) == rows["samples"].sum():
                 raise error from None
             raise trial.misfit(f"{len(counts)} readouts with {sum(counts)} samples") from None
         self._whole = trial.finish(warn)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtcorr.formats.pulseq.events import Envelope, Gradient, bands_of
+from rtcorr.formats.pulseq.events import Envelope, Gradient, passband
 from rtcorr.formats.pulseq.excitations import Excitation
 from rtcorr.formats.pulseq.file import SequenceFile
 from rtcorr.formats.pulseq.text import GX
@@ -62,10 +62,8 @@ def _from_profile(envelope: Envelope, start_s: float, frequency_hz: float, gradi
     al., JMR 81:43, 1989). Such a pulse is moved to its slice by the phase of its shape.
     """
     times_s = np.linspace(0, envelope.times_s[-1], _TIMES)
-    signal, kz_per_m = (
-        np.interp(times_s, envelope.times_s, envelope.signal),
-        gradient.moment(start_s + times_s),
-    )
+    signal = np.interp(times_s, envelope.times_s, envelope.signal)
+    kz_per_m = gradient.moment(start_s + times_s)
     if np.ptp(kz_per_m) < 1 / _FARTHEST_M:
         return Slab(0.0, 0.0, 1)
     # Under a gradient that goes to and fro, the frequency chooses between water and fat, and not the slice.
@@ -73,5 +71,5 @@ def _from_profile(envelope: Envelope, start_s: float, frequency_hz: float, gradi
         signal = signal * np.exp(2j * np.pi * frequency_hz * times_s)
     weights = np.zeros(_POINTS, np.complex128)
     np.add.at(weights, np.rint(kz_per_m * _SPAN_M).astype(np.int64) % _POINTS, signal)
-    middle_m, width_m, bands = bands_of(weights, 1 / _SPAN_M)
+    middle_m, width_m, bands = passband(weights, 1 / _SPAN_M)
     return Slab(round(middle_m, 4) + 0.0, width_m, bands)

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -73,7 +74,7 @@ def extensions(parts: dict[str, str], blocks: Int) -> Extensions:
     }
     heads, of_block = np.unique(blocks[:, EXTENSION], return_inverse=True)
     # By label and list: whether the list sets the label, and the value that it sets or adds.
-    changes: dict[str, Int] = {}
+    changes = defaultdict[str, Int](lambda: np.zeros((2, len(heads)), np.int64))
     rotation, rotations, kinds = np.zeros(len(heads), np.int32), {}, set()
     for index, link in enumerate(heads.tolist()):
         listed: dict[int, tuple[int, int]] = {}
@@ -90,12 +91,9 @@ def extensions(parts: dict[str, str], blocks: Int) -> Extensions:
                 rotation[index], quaternion = entry, np.roll(np.array(values, float), -1)  # From w, x, y, z.
                 rotations[entry] = scipy.spatial.transform.Rotation.from_quat(quaternion).as_matrix()
             elif name in ("LABELSET", "LABELINC"):
-                if values[1] not in changes:
-                    changes[values[1]] = np.zeros((2, len(heads)), np.int64)
-                change = changes[values[1]][:, index]
-                change[:] = (
-                    (1, int(values[0])) if name == "LABELSET" else (change[0], change[1] + int(values[0]))
-                )
+                amount, label = int(values[0]), values[1]
+                change = changes[label][:, index]
+                change[:] = (1, amount) if name == "LABELSET" else (change[0], change[1] + amount)
     adcs = np.flatnonzero(blocks[:, ADC])
     labels: dict[str, Int] = {
         name: _running(*change[:, of_block])[adcs].astype(np.int32) for name, change in changes.items()
