@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import rtcorr
 from rtcorr.cli.common import KeepIncomplete, OutputFolder, tell_error, warn
 from rtcorr.cli.runs import DATA, Data, RefinedFolder
 from rtcorr.runtime.errors import EXPECTED, InputError, explain, printable
@@ -57,7 +58,7 @@ def bids(
     stems = {run: folder / "_".join([*entities, name]) for run, name in names.items()}
     for run, stem in stems.items():
         check_free(run, stem)
-    describe_dataset(output, "raw", "repair it, or write elsewhere")
+    describe_dataset(output, "raw", rtcorr.__version__, "repair it, or write elsewhere")
 
     failed = 0
     for run, stem in stems.items():

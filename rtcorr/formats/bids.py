@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-import rtcorr
 from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.text import read_text
 from rtcorr.runtime.arrays import Real
@@ -95,7 +94,7 @@ def entity(key: str, label: str) -> str:
     return f"{key}-{bare}"
 
 
-def describe_dataset(root: Path, kind: Literal["raw", "derivative"], remedy: str) -> None:
+def describe_dataset(root: Path, kind: Literal["raw", "derivative"], version: str, remedy: str) -> None:
     """Make `root` a data set of this kind, unless it is one. What the user has edited is left alone.
 
     `remedy` is for a data set of the other kind.
@@ -112,7 +111,7 @@ def describe_dataset(root: Path, kind: Literal["raw", "derivative"], remedy: str
         "Name": "Field-corrected fMRI",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": kind,
-        "GeneratedBy": [{"Name": "rtcorr", "Version": rtcorr.__version__}],
+        "GeneratedBy": [{"Name": "rtcorr", "Version": version}],
     }
     for name, text in ((path.name, json.dumps(description, indent=2) + "\n"), ("README", _READMES[kind])):
         if not any(root.glob(f"{name}*")):  # BIDS allows one README, whatever its suffix.

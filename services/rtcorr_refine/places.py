@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import rtcorr
 from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.bids import FLAGS, describe_dataset, entity
 from rtcorr.formats.nifti import echo_paths, stem
@@ -76,7 +77,7 @@ def bids_place(root: Path, raw: Path, given: Mapping[str, str | None]) -> Place:
 
 def describe_derivatives(root: Path) -> None:
     """Make `root` a derivative dataset, whose reports and confounds the validator passes over."""
-    describe_dataset(root, "derivative", f"give --bids {root / 'derivatives/rtcorr'}")
+    describe_dataset(root, "derivative", rtcorr.__version__, f"give --bids {root / 'derivatives/rtcorr'}")
     ignored = read_text(path).splitlines() if (path := root / ".bidsignore").exists() else []
     if lacking := [pattern for pattern in ("*.html", "*_timeseries.tsv") if pattern not in ignored]:
         write_whole(path, "\n".join([*ignored, *lacking, ""]))

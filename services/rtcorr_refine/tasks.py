@@ -30,8 +30,8 @@ def _setup(settings: Settings) -> Setup:
 
 def sample(source: Source, part: Part, settings: Settings) -> SampleImage | None:
     """Correct a slice's sample frame, unless it has no usable one."""
-    module = from_images if source.from_images else from_raw
-    return module.sample(source, part, _setup(settings))
+    correct_one = from_images.sample if source.from_images else from_raw.sample
+    return correct_one(source, part, _setup(settings))
 
 
 def live_samples(source: Source, parts: list[Part], settings: Settings) -> list[SampleImage | None]:
