@@ -18,10 +18,10 @@ import numpy as np
 import protocols
 from restless import icbm152
 from rtcorr.analysis.quality import image_error
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from rtcorr.simulate import trajectories
 from rtcorr.simulate.subject_scanner import SubjectScanner
+from rtcorr.workflows.simulation import write_true_map
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scans import correct

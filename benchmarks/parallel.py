@@ -21,9 +21,9 @@ from sigpy.mri.app import EspiritCalib, SenseRecon
 from restless import icbm152
 from rtcorr.analysis.masks import object_mask
 from rtcorr.analysis.quality import image_error
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.pipeline import calibration
 from rtcorr.pipeline.slice_plan import SlicePlan
+from rtcorr.workflows.simulation import write_true_map
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scans import Scan, correct

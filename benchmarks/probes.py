@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 
 from restless import icbm152
 from rtcorr.analysis.quality import image_error
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.simulate.subject_scanner import SubjectScanner
+from rtcorr.workflows.simulation import write_true_map
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scans import Scan, changed, correct, probe_file, sphere

@@ -16,8 +16,8 @@ from scipy.ndimage import binary_dilation
 
 from restless import icbm152
 from rtcorr.analysis.quality import edge_correlation, image_error
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.simulate.subject_scanner import SubjectScanner
+from rtcorr.workflows.simulation import write_true_map
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scans import Scan, correct, load

@@ -29,11 +29,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from rtcorr.cli.main import build
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.formats.mrd_hdf5 import write_hdf5
 from rtcorr.simulate import movement, tissues
 from rtcorr.simulate.subject import Subject
 from rtcorr.simulate.subject_scanner import SubjectScanner
+from rtcorr.workflows.simulation import write_true_map
 
 CACHE = Path(os.environ.get("RTCORR_RESTLESS") or measure.RESULTS / "restless")
 VOLUMES, BLOCK = 40, 5

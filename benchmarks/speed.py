@@ -18,7 +18,6 @@ import peers
 import protocols
 from restless import icbm152
 from rtcorr.analysis.quality import image_error
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.coils.combination import normalise
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.fourier import fftw
@@ -29,6 +28,7 @@ from rtcorr.recon.request import Request
 from rtcorr.simulate.subject_scanner import SubjectScanner
 from rtcorr.workflows.correct import correct_blocks
 from rtcorr.workflows.inputs import load_map
+from rtcorr.workflows.simulation import write_true_map
 
 BOUND = 0.006
 

@@ -43,9 +43,9 @@ def demo(
     ] = False,
 ) -> None:
     """Stream a simulated spiral scan through the live service, and show it on the dashboard."""
-    from rtcorr.cli.simulate import write_scan, write_true_map
     from rtcorr.stream.endpoints import open_endpoint
     from rtcorr.stream.subscriber import Subscriber
+    from rtcorr.workflows.simulation import write_scan, write_true_map
 
     open_endpoint("--http", http, insecure=False)
     interactive = not headless and sys.stdin.isatty() and sys.stdout.isatty()

@@ -11,9 +11,9 @@ import pytest
 from scipy.ndimage import center_of_mass
 
 import rtcorr
-from rtcorr.cli.simulate import write_scan
 from rtcorr.simulate import head
 from rtcorr.simulate.scanner import Scanner
+from rtcorr.workflows.simulation import write_scan
 from scans import SPIRAL, Scan, correct, load, run, true_map, validator_errors
 
 TASK = Scanner("epi", slices=3, repetitions=60, coils=2, centre_m=(0, 0, -0.015), noise=0.01)

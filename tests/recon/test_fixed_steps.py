@@ -9,7 +9,6 @@ import pytest
 import physics
 import rtcorr
 from rtcorr import InputError
-from rtcorr.cli.simulate import write_true_map
 from rtcorr.coils.combination import Combination
 from rtcorr.fields.terms import total
 from rtcorr.fourier.interpolation import KERNELS
@@ -22,6 +21,7 @@ from rtcorr.recon.request import Request, unfolding
 from rtcorr.recon.tiles import Tiled
 from rtcorr.simulate.subject_scanner import SubjectScanner
 from rtcorr.trajectories.arrays import make_sampling
+from rtcorr.workflows.simulation import write_true_map
 from scans import Scan, correct, difference
 
 # Two of six interleaves, oversampled along the readout.
