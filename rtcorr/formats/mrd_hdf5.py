@@ -116,7 +116,8 @@ class Hdf5Scan:
                 for row in range(min(len(chunk), self._rows - start)):
                     yield (start + row, start + row + 1), heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
         if not layout:
-            for row, readout in enumerate(readout for block in self.blocks() for readout in block):
+            readouts = (readout for block in self.blocks([(0, self._rows)]) for readout in block)
+            for row, readout in enumerate(readouts):
                 yield (row, row + 1), readout.head
 
     @contextmanager
