@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from rtcorr.formats.forgiving_file import ForgivingFile
-from rtcorr.formats.mrd_header import header_text, measurement_ids, parse_header
+from rtcorr.formats.mrd_header import header_text, header_tree, measurement_ids, parse_header
 from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.scan.limits import MIB
 from rtcorr.scan.noise import noise_readouts
@@ -116,17 +116,15 @@ class Hdf5Scan:
                 for row in range(min(len(chunk), self._rows - start)):
                     yield (start + row, start + row + 1), heads[row * HEAD_BYTES : (row + 1) * HEAD_BYTES]
         if not layout:
-            for row, readout in enumerate(readout for block in self.blocks() for readout in block):
+            readouts = (readout for block in self.blocks([(0, self._rows)]) for readout in block)
+            for row, readout in enumerate(readouts):
                 yield (row, row + 1), readout.head
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
         damage = (OSError, KeyError, ValueError, TypeError, RuntimeError)
         cause, remedy = f"{self._path} is truncated or damaged", "copy or convert it again"
-        with (
-            as_input_error(cause, remedy, *damage, limit=160),
-            _shared_handle(self._path) as file,
-        ):
+        with as_input_error(cause, remedy, *damage, limit=160), _shared_handle(self._path) as file:
             # The metadata cache holds the samples too, and would otherwise grow with the file.
             config = file.id.get_mdc_config()
             config.max_size = 4 * MIB
@@ -185,7 +183,7 @@ def _header(group: h5py.Group) -> str:
 def _ids(xml: str) -> tuple[str, dict[str, str]]:
     """Return `measurement_ids`. A broken header matters only if its own scan is read."""
     with suppress(InputError):
-        return measurement_ids(xml)
+        return measurement_ids(header_tree(xml))
     return "", {}
 
 
