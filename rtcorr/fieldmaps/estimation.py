@@ -19,7 +19,7 @@ _COHERENT = 0.8
 _SMALLEST_ISLAND = 10
 # The weight of curvature, against the misfit at the median magnitude.
 STIFFNESS = 0.25
-_MOST_WEIGHT = 4.0
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 4.0
 _BOX_PIXELS = 5
 _LEAST_FILLED_RIM, _MOSTLY_FILLED_RIM = 0.3, 0.6
 _FEW_SLICES = 7
@@ -180,9 +180,33 @@ def smooth(
             for values in (field_hz, 1.0)
         )
         return np.asarray(total / np.where(known, count, 1))
-    weights = np.ones(known.sum()) if magnitude is None else magnitude[known] ** 2.0
-    weights = np.clip(weights / np.median(weights), 1e-3, _MOST_WEIGHT)
-    return _regularise(field_hz, weights, known, spacing_mm, stiffness)
+    return _regularise(field_hz, _weights(magnitude, known)[known], known, spacing_mm, stiffness)
+
+
+def smooth_and_extend(
+    field_hz: Real,
+    magnitude: Real | None,
+    known: Bool,
+    spacing_mm: Real,
+    how: Smoothing,
+    stiffness: float = STIFFNESS,
+) -> Real:
+    """Return the map with less noise in `known`, and continued over the rest of the volume.
+
+    The regularised fit takes in one more voxel all round. So the object's outermost voxels are smoothed
+    like the others, and keep the slope that their Jacobian needs, which `extend` alone would halve.
+    """
+    if how != "regularised":
+        return extend(smooth(field_hz, magnitude, known, spacing_mm, how), known, spacing_mm)
+    fitted, start_hz = ndimage.binary_dilation(known), extend(field_hz, known, spacing_mm)
+    fitted_hz = _regularise(start_hz, _weights(magnitude, known)[fitted], fitted, spacing_mm, stiffness)
+    return extend(fitted_hz, fitted, spacing_mm)
+
+
+def _weights(magnitude: Real | None, known: Bool) -> Real:
+    """Return how much each voxel's phase counts: 1 at the median magnitude, and least outside `known`."""
+    power = np.where(known, 1.0 if magnitude is None else magnitude, 0.0) ** 2
+    return np.asarray(np.clip(power / np.median(power[known]), _LEAST_WEIGHT, _MOST_WEIGHT))
 
 
 def _regularise(field_hz: Real, weights: Real, known: Bool, spacing_mm: Real, stiffness: float) -> Real:

@@ -119,10 +119,9 @@ def _phase_map(file: MapFile, difference: PhaseDifference, smoothing: Smoothing,
     phase_rad = estimation.unwrap(phase_rad, known, spacing)
     phase_rad -= _zero_rad(float(np.median(phase_rad[known])), difference, file.path, warn)
     measured_hz = phase_rad / (2 * np.pi * difference.delay_s)
-    fieldmap = _finish(
-        estimation.smooth(measured_hz, magnitude, known, spacing, smoothing), known, file.affine, file.path
-    )
-    return replace(fieldmap, magnitude=magnitude, wrap_hz=1 / abs(difference.delay_s))
+    field_hz = estimation.smooth_and_extend(measured_hz, magnitude, known, spacing, smoothing)
+    _check_values(field_hz, known, file.path)
+    return FieldMap(field_hz, known, file.affine, magnitude, wrap_hz=1 / abs(difference.delay_s))
 
 
 def _zero_rad(median_rad: float, difference: PhaseDifference, path: Path, warn: Warn) -> float:
@@ -156,8 +155,12 @@ def _zero_rad(median_rad: float, difference: PhaseDifference, path: Path, warn: 
 
 
 def _finish(field_hz: Real, known: Bool, affine: Real | None, path: Path) -> FieldMap:
+    _check_values(field_hz, known, path)
+    return FieldMap(extend(np.where(known, field_hz, 0), known, spacing_mm(affine)), known, affine)
+
+
+def _check_values(field_hz: Real, known: Bool, path: Path) -> None:
     if not known.any():
         raise InputError(f"{path} holds no usable voxel: all are NaN or masked out; make the map again")
     if (strongest := np.abs(field_hz[known]).max()) > _STRONGEST_HZ:
         raise InputError(f"{path} reaches {strongest:.3g} Hz, which is no shimmed field; check its Units")
-    return FieldMap(extend(np.where(known, field_hz, 0), known, spacing_mm(affine)), known, affine)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import physics
-from rtcorr.fieldmaps.estimation import signal_mask
+from rtcorr.fieldmaps.estimation import signal_mask, smooth_and_extend
 from rtcorr.fieldmaps.images import map_from_array, map_from_nifti
 from rtcorr.fieldmaps.map_noise import denoise
 from rtcorr.fieldmaps.storage import save_map
@@ -38,6 +38,12 @@ def test_more_noise_gets_more_smoothing(tmp_path, outside, noise_hz, share):
     smoothed_hz = read(save(tmp_path / "map.nii", noisy_hz, np.eye(4))).values_hz
     # Without a mask, the pixels next to the air's noise are left alone.
     assert slope_error_hz(smoothed_hz) < (0.6 if outside == "noise" else share) * slope_error_hz(noisy_hz)
+
+
+def test_a_map_from_phases_keeps_its_slope_at_the_objects_edge():
+    ramp_hz, disc = 5.0 * np.indices(HEAD.shape)[1], np.hypot(X, Y) < 0.5 * X.max()
+    field_hz = smooth_and_extend(np.where(disc, ramp_hz, np.nan), None, disc, np.ones(3), "regularised")
+    np.testing.assert_allclose(np.gradient(field_hz, axis=1)[disc], 5, rtol=0.05)
 
 
 def test_an_array_is_smoothed_too(tmp_path):
