@@ -80,9 +80,10 @@ def compare(name, folder):
     field_hz = results["rtcorr"].values_hz
     ours = [Unwarping(scan.voxels_per_hz * field_hz, scan.axis)(scan.magnitude) for scan in scans]
     results = {"rtcorr": (ours, field_hz), "PyHySCO": pyhysco_results(results["PyHySCO"], data, scans[0])}
-    before = pair_correlation(*(scan.magnitude for scan in scans))
+    uncorrected = [scan.magnitude for scan in scans]
+    before = pair_correlation(*uncorrected)
     print(f"{name} {list(field_hz.shape)}: pair r {before:.3f} uncorrected")
-    pair_r = {solver: pair_correlation(*images) for solver, (images, _) in results.items()}
+    pair_r = {solver: pair_correlation(*images, uncorrected) for solver, (images, _) in results.items()}
     for solver, (_, own_hz) in results.items():
         line = (
             f"  {solver:8} {seconds[solver]:.2f} s, {cpu_s[solver]:.2f} s of CPU, pair r {pair_r[solver]:.3f}"
@@ -94,7 +95,7 @@ def compare(name, folder):
         print(line)
     print(f"  {(speedup := seconds['PyHySCO'] / seconds['rtcorr']):.1f} times as fast")
     low = field_hz.shape[2] // 4
-    images = dict(zip(PAIRS[name], (scan.magnitude for scan in scans), strict=True))
+    images = dict(zip(PAIRS[name], uncorrected, strict=True))
     images |= {f"{stem}, corrected": image for stem, image in zip(PAIRS[name], ours, strict=True)}
     style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(ours[0], 99.5), "origin": "lower"}
     draw(f"pair-{name}", {title: image[..., low] for title, image in images.items()}, **style)

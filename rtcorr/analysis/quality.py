@@ -1,5 +1,7 @@
 """The measures by which images are compared."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -22,9 +24,12 @@ def edge_correlation(image: Array, reference: Array, region: Bool | None = None)
     return float(np.corrcoef(a, b)[0, 1]) if a.size and a.std() and b.std() else 0.0
 
 
-def pair_correlation(first: Array, second: Array) -> float:
-    """Return the correlation of two magnitudes, where their mean exceeds 10% of its 99th percentile."""
-    mean = (first + second) / 2
+def pair_correlation(first: Array, second: Array, uncorrected: Sequence[Array] = ()) -> float:
+    """Return the correlation of two magnitudes, where their mean exceeds 10% of its 99th percentile.
+
+    If the two `uncorrected` ones are given, the mean is theirs, so that every map is scored on one mask.
+    """
+    mean = np.mean(uncorrected or (first, second), axis=0)
     inside = mean > 0.1 * np.percentile(mean, 99)
     a, b = first[inside], second[inside]
     return float(np.corrcoef(a, b)[0, 1]) if a.size and a.std() and b.std() else 0.0

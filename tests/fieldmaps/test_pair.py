@@ -174,7 +174,8 @@ def brains(measured):
 
 
 def corrected_r(fieldmap, scans):
-    return pair_correlation(*(Unwarping(s.voxels_per_hz * fieldmap.values_hz, 1)(s.magnitude) for s in scans))
+    images = [Unwarping(scan.voxels_per_hz * fieldmap.values_hz, 1)(scan.magnitude) for scan in scans]
+    return pair_correlation(*images, [scan.magnitude for scan in scans])
 
 
 def test_a_siemens_brain_agrees_with_itself_and_with_its_measured_map(brains, measured):

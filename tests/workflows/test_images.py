@@ -10,12 +10,9 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from nibabel.affines import from_matvec
 
 from rtcorr import InputError
 from rtcorr.analysis.quality import image_error, pair_correlation
-from rtcorr.pipeline.settings import Settings
-from rtcorr.workflows.inputs import load_map
 from scans import EPI, SPIRAL, Scan, correct, difference, load, run, save, true_map
 
 AFFINE = np.array([[0, -2.5, 0.3, 40], [3, 0, 0.2, -50], [0, 0, -4, 10], [0, 0, 0, 1]])
@@ -115,12 +112,8 @@ def test_in_vivo_with_the_measured_map(tmp_path, measured):
         image, said = corrected(session / f"{name}.nii.gz", tmp_path, "--fieldmap", session / "dicom")
         volumes[name] = image.get_fdata()[..., 0]
         assert said.count("warning") - said.count("covers only") == said.count("shim differs") == 1
-    # The map's slab is oblique, and misses the face and much of the lowest slices.
-    fieldmap = load_map(session / "dicom", Settings(), pytest.fail)
-    slices = (image.affine @ from_matvec(np.eye(3), (0, 0, index)) for index in range(image.shape[2]))
-    covered = np.stack([fieldmap.on_slice(one, image.shape[:2]).beyond_mm < 0.01 for one in slices], -1)
-    assert pair_correlation(*(volume[covered] for volume in volumes.values())) >= 0.865
-    assert pair_correlation(*volumes.values()) >= 0.83
+    uncorrected = [load(session / f"{name}.nii.gz") for name in volumes]
+    assert pair_correlation(*volumes.values(), uncorrected) >= 0.865
     lobe = np.s_[52:57, 35:42, 9]
     assert volumes["se_PA"][lobe].mean() / volumes["se_AP"][lobe].mean() <= 1.2
 

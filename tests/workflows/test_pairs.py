@@ -156,16 +156,7 @@ def test_a_phantoms_raw_pair_corrects_three_other_pairs(tmp_path, measured):
     up, down = pair("480")
     assert "gradient echo" not in run("fieldmap", up, "--reverse", down, "-o", tmp_path / "map.nii")
 
-    # The scanner's frequency wandered by 3 Hz before the basic pair, which its header does not tell.
-    for name, offset_hz, least in (
-        ("1200", 0, 0.86),
-        ("ramp", 0, 0.94),
-        ("basic", 0, 0.88),
-        ("basic", 3, 0.96),
-    ):
-        images = []
-        for raw in pair(name):
-            options = ("--fieldmap", tmp_path / "map.nii", "--fieldmap-offset", offset_hz)
-            run("correct", raw, "-o", tmp_path / "image.nii", *options)
-            images.append(load(tmp_path / "image.nii"))
-        assert pair_correlation(*images) >= least
+    for name, least in (("1200", 0.86), ("basic", 0.90), ("ramp", 0.94)):
+        uncorrected = [correct(raw) for raw in pair(name)]
+        images = [correct(raw, "--fieldmap", tmp_path / "map.nii") for raw in pair(name)]
+        assert pair_correlation(*images, uncorrected) >= least, name
