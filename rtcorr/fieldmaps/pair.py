@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 from rtcorr.fieldmaps.estimation import signal_mask
 from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
 from rtcorr.fieldmaps.pair_echoes import GradientEcho
-from rtcorr.fieldmaps.pair_fit import BACKGROUND, Distorted, Fit, fit_pair
+from rtcorr.fieldmaps.pair_fit import fit_pair
+from rtcorr.fieldmaps.pair_model import BACKGROUND, Distorted, Fit
 from rtcorr.fieldmaps.run_map import MOST_DRIFT_HZ, shims_differ
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError

@@ -1,6 +1,8 @@
-"""The inner loops of the fit to a reversed pair. Volumes are float32, with the phase axis first."""
+"""The splines and linear solver of the fit to a pair. Volumes are float32, with the phase axis first."""
 
 import numpy as np
+from scipy import ndimage
+from scipy.sparse.linalg import LinearOperator, cg
 
 from rtcorr.runtime.arrays import Real
 from rtcorr.runtime.jit import inline, kernel
@@ -9,6 +11,17 @@ PAD = 2
 """The B-spline coefficients that a volume needs beyond each face."""
 
 _F = np.float32
+_CG_STEPS = 10
+
+
+def spline(values: Real, axes: int) -> Real:
+    """Return padded B-spline coefficients along the first few axes. The phase axis wraps round."""
+    for axis in range(axes):
+        spline_mode = "mirror" if axis else "grid-wrap"
+        values = ndimage.spline_filter1d(values, axis=axis, output=np.float32, mode=spline_mode)
+        widths = [(PAD * (n == axis),) * 2 for n in range(3)]
+        values = np.pad(values, widths, "reflect") if axis else np.pad(values, widths, "wrap")
+    return np.ascontiguousarray(values)
 
 
 @inline
@@ -144,12 +157,38 @@ def solve_lines(factors: Real, x: Real) -> None:
             _add_product(x[y], factors[step, y], x[y + step])
 
 
+def solve(bands: Real, across: Real, coupling: Real, corner: Real, right: Real) -> Real:
+    """Solve the normal equations roughly, by conjugate gradients with each line's own solution as a guide.
+
+    The field's matrix is that of `multiply`. `corner` is that of the few other unknowns, which come
+    last, and coupling[unknown, voxel] joins the two.
+    """
+    shape, voxels = bands.shape[1:], bands[0].size
+    factors, inverse = factorise(bands.reshape(3, shape[0], -1)), np.linalg.pinv(corner)
+
+    def times(x: Real) -> Real:
+        product = np.empty_like(x)
+        multiply(bands, across, x[:voxels].reshape(shape), product[:voxels].reshape(shape))
+        product[:voxels] += x[voxels:] @ coupling
+        product[voxels:] = coupling @ x[:voxels] + corner @ x[voxels:]
+        return product
+
+    def precondition(x: Real) -> Real:
+        x = x.copy()
+        solve_lines(factors, x[:voxels].reshape(shape[0], -1))
+        x[voxels:] = inverse @ x[voxels:]
+        return x
+
+    matrix, guide = (LinearOperator((len(right),) * 2, f, dtype=np.float32) for f in (times, precondition))
+    return np.asarray(cg(matrix, right, rtol=0.03, maxiter=_CG_STEPS, M=guide)[0])
+
+
 def warm_up() -> None:
     """Compile or load the kernels, for the types that the fit gives them."""
-    spline, bands = np.zeros((2 + 2 * PAD,) * 3, _F), np.zeros((3, 2, 2, 2), _F)
+    padded, bands = np.zeros((2 + 2 * PAD,) * 3, _F), np.zeros((3, 2, 2, 2), _F)
     shift, values, slopes, inside = np.zeros((4, 2, 2, 2), _F)
     bands[0] = 1
-    sample_lines(spline, shift, values, slopes)
-    sample_volume(spline, np.eye(4), shift, values, slopes, inside)
+    sample_lines(padded, shift, values, slopes)
+    sample_volume(padded, np.eye(4), shift, values, slopes, inside)
     multiply(bands, np.zeros((2, 4), _F), shift, values)
     solve_lines(factorise(bands.reshape(3, 2, 4)), values.reshape(2, 4))
