@@ -17,6 +17,8 @@ from rtcorr.scan.protocol import Protocol
 
 # Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
 MOST_DRIFT_HZ = 1000.0
+# Warm shim irons move the field by about one part per million within an examination.
+_USUAL_DRIFT = 2e-6
 _FURTHEST_MM = 15.0
 # A scanner that shims one volume again lands within this share of the settings' size.
 _SAME_SHIM = 0.01
@@ -56,14 +58,7 @@ class RunMap:
                 "allowance is made for their centre frequencies; scan the map again with the run's shim"
             )
         elif fieldmap.frequency_hz and protocol.frequency_hz:
-            drift_hz = fieldmap.frequency_hz - protocol.frequency_hz
-            if abs(drift_hz) <= MOST_DRIFT_HZ:
-                self.drift_hz = drift_hz
-            else:
-                warn(
-                    f"the centre frequencies of map and run are {drift_hz:.0f} Hz apart, too far to be "
-                    "drift, so no allowance is made; if it is real, give it with --fieldmap-offset"
-                )
+            self.drift_hz = _drift_hz(fieldmap.frequency_hz, protocol.frequency_hz, warn)
         if fieldmap.affine is None and fieldmap.known.shape[:2] != self._matrix:
             raise self._wrong_shape("slices")
 
@@ -209,6 +204,24 @@ def shims_differ(of_map: tuple[float, ...] | None, of_run: tuple[float, ...] | N
         return False
     first, second = np.transpose(list(zip(of_map, of_run, strict=False)))
     return bool(np.linalg.norm(first - second) > _SAME_SHIM * np.linalg.norm(first))
+
+
+def _drift_hz(map_hz: float, run_hz: float, warn: Warn) -> float:
+    """Return what is added to a map for the difference between its centre frequency and the run's."""
+    drift_hz = map_hz - run_hz
+    apart = f"the centre frequencies of map and run are {drift_hz:.0f} Hz apart"
+    if abs(drift_hz) > MOST_DRIFT_HZ:
+        warn(
+            f"{apart}, too far to be drift, so no allowance is made; if it is real, give it with "
+            "--fieldmap-offset"
+        )
+        return 0.0
+    if abs(drift_hz) > _USUAL_DRIFT * run_hz:
+        warn(
+            f"{apart}, which is much for drift, but is added to the map; if either header holds a nominal "
+            f"frequency, undo that with --fieldmap-offset {-drift_hz:.0f}"
+        )
+    return drift_hz
 
 
 def _check_table(map_mm: tuple[float, ...] | None, run_mm: tuple[float, ...] | None, warn: Warn) -> None:

@@ -186,7 +186,8 @@ class SelfCheck:
         if work.blank.repetition != self._repetition:
             self._repetition = work.blank.repetition
             self._start()
-        whole = work.chain and result.span_s and not (work.blended or result.image.doubt)
+        # An image that was stored before a restart is checked too, since its check may have been cut off.
+        whole = work.chain and result.image.data.size and not (work.blended or result.image.doubt)
         if work.new_plan and whole and self._checks_left:
             self._works.setdefault(work.blank.slice, work)
 

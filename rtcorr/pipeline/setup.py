@@ -158,6 +158,10 @@ class RunContext:
         fields = [one for effect in self.effects for one in effect.fields(where)]
         return replace(where, terms=total(fields, trajectory.sampling))
 
+    def timed(self) -> "RunContext":
+        """Return it with the samples' times demanded, even if nothing is to be corrected by them."""
+        return replace(self, evidence=replace(self.evidence, timed=True))
+
     def for_reference(self, protocol: Protocol, **changes: Any) -> "RunContext":
         """Return the context of a scan that serves this run, with no acceleration, probes or other fields."""
         roles = (self.settings.trajectory_columns or "").split(",")

@@ -192,9 +192,8 @@ def _sidecar(recording: Recording, run: RunContext, period_s: float, *, correcte
 
     axis, voxels_per_hz = 1, 0.0
     with suppress(InputError, StopIteration):  # An EPI with no map may not give its echo spacing.
-        timed = replace(quiet, evidence=replace(quiet.evidence, timed=True))
         frame = next(result.work.frame for result in results if not result.image.problem)
-        axis, voxels_per_hz = timed.trajectory(frame).phase_encoding
+        axis, voxels_per_hz = quiet.timed().trajectory(frame).phase_encoding
     done = "Already corrected for the static field (B0): apply no susceptibility distortion correction."
     return {
         **bids.scanner_facts(replace(run.protocol, multiband=pipeline.intake.multiband)),

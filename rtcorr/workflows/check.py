@@ -113,7 +113,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
 def _of_images(run: RunContext) -> Iterator[Finding]:
     yield "Images", "magnitudes" if run.protocol.magnitudes else "magnitudes and phases"
     try:
-        trajectory = ImageTrajectory(replace(run.evidence, timed=True))
+        trajectory = ImageTrajectory(run.timed().evidence)
     except InputError as error:
         run.warn(f"a field map could not be applied: {error}")
         return
@@ -132,7 +132,7 @@ def _of_raw_data(works: list[Work], intake: Intake, run: RunContext) -> Iterator
     elif run.protocol.noise_measurement:
         yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
     concomitant = run.settings.effect(ConcomitantEffect)
-    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
+    timed = replace(run.timed(), effects=[concomitant])
     yield "Timing", _timing(frame, timed)
     if trajectory.kind == Kind.EPI and chain:
         ghost = chain.get().samples.ghost

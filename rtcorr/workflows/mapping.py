@@ -1,7 +1,6 @@
 """A field map from raw data with two or more echoes."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -80,7 +79,7 @@ def map_from_echoes(
     # The echoes' own phases are the measurement, so no time before the echo is undone.
     settings_at_echo = settings.model_copy(update={"time_origin": "echo"})
     run = mapping_setup(settings_at_echo, trajectory).for_run(protocol, warn)
-    run = replace(run, evidence=replace(run.evidence, timed=True)).for_reference(protocol)
+    run = run.timed().for_reference(protocol)
     affines = {n: slice_affine(frame.first, protocol, run.warn) for (n, _), frame in frames.items()}
     layout = stack(affines, run.warn)
     chains = {}

@@ -99,8 +99,7 @@ def _plain_run(protocol: Protocol, settings: Settings, warn: Warn) -> RunContext
             "each scan of a pair must state its own PhaseEncodingDirection; convert them to NIfTI, and add "
             "it to their sidecars"
         )
-    run = mapping_setup(settings.for_mapping()).for_run(protocol, warn)
-    return replace(run, evidence=replace(run.evidence, timed=True))
+    return mapping_setup(settings.for_mapping()).for_run(protocol, warn).timed()
 
 
 def pair_scan(

@@ -139,6 +139,8 @@ def test_sign_offset_and_centre_frequency(tmp_path):
     lower = save(tmp_path / "lower.nii", field_hz - 40, EPI.affine)
     (tmp_path / "lower.json").write_text('{"Units": "Hz", "ImagingFrequency": 123.250057}')
     assert difference(correct(raw, "--fieldmap", lower), expected) < 1e-4
+    (tmp_path / "lower.json").write_text('{"Units": "Hz", "ImagingFrequency": 123.250517}')
+    assert "--fieldmap-offset -500" in run("correct", raw, "--fieldmap", lower, "-o", tmp_path / "x.nii")
     (tmp_path / "lower.json").write_text('{"Units": "Hz", "ImagingFrequency": 127.7}')
     assert "too far to be drift" in run("correct", raw, "--fieldmap", lower, "-o", tmp_path / "x.nii")
 

@@ -7,6 +7,12 @@ import pytest
 from scipy import ndimage
 
 from rtcorr import InputError
+from rtcorr.fieldmaps.fieldmap import FieldMap
+from rtcorr.formats.mrd_header import parse_header
+from rtcorr.pipeline.pipeline import Pipeline
+from rtcorr.pipeline.settings import Settings
+from rtcorr.pipeline.setup import Setup
+from rtcorr.runtime.threads import Inline
 from rtcorr.simulate.scanner import Scanner
 from scans import Scan, changed, correct, load, run, save
 
@@ -85,6 +91,25 @@ def smaller(volume):
 )
 def test_a_misplaced_image_is_told(tmp_path, change, words):
     assert words in said(tmp_path, replace(EPI, field_scale=0.2, centre_m=(0, 0, 0)), change=change)
+
+
+def test_a_resumed_run_checks_the_images_that_it_had_stored():
+    fieldmap = FieldMap(-EPI.fieldmap_hz(), EPI.mask(), EPI.affine, EPI.truth())
+
+    def corrected(substitute):
+        results, verdicts = [], []
+        context = Setup(Settings(), fieldmap).for_run(parse_header(EPI.xml), lambda _: None)
+        pipeline = Pipeline(
+            context, Inline(), [results.append], substitute=substitute, verdict=verdicts.append
+        )
+        for block in EPI.blocks():
+            pipeline.add(block)
+        pipeline.finish()
+        return [result.image for result in results], verdicts
+
+    stored, verdicts = corrected(lambda blank, sequence: None)
+    assert verdicts == corrected(lambda blank, sequence: stored[sequence])[1] == [False]
+    assert corrected(lambda blank, sequence: blank)[1] == []
 
 
 def test_check_recommends_nothing_on_weak_evidence(tmp_path):
