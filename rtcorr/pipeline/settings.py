@@ -28,7 +28,8 @@ class MapOptions(Options):
 
     fieldmap: Path | None = Field(
         None,
-        description="A NIfTI map or phase image, a folder with one, raw echoes, or a .npy or .mat in Hz.",
+        description="A map or phase image (NIfTI, DICOM or PAR/REC), a folder with one or with a reversed "
+        "pair, raw echoes, or a .npy or .mat in Hz.",
     )
     fieldmap_sign: Count = Field(1, description="1, or -1 for a map in which a stronger field is negative.")
     fieldmap_offset: Number = Field(0, ge=-1e4, le=1e4, description="Hz to add to the map, after its sign.")

@@ -81,7 +81,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
     order = " ".join(map(str, layout.slices))
     sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
-    yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
+    yield "Slices", f"{len(layout.slices)}, {sizes}; counters in spatial order: {order}"
     if run.settings.realigns:  # The stages warn of too few slices, and of a reference that does not match.
         VolumeChain(run, 0.0)(volume_of((result.image for result in results), warn))
     yield from _of_images(run) if protocol.images else _of_raw_data(works, intake, run)
