@@ -73,4 +73,4 @@ def bids(
             warn(f"{run.folder.name}: {text}")
         print(printable(f"Wrote {', '.join(map(str, images))} from {run.folder.name}, {origin}", 2000))
     if failed:
-        raise InputError(f"{failed} of {len(stems)} runs failed, as told above; the rest are done")
+        raise InputError(f"{failed} of {len(stems)} runs failed, as told above; any others are done")

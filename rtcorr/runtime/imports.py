@@ -13,8 +13,9 @@ ON_FIRST_USE = (
 """Slow to import, and seldom needed. Write SciPy's in full, after ``import scipy``. Import the others inside
 the function, since an attribute of ``skimage`` does not wait for another thread that is importing it."""
 
-# Numba and pyFFTW import these if they are installed, for features that rtcorr does not use.
-_UNWANTED = ("coverage", "dask.array.fft")
+# Numba, pyFFTW and nibabel import these if they are installed, for features that rtcorr does not use.
+# So rtcorr's own DICOM reader is imported only when a file needs it.
+_UNWANTED = ("coverage", "dask.array.fft", "pydicom", "yaml")
 
 
 @contextmanager

@@ -57,6 +57,8 @@ _UNITS = {
     "cycles/fov": "cycles/FOV",
 }
 
+MAP_UNTESTED = "not run; give an undistorted image with --reference"
+
 
 def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> Iterator[Finding]:
     """Yield findings as they are made, so that an error comes after what was understood."""
@@ -97,7 +99,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
     undistorted, affine = read_volume(reference) if reference else own
     if undistorted is None or affine is None:
-        yield "Map test", "not run; give an undistorted image with --reference"
+        yield "Map test", MAP_UNTESTED
         return
     magnitude = np.nan_to_num(np.abs(undistorted.astype(np.complex128)))
     if not (seen := views(works, magnitude, affine)):

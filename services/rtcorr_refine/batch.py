@@ -36,4 +36,4 @@ def refine_all(places: dict[Path, Place], order: Order, workers: Workers) -> Non
         finally:
             runs.shutdown(wait=False, cancel_futures=True)
     if failed := finished.count(False):
-        raise InputError(f"{failed} of {len(places)} runs failed, as told above; the rest are done")
+        raise InputError(f"{failed} of {len(places)} runs failed, as told above; any others are done")

@@ -16,7 +16,6 @@ from pathlib import Path
 
 from rtcorr.formats import nifti, recording
 from rtcorr.formats.images import parrec, stored
-from rtcorr.formats.images.dicom import read_dicom
 from rtcorr.formats.images.nifti_series import read_nifti
 from rtcorr.formats.images.planes import ForeignFileError, Plane, Series, StoredSeries, UnfinishedFileError
 from rtcorr.formats.images.stored import StoredPlane
@@ -127,6 +126,8 @@ def file_label(path: Path) -> str:
 
 def _read(path: Path) -> tuple[Series, list[StoredPlane], str]:
     """Return a file's series, its planes and its digest. An error's text is what follows the file's label."""
+    from rtcorr.formats.images.dicom import read_dicom  # pydicom would slow every command's start.
+
     try:
         size = path.stat().st_size
         if not path.is_file():  # Opening a pipe would wait for ever.
