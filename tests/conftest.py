@@ -1,10 +1,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# A command under a limit on file sizes would write truncated bytecode. `pytest_configure` writes it instead.
-os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
 
-import compileall
 import shutil
 import signal
 from pathlib import Path
@@ -13,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from service import Service
+from warm_service import WarmService, compile_kernels
 
 settings.register_profile(
     "seeded",
@@ -29,10 +27,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):
-    """Spare each command under test the compiling of the whole package."""
-    if not hasattr(config, "workerinput"):
-        for package in ("rtcorr", "services"):
-            compileall.compile_dir(Path(__file__).parents[1] / package, quiet=2)
+    """Fill the kernel cache once, before each of xdist's workers would."""
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        compile_kernels()
 
 
 @pytest.fixture(scope="session")
@@ -60,11 +57,15 @@ def program():
 
 @pytest.fixture
 def serve(tmp_path):
-    """Starts services as real processes on loopback, and ends them after the test."""
+    """Starts services as real processes on loopback, and ends them after the test.
+
+    With `fresh`, or any keyword of `Service`, each start is a new interpreter. Otherwise it is a warm fork.
+    """
     services = []
 
-    def start(*options, **keywords):
-        services.append(Service(tmp_path / f"service-{len(services)}", *options, **keywords))
+    def start(*options, fresh=False, **keywords):
+        kind = Service if fresh or keywords else WarmService
+        services.append(kind(tmp_path / f"service-{len(services)}", *options, **keywords))
         return services[-1].start()
 
     yield start

@@ -126,8 +126,9 @@ def difference(image, reference):
 
 def run(*arguments):
     """Run a command in this process, and return what it printed. Its errors are raised."""
+    words = list(map(str, arguments))
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.redirect_stderr(text):
-        assert not build()(list(map(str, arguments)), standalone_mode=False)
+        assert not build(words)(words, standalone_mode=False)
     return text.getvalue()
 
 

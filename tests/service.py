@@ -58,7 +58,8 @@ class Service:
             f"{self._prelude}import resource, rtcorr.cli.main as m\nfor k, v in {self.limits}.items():\n"
             "    resource.setrlimit(k, (v, resource.RLIM_INFINITY))\nm.main()"
         )
-        return subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=log)
+        flags = ["-B"] * bool(self.limits)  # A limit on file size would truncate the bytecode.
+        return subprocess.Popen([sys.executable, *flags, "-c", code, *arguments], stderr=log)
 
     def _event(self, name):
         return next((entry for entry in self.log(f"{self._starts:04}") if entry["event"] == name), None)

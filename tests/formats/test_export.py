@@ -57,11 +57,12 @@ def test_a_real_converters_header_stays_valid(tmp_path, measured, name):
 
 
 @pytest.mark.parametrize(("room", "flags"), [(1000, ()), (200_000, ()), (200_000, ("--stream",))])
-def test_a_full_disk_is_one_line_and_leaves_nothing(tmp_path, room, flags):
+def test_a_full_disk_is_one_line_and_leaves_nothing(tmp_path, monkeypatch, room, flags):
     raw = Scan.of(EPI).write(tmp_path / "raw.h5")
     (output := tmp_path / "out.h5").write_text("an earlier export")
     # Under a limit on file size, writes fail part-way just as they do on a full disk.
     limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))}
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # The limit would truncate it.
     (line,) = finish(start("export", raw, "-o", output, *flags, **limit), 1).splitlines()
     assert f"cannot write {output}" in line
     assert "make room" in line

@@ -15,7 +15,8 @@ from rtcorr.formats import run_lock
 from rtcorr.formats.bids import Labels
 from rtcorr.simulate.siemens import SiemensScanner
 from scans import ECHOES, EPI, Scan, correct, difference, finish, load, run, start, validator_errors
-from service import Service, scrape, until
+from service import scrape, until
+from warm_service import WarmService
 
 SCANNER = "<systemVendor>GE MEDICAL SYSTEMS</systemVendor><systemFieldStrength_T>2.9</systemFieldStrength_T>"
 # The second volume's field is uniform, and enough to shift 32 lines of 0.54 ms by three pixels.
@@ -51,7 +52,7 @@ def day(tmp_path_factory):
         "down": named(replace(SHIFTED, blips=-1, echo_times_s=(0.045,)), "down"),
         "siemens": named(SiemensScanner(**vars(replace(SHIFTED)), volumes_in="set"), "siemens"),
     }
-    service, ids = Service(tmp_path_factory.mktemp("day") / "service").start(), {}
+    service, ids = WarmService(tmp_path_factory.mktemp("day") / "service").start(), {}
     try:
         with rtcorr.Sender(service.ingest, warn=lambda _: None) as sender:
             for name, scan in scans.items():

@@ -70,7 +70,7 @@ def test_kills_and_a_bad_link_lose_nothing(serve, tmp_path):
 
 def test_send_waits_for_the_service_and_resumes_after_sigterm(serve, tmp_path):
     scanner = replace(SPIRAL, repetitions=30, repetition_time_s=0.1)
-    scan, service = Scan.of(scanner), serve("--fieldmap", true_map(scanner, tmp_path))
+    scan, service = Scan.of(scanner), serve("--fieldmap", true_map(scanner, tmp_path), fresh=True)
     expected = correct(raw := scan.write(tmp_path / "raw.h5"), "--fieldmap", tmp_path / "map.nii.gz")
     assert service.stop() == 0
     send = start("send", raw, "--to", service.ingest)
@@ -211,7 +211,7 @@ def test_a_full_disk_with_no_run_and_a_full_kernel_cache(serve, tmp_path, monkey
     code = (
         "import resource as r, kernels\nr.setrlimit(r.RLIMIT_FSIZE, (3000, 3000))\nprint(kernels.twice(21))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"42\n"
+    assert subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path) == b"42\n"
     assert not list((tmp_path / "cache").rglob("*.nb?"))
 
     service = serve(limits={resource.RLIMIT_FSIZE: 100_000}, ready=False)

@@ -52,7 +52,7 @@ def series(volumes):
 @pytest.mark.parametrize("scanner", [SPIRAL, EPI], ids=["spiral", "epi"])
 def test_live_equals_offline_through_both_protocols(serve, tmp_path, scanner):
     options = ("--fieldmap", true_map(scanner, tmp_path), "--levels", 12, "--threads", 2)
-    scan, service = Scan.of(scanner), serve(*options)
+    scan, service = Scan.of(scanner), serve(*options, fresh=True)
     offline = correct(raw := scan.write(tmp_path / "raw.h5"), *options)
 
     watch = start("watch", "--from", service.publish, "-o", tmp_path / "live.nii.gz")
