@@ -36,9 +36,13 @@ def test_the_demo_runs_from_an_installation(tmp_path, source):
     call(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env", cwd=tmp_path)
     python = tmp_path / "env" / "bin" / "python"
     call(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", target, cwd=tmp_path)
-    (next((tmp_path / "env").glob("lib/*/site-packages")) / "borrowed.pth").write_text(
-        site.getsitepackages()[0]
-    )
+    packages = next((tmp_path / "env").glob("lib/*/site-packages"))
+    (packages / "borrowed.pth").write_text(site.getsitepackages()[0])
+    if source == "git":
+        # Compiling takes 30 s, and the wheel does it. Numba takes a kernel only if its source is the same.
+        for kernel in ROOT.glob("rtcorr/**/__pycache__/*.nb[ic]"):
+            (folder := packages / kernel.parent.relative_to(ROOT)).mkdir(exist_ok=True)
+            shutil.copy(kernel, folder)
     where = call(
         python, "-c", "import rtcorr, rtcorr_live; print(rtcorr.__file__, rtcorr_live.__file__)", cwd=tmp_path
     )
