@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
-PYTEST_ARGS ?= -n 2
+# One worker more than two cores, since the services' tests often wait. They are neighbours, hence the stealing.
+PYTEST_ARGS ?= -n 3 --dist worksteal
 
 .PHONY: demo test test-lowest lint bench
 
@@ -30,6 +31,13 @@ $(BIN)/python:
 
 .venv/has-rtcorr: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# uv takes a tenth of pip's time, but does not read pip's settings. It leaves the bytecode to the first import.
+unexport PYTHONDONTWRITEBYTECODE
+.venv/has-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev]' || $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python
