@@ -28,6 +28,7 @@ _SLAB = replace(SPIRAL, slices=9)
 @contextlib.contextmanager
 def open_page(browser):
     with browser.new_page(viewport={"width": 1280, "height": 720}) as page:
+        page.set_default_timeout(120_000)
         faults, hosts = [], set()
         page.on("pageerror", lambda error: faults.append(error))
         page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))

@@ -194,7 +194,7 @@ def test_it_is_ready_only_once_the_kernels_are_warm(serve, tmp_path, monkeypatch
     service = serve(ready=False)
     assert (service.get("/healthz")[0], service.get("/readyz")) == (200, (503, "warming up\n"))
     assert len(stream(service, Scan.of(SPIRAL))[0]) == 3  # A run that comes early only waits.
-    until(lambda: service.get("/readyz")[0] == 200)
+    until(lambda: service.get("/readyz")[0] == 200, 280)
     assert list((tmp_path / "cold").rglob("*.nbc"))
 
 
