@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from xml.etree.ElementTree import Element, indent, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_header import USER_PARAMETERS, header_tree
+from rtcorr.formats.mrd_xml import header_xml
 from rtcorr.formats.raw import Scan
 from rtcorr.scan.protocol import EPI_DESCRIPTION, IMAGES_DESCRIPTION, SEQUENCE_DESCRIPTION, SPIRAL_DESCRIPTION
 from rtcorr.scan.readout import Readout, is_auxiliary
@@ -52,10 +53,7 @@ def anonymous_header(xml: str) -> str:
     for identifier in root.findall("encoding/trajectoryDescription/identifier"):
         if not re.fullmatch(_DESCRIPTIONS, (identifier.text or "").strip()):
             identifier.text = "other"  # The schema requires one.
-    clean = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    clean.extend(_kept(root, ""))
-    indent(clean)
-    return f'<?xml version="1.0"?>\n{tostring(clean, "unicode")}\n'
+    return header_xml(_kept(root, ""))
 
 
 def _kept(parent: Element, prefix: str) -> Iterator[Element]:
@@ -74,9 +72,8 @@ def _kept(parent: Element, prefix: str) -> Iterator[Element]:
 def anonymous_blocks(scan: Scan) -> Iterator[list[Readout]]:
     """Yield the readouts with no measurement ID or free fields, timed from the first of the images."""
     heads = (head for _, packed in scan.heads() for head in np.frombuffer(packed, HEAD))
-    start = min(
-        (h["acquisition_time_stamp"] for h in heads if not is_auxiliary(int(h["flags"]))), default=None
-    )
+    of_images = (head for head in heads if not is_auxiliary(int(head["flags"])))
+    start = min((head["acquisition_time_stamp"] for head in of_images), default=None)
     for block in scan.blocks():
         clean = np.frombuffer(bytearray().join(readout.head for readout in block), HEAD)
         for name in ("measurement_uid", "user_int", "user_float"):

@@ -1,5 +1,6 @@
 """One ADC readout, as MRD's acquisition header describes it, and batches of them."""
 
+import builtins
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,6 +42,9 @@ _UNUSED = flag(19, 27, 30, 31)
 # Navigation and feedback scans. Siemens' ghost navigators have these flags too.
 _FEEDBACK = flag(23, 26, 28)
 _COMPRESSED = flag(53, 54, 55, 56)
+
+
+NO_IMAGES = "the scan holds no image readouts; check the file, and its readouts' flags"
 
 
 class FrameKey(NamedTuple):
@@ -121,6 +125,15 @@ class Readout(NamedTuple):
     def place(self) -> tuple[int, int, int]:
         """Its average, line or interleaf, and segment, which tell it from its frame's other readouts."""
         return self.average, self.step, self.segment
+
+    @property
+    def kept(self) -> builtins.slice:
+        """The samples that are not to be discarded."""
+        return slice(self.discard_pre, self.samples - self.discard_post)
+
+    @property
+    def kept_count(self) -> int:
+        return self.samples - self.discard_pre - self.discard_post
 
     @property
     def size(self) -> int:

@@ -81,7 +81,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
     order = " ".join(map(str, layout.slices))
     sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
-    yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
+    yield "Slices", f"{len(layout.slices)}, {sizes}; counters in spatial order: {order}"
     if run.settings.realigns:  # The stages warn of too few slices, and of a reference that does not match.
         VolumeChain(run, 0.0)(volume_of((result.image for result in results), warn))
     yield from _of_images(run) if protocol.images else _of_raw_data(works, intake, run)
@@ -113,7 +113,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
 def _of_images(run: RunContext) -> Iterator[Finding]:
     yield "Images", "magnitudes" if run.protocol.magnitudes else "magnitudes and phases"
     try:
-        trajectory = ImageTrajectory(replace(run.evidence, timed=True))
+        trajectory = ImageTrajectory(run.timed().evidence)
     except InputError as error:
         run.warn(f"a field map could not be applied: {error}")
         return
@@ -132,7 +132,7 @@ def _of_raw_data(works: list[Work], intake: Intake, run: RunContext) -> Iterator
     elif run.protocol.noise_measurement:
         yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
     concomitant = run.settings.effect(ConcomitantEffect)
-    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
+    timed = replace(run.timed(), effects=[concomitant])
     yield "Timing", _timing(frame, timed)
     if trajectory.kind == Kind.EPI and chain:
         ghost = chain.get().samples.ghost
