@@ -52,7 +52,7 @@ def series(volumes):
 @pytest.mark.parametrize("scanner", [SPIRAL, EPI], ids=["spiral", "epi"])
 def test_live_equals_offline_through_both_protocols(serve, tmp_path, scanner):
     options = ("--fieldmap", true_map(scanner, tmp_path), "--levels", 12, "--threads", 2)
-    scan, service = Scan.of(scanner), serve(*options)
+    scan, service = Scan.of(scanner), serve(*options, fresh=True)
     offline = correct(raw := scan.write(tmp_path / "raw.h5"), *options)
 
     watch = start("watch", "--from", service.publish, "-o", tmp_path / "live.nii.gz")
@@ -194,7 +194,7 @@ def test_it_is_ready_only_once_the_kernels_are_warm(serve, tmp_path, monkeypatch
     service = serve(ready=False)
     assert (service.get("/healthz")[0], service.get("/readyz")) == (200, (503, "warming up\n"))
     assert len(stream(service, Scan.of(SPIRAL))[0]) == 3  # A run that comes early only waits.
-    until(lambda: service.get("/readyz")[0] == 200)
+    until(lambda: service.get("/readyz")[0] == 200, 280)
     assert list((tmp_path / "cold").rglob("*.nbc"))
 
 
