@@ -57,6 +57,8 @@ _UNITS = {
     "cycles/fov": "cycles/FOV",
 }
 
+MAP_UNTESTED = "not run; give an undistorted image with --reference"
+
 
 def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> Iterator[Finding]:
     """Yield findings as they are made, so that an error comes after what was understood."""
@@ -81,7 +83,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     step_mm, thickness_mm = np.linalg.norm(layout.affine[:3, 2]), 1e3 * protocol.recon.thickness_m
     order = " ".join(map(str, layout.slices))
     sizes = f"{thickness_mm:g} mm thick, {step_mm:.4g} mm apart"
-    yield "Slices", f"{len(layout.slices)}, {sizes}; in space: {order}"
+    yield "Slices", f"{len(layout.slices)}, {sizes}; counters in spatial order: {order}"
     if run.settings.realigns:  # The stages warn of too few slices, and of a reference that does not match.
         VolumeChain(run, 0.0)(volume_of((result.image for result in results), warn))
     yield from _of_images(run) if protocol.images else _of_raw_data(works, intake, run)
@@ -97,7 +99,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
     own = (setup.fieldmap.magnitude, setup.fieldmap.affine)
     undistorted, affine = read_volume(reference) if reference else own
     if undistorted is None or affine is None:
-        yield "Map test", "not run; give an undistorted image with --reference"
+        yield "Map test", MAP_UNTESTED
         return
     magnitude = np.nan_to_num(np.abs(undistorted.astype(np.complex128)))
     if not (seen := views(works, magnitude, affine)):
@@ -113,7 +115,7 @@ def findings(scan: Scan, setup: Setup, reference: Path | None, warn: Warn) -> It
 def _of_images(run: RunContext) -> Iterator[Finding]:
     yield "Images", "magnitudes" if run.protocol.magnitudes else "magnitudes and phases"
     try:
-        trajectory = ImageTrajectory(replace(run.evidence, timed=True))
+        trajectory = ImageTrajectory(run.timed().evidence)
     except InputError as error:
         run.warn(f"a field map could not be applied: {error}")
         return
@@ -132,7 +134,7 @@ def _of_raw_data(works: list[Work], intake: Intake, run: RunContext) -> Iterator
     elif run.protocol.noise_measurement:
         yield "Noise", "not whitened, since the noise measurement that the header names is not in the file"
     concomitant = run.settings.effect(ConcomitantEffect)
-    timed = replace(run, evidence=replace(run.evidence, timed=True), effects=[concomitant])
+    timed = replace(run.timed(), effects=[concomitant])
     yield "Timing", _timing(frame, timed)
     if trajectory.kind == Kind.EPI and chain:
         ghost = chain.get().samples.ghost

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 import rtcorr
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import replacing, write_whole
 from rtcorr.formats.index import index_scan
 from rtcorr.formats.mrd_header import parse_header
 from rtcorr.formats.mrd_stream import write_stream
 from rtcorr.formats.pulseq.scan import SequencedScan
 from rtcorr.formats.raw import Scan, open_raw
 from rtcorr.formats.recording import FIELDMAP, Recording
+from rtcorr.formats.refined import file_digest
 from rtcorr.pipeline.config import Given
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.volume_chain import readout_s
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn, stack
+from rtcorr.scan.readout import NO_IMAGES
 from rtcorr.trajectories.of_images import is_epi_image
 from rtcorr.workflows.correct import check_examination
 from rtcorr.workflows.inputs import FILES, live_settings, load_setup, pack_setup
@@ -107,7 +109,7 @@ def _raw_parts(
     for setup in setups:
         results = from_raw.opening_results(source, identity, index.opening, setup, warn)
     if not results:
-        raise InputError("the scan holds no image readouts; check the file, and its readouts' flags")
+        raise InputError(NO_IMAGES)
     affines = {result.image.slice or 0: result.image.affine for result in reversed(results)}
     # Unflagged single-band scans have counters of their own, which no multiband frame has.
     own = {result.work.frame.key.slice for result in results}
@@ -139,8 +141,7 @@ def _identify(source: Source, scan: Scan) -> tuple[str, str]:
         return fingerprint, _digest(fingerprint, scan.extent())
     fingerprint = _digest(scan.xml, *(readout.data for readout in next(iter(scan.blocks()), [])[:1]))[:24]
     if source.readouts != source.raw:  # The copy is new at each start.
-        with source.readouts.open("rb") as file:
-            return fingerprint, hashlib.file_digest(file, "sha256").hexdigest()
+        return fingerprint, file_digest(source.readouts)
     return fingerprint, _digest(fingerprint, source.raw.stat().st_size, source.raw.stat().st_mtime_ns)
 
 
@@ -163,8 +164,7 @@ def _stage(source: Source, identity: str, setup: Setup, *, live: bool = False) -
     for key in FILES:
         if name := values.pop(key):
             copies[key] = source.folder / f"{inputs[:16]}-{name}"
-            with replacing(copies[key]) as draft:
-                draft.write_bytes(files[name])
+            write_whole(copies[key], files[name])
     provenance = {"Origin": origin, "FieldMapSHA256": map_digest, "Settings": values}
     settings = setup.settings.model_copy(update=copies)
     return RefinementStage(settings, _digest(aim, values, origin)[:24], aim[:24], provenance)
