@@ -24,7 +24,7 @@ lint: .venv/has-dev
 
 bench: .venv/has-benchmarks
 	for name in accuracy quality speed threads reading live beside refine concomitant solver seven_tesla through_plane probes \
-		jacobian line_phase multiband parallel images day pair pair_simulated restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		jacobian line_phase multiband parallel images day pair pair_simulated realign restless release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -114,19 +114,6 @@ def add(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_operation(_vector)
-def subtract(builder: Any, a: Any, b: Any) -> Any:
-    """``a - b``."""
-    return builder.fsub(a, b)
-
-
-@_operation(_vector)
-def times_i(builder: Any, a: Any) -> Any:
-    """``a * 1j``."""
-    order = ir.Constant(ir.VectorType(_INDEX, 2 * LANES), [1, 0, 3, 2, 5, 4, 7, 6])
-    return builder.fmul(builder.shuffle_vector(a, a, order), ir.Constant(a.type, [-1.0, 1.0] * 4))
-
-
-@_operation(_vector)
 def maximum(builder: Any, a: Any, b: Any) -> Any:
     """The larger of each real part, and of each imaginary part."""
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
