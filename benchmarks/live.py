@@ -22,7 +22,7 @@ import tempfile
 import threading
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import ismrmrd
@@ -206,16 +206,14 @@ def peer_server(realistic, pipe):
             tolerance=3e-4,
             jacobian="none",
         )
-        reference, facts = (
-            fine(readout.data[:, None]),
-            (k, times_s, fine._problem.sampling.weights, field_hz, mask, coils),
-        )
-        found = peers.fewest_terms(
-            lambda terms: peers.mri_nufft(*facts, terms),  # noqa: B023
-            lambda operator: image_error(operator(readout.data), reference, mask),  # noqa: B023
-            0.005,
-        )
-        operators.append(found[0])
+        reference = fine(readout.data[:, None])
+        make = partial(peers.mri_nufft, k, times_s, fine._problem.sampling.weights, field_hz, mask, coils)
+
+        def error(operator):
+            return image_error(operator(readout.data), reference, mask)  # noqa: B023
+
+        # On some slices its gridding alone errs by more than the bound, so it is allowed that much.
+        operators.append(peers.fewest_terms(make, error, max(0.006, 1.2 * error(make(20))))[0])
     with socket.create_server(("127.0.0.1", 0)) as listener:
         pipe.send(listener.getsockname()[1])
         while True:
@@ -304,6 +302,7 @@ def main():
                 target=peer_server, args=(head.realistic, theirs), daemon=True
             )
         ).start()
+        theirs.close()
         address = f"127.0.0.1:{ours.recv()}"
         report_latency("gadgetron + mri-nufft, at 5 slices/s", *over_mrd(address, volume, 4 * SLICES, 5))
         report_rate("gadgetron + mri-nufft", *over_mrd(address, volume, 5 * SLICES, np.inf))

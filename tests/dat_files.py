@@ -5,8 +5,8 @@ import struct
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_header import parse_header
+from rtcorr.scan.head import HEAD
 
 PATIENT, BIRTHDAY = "Roe^Jane", "19870412"
 END, PHYSIOLOGY = 1 << 0, 1 << 5

@@ -6,8 +6,8 @@ The signal is a direct sum over pypulseq's own k-space, in the scanner's physica
 import numpy as np
 import pypulseq as pp
 
-from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_stream import write_stream
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.readout import Readout
 
 N, FOV_M, THICKNESS_M = 24, 0.24, 0.004

@@ -6,10 +6,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.formats.mrd_header import USER_PARAMETERS, header_tree
 from rtcorr.formats.mrd_xml import header_xml
 from rtcorr.formats.raw import Scan
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.protocol import EPI_DESCRIPTION, IMAGES_DESCRIPTION, SEQUENCE_DESCRIPTION, SPIRAL_DESCRIPTION
 from rtcorr.scan.readout import Readout, is_auxiliary
 

@@ -1,7 +1,6 @@
 """MRD's HDF5 files, read and written in blocks."""
 
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -14,14 +13,14 @@ import numpy as np
 from rtcorr.formats.forgiving_file import ForgivingFile
 from rtcorr.formats.mrd_header import header_text, header_tree, measurement_ids, parse_header
 from rtcorr.runtime.errors import InputError, as_input_error, printable
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.limits import MIB
 from rtcorr.scan.noise import noise_readouts
 from rtcorr.scan.readout import HEAD_BYTES, NOISE, Bytes, Readout, Span, body_floats
 
-with warnings.catch_warnings():  # Importing it changes the warning filters.
-    from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
-
-HEAD = acquisition_header_dtype
+_ROW = np.dtype(
+    [("head", HEAD), ("traj", h5py.vlen_dtype(np.float32)), ("data", h5py.vlen_dtype(np.float32))]
+)
 
 _BLOCK_BYTES = 8 * MIB
 _BLOCK_ROWS = 128
@@ -206,11 +205,11 @@ def write_hdf5(path: Path, xml: str, blocks: Iterable[list[Readout]], group: str
 def _begin(file: h5py.File, group: str, xml: str) -> h5py.Dataset:
     scan = file.create_group(group)
     scan.create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
-    return scan.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,))
+    return scan.create_dataset("data", (0,), _ROW, maxshape=(None,))
 
 
 def _append(table: h5py.Dataset, readouts: list[Readout]) -> None:
-    block = np.empty(len(readouts), acquisition_dtype)
+    block = np.empty(len(readouts), _ROW)
     block["head"] = np.frombuffer(b"".join([readout.head for readout in readouts]), HEAD)
     for row, readout in enumerate(readouts):
         block["traj"][row] = readout.trajectory.ravel()

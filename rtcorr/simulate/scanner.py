@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.runtime.arrays import Array, Complex, Real, pixel_offsets
 from rtcorr.scan import readout as mrd
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.readout import Readout
 from rtcorr.simulate import dynamics, head, sequences
 from rtcorr.simulate.header import header

@@ -14,9 +14,10 @@ from scipy.spatial.transform import Rotation
 import dat_files
 from dat_files import measurement, multi_raid, protocol
 from rtcorr import InputError
-from rtcorr.formats.mrd_hdf5 import HEAD, write_hdf5
+from rtcorr.formats.mrd_hdf5 import write_hdf5
 from rtcorr.formats.mrd_header import header_tree, parse_header
 from rtcorr.formats.raw import open_raw
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.intake import Intake
 from rtcorr.scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, SINGLE_BAND
 from rtcorr.simulate.siemens import SiemensScanner

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from twixtools.mdh_def import mask_dict
 
-from rtcorr.formats.mrd_hdf5 import HEAD
 from rtcorr.runtime.arrays import Real
 from rtcorr.scan import readout
+from rtcorr.scan.head import HEAD
 from rtcorr.scan.readout import flag
 
 _FLAGS = {
