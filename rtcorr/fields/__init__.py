@@ -1,1 +1,1 @@
-"""The effects in W(r, t), and field-map estimation."""
+"""The terms of W(r, t), one effect to a file."""
