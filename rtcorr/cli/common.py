@@ -49,7 +49,7 @@ def warn(text: str) -> None:
 
 
 def tell_error(text: str) -> None:
-    """Print an error that does not end the command. It is one write, so that threads do not mix lines."""
+    """Print an error. It is one write, so that threads do not mix lines."""
     sys.stderr.write(f"rtcorr: error: {printable(text, 1000)}\n")
 
 

@@ -14,9 +14,9 @@ import typer
 from typer.core import TyperCommand
 
 import rtcorr
-from rtcorr.cli.common import MAIN, TOPICS, WITH_FLAGS
+from rtcorr.cli.common import MAIN, TOPICS, WITH_FLAGS, tell_error
 from rtcorr.runtime import imports
-from rtcorr.runtime.errors import EXPECTED, explain, printable
+from rtcorr.runtime.errors import EXPECTED, explain
 
 _COMMANDS = (
     "demo",
@@ -103,5 +103,5 @@ def main() -> None:
         sys.exit(130)
     except EXPECTED as error:
         problem = explain(error)
-    print(f"rtcorr: error: {printable(problem, 1000)}", file=sys.stderr)
+    tell_error(problem)
     sys.exit(status)

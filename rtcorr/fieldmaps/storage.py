@@ -12,7 +12,7 @@ import rtcorr
 from rtcorr.fieldmaps.fieldmap import CoilImages, FieldMap
 from rtcorr.fieldmaps.images import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY
 from rtcorr.formats import nifti
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.runtime.errors import InputError, printable
 
@@ -96,6 +96,5 @@ def save_map(fieldmap: FieldMap, path: Path) -> None:
     # Without a magnitude the mask stands in for it, so that the map reads back as it is.
     magnitude = fieldmap.known.astype(float) if fieldmap.magnitude is None else fieldmap.magnitude
     nifti.write_volume(magnitude_path, magnitude, fieldmap.affine)
-    with replacing(Sidecar.path_of(path)) as draft:
-        draft.write_text(json.dumps(facts, indent=2) + "\n")
+    write_whole(Sidecar.path_of(path), json.dumps(facts, indent=2) + "\n")
     nifti.write_volume(path, fieldmap.values_hz, fieldmap.affine)

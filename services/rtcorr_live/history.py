@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from rtcorr.formats.mrd_header import header_tree, measurement_ids, parse_header
+from rtcorr.formats.mrd_header import header_tree, measurement_ids
 from rtcorr.formats.recording import Recording
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.image import Run
@@ -44,7 +44,7 @@ def describe(run: str, protocol: Protocol, **facts: Any) -> Run:
 
 def past(stored: Recording) -> Past:
     """Return a recorded run as it was last described."""
-    protocol, ending = parse_header(stored.xml), stored.ending or {}
+    protocol, ending = stored.protocol, stored.ending or {}
     facts: dict[str, Any] = stored.description | ending | {"role": stored.role}
     run = describe(stored.folder.name, protocol, **{name: facts[name] for name in STORED if name in facts})
     run = replace(run, state="ended" if ending else "interrupted", error=ending.get("error"))

@@ -14,7 +14,7 @@ from xxhash import xxh3_128_hexdigest
 
 from rtcorr.fieldmaps.fieldmap import FieldMap
 from rtcorr.fieldmaps.storage import pack_map, unpack_map
-from rtcorr.formats.atomic import replacing
+from rtcorr.formats.atomic import replacing, write_whole
 from rtcorr.formats.sidecar import Sidecar
 from rtcorr.pipeline.settings import CoilOptions, Settings
 from rtcorr.pipeline.setup import Setup, maps_itself
@@ -209,8 +209,8 @@ class MapKeeper:
         """Tie a map to the first examination that uses it, also beyond a restart."""
         current.examination = examination
         facts = {"version": 1, "map": _digest(current.fieldmap), "examination": dict(examination)}
-        with suppress(OSError), replacing(self._owner) as draft:  # A full disk is reported by the run.
-            draft.write_text(json.dumps(facts))
+        with suppress(OSError):  # A full disk is reported by the run.
+            write_whole(self._owner, json.dumps(facts))
 
     def _examination_of(self, fieldmap: FieldMap) -> Mapping[str, str]:
         with suppress(OSError, ValueError, LookupError, TypeError):

@@ -92,6 +92,6 @@ def _begin(xml: str, options: TrajectoryOptions, warn: Warn) -> Playback | None:
 def _resume(stored: Recording) -> Playback | None:
     if not (path := stored.folder / recording.SEQUENCE).exists():
         return _begin(stored.xml, TrajectoryOptions.model_validate({}), lambda _: None)
-    playback = Playback(load(path, parse_header(stored.xml).recon), stored.xml, "auto")
+    playback = Playback(load(path, stored.protocol.recon), stored.xml, "auto")
     playback.resume(head for _, head in each_head(stored))
     return playback
