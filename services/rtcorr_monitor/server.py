@@ -61,6 +61,8 @@ async def _serve(board: Board, listeners: list[socket.socket], endpoint: Endpoin
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     print(f"The dashboard is at http://{endpoint}/", flush=True)
     await stop.wait()
+    # Leaving the loop cancels any update that is on its way to a page, which Bokeh would log as a fault.
+    logging.disable(logging.ERROR)
 
 
 def _origins(options: MonitorOptions, endpoint: Endpoint) -> list[str]:
