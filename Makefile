@@ -2,8 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
-# One worker more than two cores, since the services' tests often wait. They are neighbours, hence the stealing.
-PYTEST_ARGS ?= -n 3 --dist worksteal
+# No more workers than two cores, since the demo must keep its pace. The slow tests are neighbours, hence the stealing.
+PYTEST_ARGS ?= -n 2 --dist worksteal
 
 .PHONY: demo test test-lowest lint bench
 
