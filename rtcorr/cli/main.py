@@ -95,6 +95,7 @@ def main() -> None:
         with imports.quickly():
             app = build(words)
             if words[0] in _CORRECTING and "--help" not in words:
+                imports.load_scipy()
                 import_module("rtcorr.workflows.inputs")
         sys.exit(app(words, prog_name="rtcorr", standalone_mode=False))
     except typer.TyperException as error:

@@ -22,7 +22,10 @@ def _gaps(k: Real, radius: float) -> Real:
     places = places[np.hypot(*places.T) <= radius]
     try:
         faces = ConvexHull(k).equations
-        places = places[np.all(places @ faces[:, :2].T + faces[:, 2] < -1, axis=1)]
+        # Only places beyond the largest circle inside the hull need to be held against each of its faces.
+        inside = np.hypot(*places.T) + faces[:, 2].max() < -1
+        inside[~inside] = np.all(places[~inside] @ faces[:, :2].T < -1 - faces[:, 2], axis=1)
+        places = places[inside]
     except QhullError:  # The samples lie on one line.
         pass
     tree = KDTree(k, balanced_tree=False, compact_nodes=False)

@@ -33,6 +33,15 @@ def quickly() -> Iterator[None]:
         gc.enable()
 
 
+def load_scipy() -> None:
+    """Import SciPy's base. It copies every name of NumPy's, which would load NumPy's Fortran parser too."""
+    names = vars(import_module("numpy"))
+    names.setdefault("f2py", None)
+    import_module("scipy.special")
+    if names["f2py"] is None:
+        del names["f2py"]
+
+
 def load_all() -> None:
     """Import what would otherwise hold up the first frame that needs it."""
     for name in ON_FIRST_USE:
