@@ -27,6 +27,16 @@ def of_lanes(values: Complex) -> Transform:
     return Passes().add(values, values).run
 
 
+def passes_of(*views: Complex) -> "Passes | None":
+    """Return `of_lanes` of each in turn, for a kernel to run; or None if a length needs FFTW."""
+    if not all(_radices(values.shape[1]) for values in views):
+        return None
+    passes = Passes()
+    for values in views:
+        passes.add(values, values)
+    return passes
+
+
 def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
     """Return the FFT along both axes of a contiguous source[x, y]."""
     height, width = source.shape

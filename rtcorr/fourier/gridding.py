@@ -33,6 +33,7 @@ class _Workspace:
             used = self.grid[: size[0], columns[0] : size[1] : columns[1]].swapaxes(0, 1)
             self.along_y = fft.of_lanes(cropped)
         self.along_x = fft.of_lanes(used)
+        self.both = fft.passes_of(used, cropped) if lanes > 1 else None
 
 
 def _row_length(columns: int) -> int:
@@ -85,6 +86,13 @@ class Gridder:
         """Write ``Σ_coil factor · image`` to out[x, y], from contiguous data[coil, sample]."""
 
         def add(blocks: range, total: Complex) -> None:
+            space = self._workspace(part, factors.shape[-1])
+            if space.both:
+                kernels.combine_blocks(
+                    read_only(data), weights, self._parts[part], space.grid, space.both.passes,
+                    space.both.steps, space.top, self._left, factors, blocks.start, blocks.step, total,
+                )  # fmt: skip
+                return
             for block in blocks:
                 rows = self._transform(part, data, block * LANES, weights)
                 kernels.combine(rows, self._left, factors[block], total)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtcorr.fourier import butterflies
 from rtcorr.runtime import simd
 from rtcorr.runtime.arrays import Complex, Int, Real
 from rtcorr.runtime.jit import inline, kernel
@@ -206,6 +207,21 @@ def combine(rows: Complex, first: int, factors: Complex, out: Complex) -> None:
                 point = simd.load(rows, source + y * simd.LANES)
                 value = simd.multiply(point, simd.load(factors, (target + y) * simd.LANES))
                 simd.add_total(out, target + y, value)
+
+
+@kernel
+def combine_blocks(
+    data: Complex, weights: Complex, entries: Entries, grid: Complex, passes: Int, steps: Int, top: int,
+    left: int, factors: Complex, first: int, stride: int, out: Complex,
+) -> None:  # fmt: skip
+    """Grid, transform and `combine` every so many blocks of four coils. The image lies at `top` and `left`.
+
+    Each return to Python must win the GIL back, which beside other frames takes longer than these steps.
+    """
+    for block in range(first, len(factors), stride):
+        spread_four(data, block * simd.LANES, weights, entries, grid)
+        butterflies.run(passes, steps)
+        combine(grid[top:], left, factors[block], out)
 
 
 @kernel
