@@ -9,6 +9,7 @@ from typing import Self
 
 from xxhash import xxh3_64, xxh3_64_intdigest
 
+from rtcorr.formats.bulk_file import BulkFile
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan import limits
 from rtcorr.scan.readout import Bytes, Span
@@ -72,10 +73,10 @@ class Journal:
 
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         self._path = path
-        self._file = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+        self._file = BulkFile(path, writable=writable)
         self.end = self._synced = START
         """Where the next record goes."""
-        preamble = os.pread(self._file, START, 0)
+        preamble = os.pread(self._file.number, START, 0)
         if preamble != PREAMBLE:
             self.close()
             if len(preamble) == START and preamble[:8] == PREAMBLE[:8]:
@@ -91,14 +92,14 @@ class Journal:
         self.close()
 
     def close(self) -> None:
-        os.close(self._file)
+        self._file.close()
 
     def extent(self) -> Extent:
         """Return the records before any torn tail. Damage to what was once synced is an error.
 
         Only the records after the last known sync are read in full; `read` checks the others.
         """
-        size, at, synced = os.fstat(self._file).st_size, START, START
+        size, at, synced = os.fstat(self._file.number).st_size, START, START
         whole, unsure = Extent(), list[_Head]()
         while (head := self._head(at)) and at + head.size <= size:
             unsure.append(head)
@@ -132,14 +133,14 @@ class Journal:
         while at < end:
             if (head := self._head(at)) is None:
                 raise self._damaged(at)
-            yield (at, at + head.size), os.pread(self._file, head.lengths[0], at + _HEAD_BYTES)
+            yield (at, at + head.size), os.pread(self._file.number, head.lengths[0], at + _HEAD_BYTES)
             at += head.size
 
     def resume(self) -> Extent:
         """Drop any torn tail, and prepare to append."""
         extent = self.extent()
         self.end = extent.end
-        os.ftruncate(self._file, self.end)
+        os.ftruncate(self._file.number, self.end)
         self.sync()
         return extent
 
@@ -147,20 +148,12 @@ class Journal:
         """Write a record. If that fails, the file is as it was."""
         lengths = map(len, record.parts)
         head = _HEAD.pack(_MARK, *lengths, self._synced, record.time_s, _checksum(record.parts))
-        pieces = [memoryview(p) for p in (head, _CHECKSUM.pack(xxh3_64_intdigest(head)), *record.parts) if p]
-        at = self.end
         try:
-            while pieces:
-                written = os.pwritev(self._file, pieces, at)
-                at += written
-                while pieces and written >= len(pieces[0]):
-                    written -= len(pieces.pop(0))
-                if pieces:
-                    pieces[0] = pieces[0][written:]
+            self._file.write((head, _CHECKSUM.pack(xxh3_64_intdigest(head)), *record.parts), self.end)
         except OSError:
-            os.ftruncate(self._file, self.end)
+            os.ftruncate(self._file.number, self.end)
             raise
-        self.end = at
+        self.end += record_bytes(record.parts)
 
     def sync(self) -> None:
         """Wait until all records are on disk. If that fails, those since the last sync are dropped.
@@ -168,20 +161,20 @@ class Journal:
         After a failed sync the kernel may forget which pages were unwritten, so they must be written anew.
         """
         try:
-            getattr(os, "fdatasync", os.fsync)(self._file)
+            getattr(os, "fdatasync", os.fsync)(self._file.number)
         except OSError:
             self.end = self._synced
-            os.ftruncate(self._file, self.end)
+            os.ftruncate(self._file.number, self.end)
             raise
         self._synced = self.end
 
     def uncache(self, before: int) -> None:
         """Let the system reuse the memory that holds the file up to an offset. It can still be read."""
         if before > 0 and hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(self._file, 0, before, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(self._file.number, 0, before, os.POSIX_FADV_DONTNEED)
 
     def _head(self, at: int) -> _Head | None:
-        raw = os.pread(self._file, _HEAD_BYTES, at)
+        raw = os.pread(self._file.number, _HEAD_BYTES, at)
         fields, checksum = raw[: _HEAD.size], raw[_HEAD.size :]
         if len(raw) < _HEAD_BYTES or checksum != _CHECKSUM.pack(xxh3_64_intdigest(fields)):
             return None
@@ -190,7 +183,7 @@ class Journal:
 
     def _body(self, at: int, head: _Head) -> Record | None:
         a, b, c = head.lengths
-        body = memoryview(os.pread(self._file, a + b + c, at + _HEAD_BYTES))
+        body = self._file.read(a + b + c, at + _HEAD_BYTES)
         if len(body) < a + b + c or _checksum([body]) != head.checksum:
             return None
         return Record((body[:a], body[a : a + b], body[a + b :]), head.time_s)
@@ -198,7 +191,7 @@ class Journal:
     def _synced_past(self, offset: int, size: int) -> bool:
         """Return whether any later record testifies that the file was on disk beyond `offset`."""
         for start in range(offset, size, _SEARCH_BYTES):
-            block, found = os.pread(self._file, _SEARCH_BYTES + len(_MARK), start), -1
+            block, found = os.pread(self._file.number, _SEARCH_BYTES + len(_MARK), start), -1
             while (found := block.find(_MARK, found + 1)) >= 0:
                 if (head := self._head(start + found)) and head.synced > offset:
                     return True
