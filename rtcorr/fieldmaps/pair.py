@@ -14,7 +14,7 @@ from rtcorr.fieldmaps.fieldmap import FieldMap, spacing_mm
 from rtcorr.fieldmaps.pair_echoes import GradientEcho
 from rtcorr.fieldmaps.pair_fit import fit_pair
 from rtcorr.fieldmaps.pair_model import BACKGROUND, Distorted, Fit
-from rtcorr.fieldmaps.run_map import MOST_DRIFT_HZ, shims_differ
+from rtcorr.fieldmaps.run_map import drift_hz, shims_differ
 from rtcorr.runtime.arrays import Bool, Real
 from rtcorr.runtime.errors import InputError
 from rtcorr.scan.geometry import Warn
@@ -161,12 +161,8 @@ def _offset_hz(a: PairScan, b: PairScan, warn: Warn) -> float:
     if shims_differ(a.shim, b.shim):
         warn("the shim differs between the pair's scans, so the map fits neither; scan both with one shim")
     elif a.frequency_hz and b.frequency_hz:
-        if abs(offset_hz := float(a.frequency_hz - b.frequency_hz)) <= MOST_DRIFT_HZ:
-            return offset_hz
-        warn(
-            f"the centre frequencies of the pair's scans are {abs(offset_hz):.0f} Hz apart, too far to be "
-            "drift, so no allowance is made; check their headers"
-        )
+        if_real, if_nominal = "check their headers", "correct it, and make the map again"
+        return drift_hz(a.frequency_hz, b.frequency_hz, "the pair's scans", warn, if_real, if_nominal)
     return 0.0
 
 

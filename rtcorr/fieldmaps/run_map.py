@@ -16,7 +16,7 @@ from rtcorr.scan.image import Image
 from rtcorr.scan.protocol import Protocol
 
 # Centre frequencies further apart than this were not both measured: one is the magnet's nominal value.
-MOST_DRIFT_HZ = 1000.0
+_MOST_DRIFT_HZ = 1000.0
 # Warm shim irons move the field by about one part per million within an examination.
 _USUAL_DRIFT = 2e-6
 _FURTHEST_MM = 15.0
@@ -58,7 +58,11 @@ class RunMap:
                 "allowance is made for their centre frequencies; scan the map again with the run's shim"
             )
         elif fieldmap.frequency_hz and protocol.frequency_hz:
-            self.drift_hz = _drift_hz(fieldmap.frequency_hz, protocol.frequency_hz, warn)
+            if_real = "if it is real, give it with --fieldmap-offset"
+            undo = f"undo that with --fieldmap-offset {protocol.frequency_hz - fieldmap.frequency_hz:.0f}"
+            self.drift_hz = drift_hz(
+                fieldmap.frequency_hz, protocol.frequency_hz, "map and run", warn, if_real, undo
+            )
         if fieldmap.affine is None and fieldmap.known.shape[:2] != self._matrix:
             raise self._wrong_shape("slices")
 
@@ -206,22 +210,25 @@ def shims_differ(of_map: tuple[float, ...] | None, of_run: tuple[float, ...] | N
     return bool(np.linalg.norm(first - second) > _SAME_SHIM * np.linalg.norm(first))
 
 
-def _drift_hz(map_hz: float, run_hz: float, warn: Warn) -> float:
-    """Return what is added to a map for the difference between its centre frequency and the run's."""
-    drift_hz = map_hz - run_hz
-    apart = f"the centre frequencies of map and run are {drift_hz:.0f} Hz apart"
-    if abs(drift_hz) > MOST_DRIFT_HZ:
-        warn(
-            f"{apart}, too far to be drift, so no allowance is made; if it is real, give it with "
-            "--fieldmap-offset"
-        )
+def drift_hz(
+    first_hz: float, second_hz: float, scans: str, warn: Warn, if_real: str, if_nominal: str
+) -> float:
+    """Return how much stronger one field seems from the second of two centre frequencies than from the first.
+
+    A step that is much for drift gets a warning that ends in the remedy `if_nominal`. One that is too large
+    counts as 0, and its warning ends in `if_real`.
+    """
+    step_hz = float(first_hz - second_hz)
+    apart = f"the centre frequencies of {scans} are {step_hz:.0f} Hz apart"
+    if abs(step_hz) > _MOST_DRIFT_HZ:
+        warn(f"{apart}, too far to be drift, so no allowance is made; {if_real}")
         return 0.0
-    if abs(drift_hz) > _USUAL_DRIFT * run_hz:
+    if abs(step_hz) > _USUAL_DRIFT * second_hz:
         warn(
-            f"{apart}, which is much for drift, but is added to the map; if either header holds a nominal "
-            f"frequency, undo that with --fieldmap-offset {-drift_hz:.0f}"
+            f"{apart}, which is much for drift, but is allowed for; if either header holds a nominal "
+            f"frequency, {if_nominal}"
         )
-    return drift_hz
+    return step_hz
 
 
 def _check_table(map_mm: tuple[float, ...] | None, run_mm: tuple[float, ...] | None, warn: Warn) -> None:

@@ -73,6 +73,15 @@ def test_the_second_scan_may_differ(second, within_hz):
     assert error_hz(solve(UP, second.scan())) < within_hz
 
 
+def test_a_step_in_frequency_over_2_ppm_is_allowed_for_and_told_of():
+    # 2 ppm are 246 Hz. The short trains keep the head in view.
+    up, usual, large = (
+        Epi(s, frequency_hz=123e6 - hz).scan() for s, hz in ((0.01, 0), (-0.01, 240), (-0.01, 250))
+    )
+    assert error_hz(solve(up, usual)) < 3
+    assert error_hz(solve(up, large, "scans are 250 Hz apart, which is much for drift")) < 3
+
+
 def test_a_large_motion_is_followed_and_told_of():
     moved = Epi(-0.04, turn_deg=(4, 3, -5), shift_mm=(-5, 0, 4)).scan()
     assert error_hz(solve(UP, moved, "and 7.")) < 3
