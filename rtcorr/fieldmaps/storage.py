@@ -14,7 +14,7 @@ from rtcorr.fieldmaps.images import EXAMINATION_KEY, FINISHED_KEY, WRAP_KEY
 from rtcorr.formats import nifti
 from rtcorr.formats.atomic import write_whole
 from rtcorr.formats.sidecar import Sidecar
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error
 
 _MAP_VERSION = 1
 
@@ -29,41 +29,32 @@ def pack_map(fieldmap: FieldMap) -> bytes:
         "shim": fieldmap.shim,
         "table_mm": fieldmap.table_mm,
     }
-    optional: dict[str, Any] = {"affine": fieldmap.affine, "magnitude": fieldmap.magnitude}
+    arrays = {name: getattr(fieldmap, name) for name in ("values_hz", "known", "affine", "magnitude")}
     if fieldmap.coils:
-        optional |= {"coil_images": fieldmap.coils.values, "coil_affine": fieldmap.coils.affine}
-    present: dict[str, Any] = {name: values for name, values in optional.items() if values is not None}
-    np.savez(
-        buffer := io.BytesIO(),
-        facts=json.dumps(facts),
-        values_hz=fieldmap.values_hz,
-        known=fieldmap.known,
-        **present,
-    )
+        arrays |= {"coil_images": fieldmap.coils.values, "coil_affine": fieldmap.coils.affine}
+    present = {name: values for name, values in arrays.items() if values is not None}
+    np.savez(buffer := io.BytesIO(), facts=json.dumps(facts), **present)
     return buffer.getvalue()
 
 
 def unpack_map(path: Path) -> FieldMap:
     """Return the map that `pack_map` stored."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            facts = json.loads(str(stored["facts"]))
-            if facts["version"] > _MAP_VERSION:
-                raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
-            grids = (stored["values_hz"], stored["known"], stored.get("affine"), stored.get("magnitude"))
-            coils = (
-                CoilImages(stored["coil_images"], stored["coil_affine"]) if "coil_images" in stored else None
-            )
-            scan = (facts["frequency_hz"], facts["examination"], facts["wrap_hz"], coils)
-            shim, table_mm = (tuple(map(float, facts.get(key) or ())) or None for key in ("shim", "table_mm"))
-            return FieldMap(*grids, *scan, shim, table_mm)
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is not a whole field map from an rtcorr recording ({printable(error, 100)}); "
-            "give a map of your own as NIfTI, .npy or .mat"
-        ) from None
+    cause = f"{path} is not a whole field map from an rtcorr recording"
+    remedy = "give a map of your own as NIfTI, .npy or .mat"
+    damage = (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile)
+    with (
+        as_input_error(cause, remedy, *damage),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as stored,
+    ):
+        facts = json.loads(str(stored["facts"]))
+        if facts["version"] > _MAP_VERSION:
+            raise InputError(f"{path} was written by a later rtcorr; upgrade rtcorr")
+        grids = (stored["values_hz"], stored["known"], stored.get("affine"), stored.get("magnitude"))
+        coils = CoilImages(stored["coil_images"], stored["coil_affine"]) if "coil_images" in stored else None
+        scan = (facts["frequency_hz"], facts["examination"], facts["wrap_hz"], coils)
+        shim, table_mm = (tuple(map(float, facts.get(key) or ())) or None for key in ("shim", "table_mm"))
+        return FieldMap(*grids, *scan, shim, table_mm)
 
 
 def check_map_name(path: Path, source: Path | str | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from rtcorr.formats.text import read_text
-from rtcorr.runtime.errors import InputError, printable
+from rtcorr.runtime.errors import InputError, as_input_error, printable
 from rtcorr.runtime.options import Options
 
 _TABLES = ("scanner", "serve", "refine", "monitor")
@@ -55,10 +55,8 @@ def read_config(path: Path, model: type[Options], table: str | None = None) -> d
 
     Keys may have dashes or underscores. Paths count from the file's folder.
     """
-    try:
+    with as_input_error(f"{path} is not valid TOML", "repair it", tomllib.TOMLDecodeError, RecursionError):
         document = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML ({printable(error, 100)}); repair it") from None
     tables = {name: document.pop(name) for name in _TABLES if isinstance(document.get(name), dict)}
     top = [*document.items(), *tables.get("scanner", {}).items()]
     pairs = tables.get(table, {}).items() if table else top
