@@ -261,14 +261,13 @@ def test_two_segments_are_not_shifted_by_half_the_field_of_view(degrees):
     assert residual_deg(shot_images("epi", 2), np.radians([0, degrees])) < 2
 
 
-def test_a_mask_or_a_reference_places_segments_that_are_off_centre():
+def test_a_reference_places_segments_that_are_off_centre():
     images = shot_images("epi", 4, offset=0.25)
     truth = np.linalg.norm(images.sum(0), axis=0)
     phases = np.radians([0, 170, -80, 60])
 
     assert not shot_phases(images).phases_rad.any()
     assert residual_deg(images, phases, reference=truth) < 2
-    assert residual_deg(images, phases, background=ndimage.maximum_filter(truth, 3) < 0.1 * truth.max()) < 2
 
 
 def test_shots_with_nothing_to_find_are_left():

@@ -10,6 +10,7 @@ from rtcorr.recon.line_phase import search
 from rtcorr.recon.line_phase.lines import LineImages
 from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Bool, Complex, Real
+from rtcorr.runtime.errors import InputError
 
 _FEWEST_LINES = 8
 _FEWEST_STRONG = 3
@@ -50,7 +51,13 @@ def remove_line_phase(
     """
     given = checks.array("kspace", kspace, np.complex64, ("read", "phase"), ("coil", "read", "phase"))
     checks.finite("kspace", given)
-    mask, magnitude = search.checked_guides(background, reference, given.shape[-2:])
+    mask = None
+    if background is not None:
+        values = checks.array("background", background, np.float32, given.shape[-2:])
+        if not np.isin(values, (0, 1)).all() or values.all():
+            raise InputError("background must be a mask that is true outside the object and false inside it")
+        mask = values > 0 if values.any() else None
+    magnitude = search.checked_reference(reference, given.shape[-2:])
     phases = np.zeros(given.shape[-1])
 
     def unchanged(problem: str | None) -> LinePhases:

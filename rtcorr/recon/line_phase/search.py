@@ -11,7 +11,6 @@ from rtcorr.recon.line_phase.descent import Minimum, descend
 from rtcorr.recon.line_phase.sparsity import local_power, sparsity
 from rtcorr.runtime import checks
 from rtcorr.runtime.arrays import Bool, Complex, Real
-from rtcorr.runtime.errors import InputError
 
 # Background is below this share of the image's full scale.
 _THRESHOLD = 0.2
@@ -50,20 +49,12 @@ class Model(Protocol):
     def curvature(self, image: Complex, weights: Real) -> Real: ...
 
 
-def checked_guides(
-    background: ArrayLike | None, reference: ArrayLike | None, matrix: tuple[int, ...]
-) -> tuple[Bool | None, Real | None]:
-    """Return the mask and the reference's magnitude, each None if it is absent or all zero."""
-    mask = magnitude = None
-    if background is not None:
-        values = checks.array("background", background, np.float32, matrix)
-        if not np.isin(values, (0, 1)).all() or values.all():
-            raise InputError("background must be a mask that is true outside the object and false inside it")
-        mask = values > 0 if values.any() else None
-    if reference is not None:
-        image = checks.finite("reference", checks.array("reference", reference, np.complex64, matrix))
-        magnitude = np.abs(image) / np.abs(image).max() if image.any() else None
-    return mask, magnitude
+def checked_reference(reference: ArrayLike | None, matrix: tuple[int, ...]) -> Real | None:
+    """Return the reference's magnitude, or None if it is absent or all zero."""
+    if reference is None:
+        return None
+    image = checks.finite("reference", checks.array("reference", reference, np.complex64, matrix))
+    return np.abs(image) / np.abs(image).max() if image.any() else None
 
 
 def wrap(phases_rad: Real) -> Real:

@@ -79,16 +79,14 @@ class ShotImages:
         return np.asarray(np.angle(linalg.eigh(parts @ parts.conj().T / np.outer(norms, norms))[1][:, 0]))
 
 
-def shot_phases(
-    images: ArrayLike, *, background: ArrayLike | None = None, reference: ArrayLike | None = None
-) -> ShotPhases:
+def shot_phases(images: ArrayLike, *, reference: ArrayLike | None = None) -> ShotPhases:
     """Estimate the phases for which Σ_shot images·exp(−i·phases) has no ghosts.
 
-    `images` [shot, coil, x, y] are each shot's own, with y the phase axis of an EPI. `background` and
-    `reference` [x, y] are as for `remove_line_phase`.
+    `images` [shot, coil, x, y] are each shot's own, with y the phase axis of an EPI. `reference` [x, y] is
+    as for `remove_line_phase`.
     """
     given = checks.finite("images", checks.array("images", images, np.complex64, ("shot", "coil", "x", "y")))
-    mask, magnitude = search.checked_guides(background, reference, given.shape[2:])
+    magnitude = search.checked_reference(reference, given.shape[2:])
     zeros = np.zeros(len(given))
     peak = np.abs(given.view(np.float32)).max()
     if len(given) == 1 or not peak:
@@ -96,14 +94,13 @@ def shot_phases(
     if min(given.shape[2:]) < _FEWEST_PIXELS:
         return ShotPhases(zeros, 0.0, search.NO_BACKGROUND)
     shots = ShotImages(given / peak)
-    known = None if mask is None else shots.stack(mask)
     radius = np.hypot(*pixel_grid(given.shape[2:]))
-    rim = (radius > 0.42) & (radius <= 0.5) if mask is None else mask
-    starts = (search.approach(shots, start, known) for start in (zeros, shots.emptying(rim)))
+    rim = (radius > 0.42) & (radius <= 0.5)
+    starts = (search.approach(shots, start, None) for start in (zeros, shots.emptying(rim)))
     found = min(starts, key=lambda phases: search.score(shots, phases))
     if len(given) <= _MOST_SEGMENTS:
-        found = max(_shifted(shots, found), key=lambda phases: _plausibility(shots, phases, mask, magnitude))
-    refined = search.refine(shots, found, known, 0.0)
+        found = max(_shifted(shots, found), key=lambda phases: _plausibility(shots, phases, magnitude))
+    refined = search.refine(shots, found, None, 0.0)
     found = search.wrap(refined.phases_rad - np.angle(np.exp(1j * refined.phases_rad).sum()))
     verdict = search.judge(shots, found, refined.converged)
     rms = float(np.sqrt(np.mean(found**2)))
@@ -127,15 +124,11 @@ def _shifted(shots: ShotImages, phases_rad: Real) -> list[Real]:
     return [found.phases_rad for found in minima if found.cost < limit]
 
 
-def _plausibility(
-    shots: ShotImages, phases_rad: Real, background: Bool | None, reference: Real | None
-) -> float:
+def _plausibility(shots: ShotImages, phases_rad: Real, reference: Real | None) -> float:
     """Return a log probability that favours little scatter, and an object where it is expected."""
     power = shots.power(phases_rad)
     if reference is not None:
         misplaced = -200 * (np.sqrt(power / power.sum()) * reference).sum() / np.linalg.norm(reference)
-    elif background is not None:
-        misplaced = 200 * power[background].sum() / power.sum()
     else:
         outline = (~search.find_background(power)).sum(0)
         centre = np.angle(outline @ np.exp(2j * np.pi * pixel_offsets(len(outline)))) / (2 * np.pi)
