@@ -15,8 +15,6 @@ _TABLE_PER_NODE = 32
 # Every node keeps some weight, so that the terms stay accurate where the histogram is empty.
 _WEIGHT_FLOOR = 1e-3
 
-Curves = Callable[[Real, int], Complex]
-
 
 def factorise(target: Target) -> Expansion:
     """Return the target's SVD. For a static field, (its range × the readout's time) + 4 terms reach 0.2%."""
@@ -55,7 +53,7 @@ def _histogram(values: Real, weights: Real, count: int) -> tuple[Real, Real]:
     return np.linspace(low, low + span, count), np.sqrt(np.abs(shares) / shares.sum() + _WEIGHT_FLOOR / count)
 
 
-def _curves(nodes: Real, duals: Real, shares: Complex) -> Curves:
+def _curves(nodes: Real, duals: Real, shares: Complex) -> Callable[[Real, int], Complex]:
     """Return ``Σ_m exp(2πi x · duals[m]) · shares[m, term]``, tabulated finely between the even nodes of x.
 
     That continues singular vectors exactly. Of `nodes` and `duals`, one is frequencies and the other times.

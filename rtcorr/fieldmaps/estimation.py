@@ -184,12 +184,7 @@ def smooth(
 
 
 def smooth_and_extend(
-    field_hz: Real,
-    magnitude: Real | None,
-    known: Bool,
-    spacing_mm: Real,
-    how: Smoothing,
-    stiffness: float = STIFFNESS,
+    field_hz: Real, magnitude: Real | None, known: Bool, spacing_mm: Real, how: Smoothing
 ) -> Real:
     """Return the map with less noise in `known`, and continued over the rest of the volume.
 
@@ -199,7 +194,7 @@ def smooth_and_extend(
     if how != "regularised":
         return extend(smooth(field_hz, magnitude, known, spacing_mm, how), known, spacing_mm)
     fitted, start_hz = ndimage.binary_dilation(known), extend(field_hz, known, spacing_mm)
-    fitted_hz = _regularise(start_hz, _weights(magnitude, known)[fitted], fitted, spacing_mm, stiffness)
+    fitted_hz = _regularise(start_hz, _weights(magnitude, known)[fitted], fitted, spacing_mm, STIFFNESS)
     return extend(fitted_hz, fitted, spacing_mm)
 
 

@@ -104,6 +104,5 @@ class Steps(Generic[T]):
         return item
 
 
-class Separator(typing.Protocol):
-    def __call__(self, samples: Samples) -> Sequence[Samples]:
-        """Return the samples of each of a frame's images."""
+Separator = Callable[[Samples], Sequence[Samples]]
+"""It returns the samples of each of a frame's images."""

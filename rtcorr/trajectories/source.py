@@ -1,7 +1,6 @@
 """What a source of trajectories is given, and what it returns."""
 
-import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,9 +83,8 @@ class Shots:
         return (len(self.lengths), self.lengths[0]) if len(set(self.lengths)) == 1 else (1, sum(self.lengths))
 
 
-class TrajectorySource(typing.Protocol):
-    def __call__(self, readouts: list[Readout], evidence: Evidence) -> Shots | None:
-        """Return the shots of a frame's readouts, or None if this source does not know them."""
+TrajectorySource = Callable[[list[Readout], Evidence], Shots | None]
+"""It returns the shots of a frame's readouts, or None if this source does not know them."""
 
 
 def kept_spans(shot: Sequence[Readout], last_sample: int | None = None) -> list[slice]:
