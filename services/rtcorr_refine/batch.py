@@ -13,23 +13,22 @@ from rtcorr_refine.workers import Workers
 
 def refine_all(places: dict[Path, Place], order: Order, workers: Workers) -> None:
     """Refine each run into its place. One that fails does not stop the others."""
-    several, finished = len(places) > 1, list[bool]()
+    printer, finished = Printer(named=True), list[bool]()
     with progress("Refining") as show:
-        printer = Printer(named=True) if several else Printer(named=False, show=show)
+        if len(places) == 1:
+            [(raw, place)] = places.items()
+            refine_run(raw, place, order, workers, Printer(named=False, show=show))
+            return
 
         def refine(raw: Path) -> None:
             try:
                 refine_run(raw, places[raw], order, workers, printer)
                 finished.append(True)
             except EXPECTED as error:
-                if not several:
-                    raise
                 printer.failure(raw, error)
                 finished.append(False)
             show(len(finished) / len(places))
 
-        if not several:
-            return refine(next(iter(places)))
         runs = ThreadPoolExecutor(workers.runs, "rtcorr-runs")
         try:
             list(runs.map(refine, places))

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.formats import bids, run_lock
 from rtcorr.formats.atomic import check_writable, sync, write_whole
 from rtcorr.formats.nifti import SUFFIXES
@@ -86,7 +85,8 @@ class _Refinement:
             raise InputError(
                 "BIDS needs the time per volume, and the header has no TR; give --repetition-time"
             )
-        if self._existing and self._existing.period_s != self._period_s:
+        aims = {stage.aim for stage in self._survey.stages}
+        if self._existing and (self._existing.period_s != self._period_s or self._existing.aim not in aims):
             self._existing = None
         self._warn(*self._survey.warnings)
         self._grader = Grader(source, self._survey, workers)
@@ -104,7 +104,7 @@ class _Refinement:
         # The best result so far, by its aim and grade. The live images are not yet in place.
         best: tuple[str, Grade] | None = None
         pending: tuple[RefinementStage, Grade] | None = None
-        if (existing := self._existing) and existing.aim in {stage.aim for stage in stages}:
+        if existing := self._existing:
             best, self._history = (existing.aim, existing.grade), list(existing.history)
             if existing.key in keys:
                 stages = stages[len(keys) - keys[::-1].index(existing.key) :]
@@ -145,10 +145,10 @@ class _Refinement:
                 self._warnings.append(text)
                 self._printer.warning(self._source.raw, text)
 
-    def _record(self, step: Step, reused: int = 0, seconds: float = 0.0) -> None:
-        if step.outcome == "written" or step not in self._history:
+    def _record(self, step: Step) -> None:
+        if step not in self._history:
             self._history.append(step)
-        self._printer.step(self._source.raw, step, reused, seconds)
+        self._printer.step(self._source.raw, step, reused=0, seconds=0.0)
 
     def _write(self, stage: RefinementStage, grade: Grade) -> Step:
         """Correct the whole run, and put it in place."""
@@ -163,11 +163,7 @@ class _Refinement:
         if not live:
             self._workers.each([("correct", source, part, stage) for part in parts], done)
         previous = None if live else self._previous()
-        slices, key = [part.slice for part in parts], None if live else stage.key
-        inputs = (key, slices, stage.settings, survey.protocol, survey.readout_s)
-        wanted = bool(self._place.task) and len(parts[0].affines) >= FEWEST_SLICES
-        outputs = (self._place.suffix, self._period_s, wanted)
-        series, warnings = self._workers.one("assemble", source, *inputs, *outputs)
+        series, warnings = self._workers.one("assemble", source, survey, stage, self._place, self._period_s)
         self._warn(*warnings, *(result.scale_advice(series, stage) if self._place.task else ()))
         timing = bids.timing(series.stamps_s, series.stamped_period_s, self._period_s, self._warn)
         change = None if previous is None else difference(previous, series.first)
@@ -190,12 +186,10 @@ class _Refinement:
         """Return the first volume of the stage before."""
         if self._written:
             return self._written.series.first
-        if self._existing and self._existing.aim in {stage.aim for stage in self._survey.stages}:
-            volume: Real = self._workers.one("first_magnitudes", self._source, self._existing.image)
-        elif self._survey.live:
-            volume = self._workers.one("first_magnitudes", self._source, None)
-        else:
+        if not (self._existing or self._survey.live):
             return None
+        path = self._existing.image if self._existing else None
+        volume: Real = self._workers.one("first_magnitudes", self._source, path)
         return volume
 
     def _report(self, written: result.Written) -> str:

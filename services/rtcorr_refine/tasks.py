@@ -6,19 +6,20 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from rtcorr.analysis.registration import FEWEST_SLICES
 from rtcorr.formats.recording import IMAGES
 from rtcorr.pipeline.settings import Settings
 from rtcorr.pipeline.setup import Setup
 from rtcorr.pipeline.volume_chain import VolumeChain
 from rtcorr.runtime.arrays import Real
-from rtcorr.scan.protocol import Protocol
 from rtcorr.scan.volumes import volume_of
 from rtcorr.workflows.inputs import load_setup
 from rtcorr_refine import assembly, checkpoints, from_images, from_raw
 from rtcorr_refine.live_images import index_images, read_images
+from rtcorr_refine.places import Place
 from rtcorr_refine.report import report
 from rtcorr_refine.survey import survey
-from rtcorr_refine.work import Part, RefinementStage, SampleImage, Source, StageSeries, Tally
+from rtcorr_refine.work import Part, RefinementStage, SampleImage, Source, StageSeries, Survey, Tally
 
 __all__ = ["assemble", "correct", "first_magnitudes", "live_samples", "report", "sample", "survey"]
 
@@ -61,22 +62,18 @@ def correct(source: Source, part: Part, stage: RefinementStage) -> Tally:
 
 
 def assemble(
-    source: Source,
-    key: str | None,
-    slices: list[int],
-    settings: Settings,
-    protocol: Protocol,
-    readout_s: float,
-    suffix: str,
-    period_s: float | None,
-    confounds: bool,
+    source: Source, survey: Survey, stage: RefinementStage, place: Place, period_s: float | None
 ) -> tuple[StageSeries, list[str]]:
-    """Write a stage's checkpoints, or with no `key` the live images, through the volume stages to NIfTI."""
-    journals = [checkpoints.path_of(source.folder, key, n) for n in slices] if key else [source.raw / IMAGES]
-    path = source.folder / (key or "live") / f"series{suffix}"
+    """Write a stage's checkpoints, or the live images, through the volume stages to NIfTI."""
+    folder, journals = "live", [source.raw / IMAGES]
+    if stage != survey.live:
+        folder = stage.key
+        journals = [checkpoints.path_of(source.folder, stage.key, part.slice) for part in survey.parts]
+    path = source.folder / folder / f"series{place.suffix}"
     warnings: list[str] = []
-    run = _setup(settings).for_run(protocol, warnings.append)
-    stages = VolumeChain(run, readout_s, confounds=confounds or settings.realigns)
+    run = _setup(stage.settings).for_run(survey.protocol, warnings.append)
+    for_bids = bool(place.task) and len(survey.parts[0].affines) >= FEWEST_SLICES
+    stages = VolumeChain(run, survey.readout_s, confounds=for_bids or stage.settings.realigns)
     return assembly.write_series(source, journals, path, period_s, stages, warnings.append), warnings
 
 
