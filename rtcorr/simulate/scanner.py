@@ -33,16 +33,9 @@ class Scanner(Parameters):
     def _events(self) -> list[Event]:
         """Those of a fully sampled frame."""
         matrix = (self.matrix[0], self.lines or self.matrix[1])
-        if self.trajectory == "epi":
-            timing = (self.echo_times_s, self.gradient_delay_s, self.echo_spacing_us)
-            events = sequences.epi(
-                matrix, self.shots * self.acceleration, *timing,
-                blips=self.blips, fraction=self.partial_fourier, ramps=self.ramp_sampling,
-            )  # fmt: skip
-        elif self.trajectory == "cartesian":
-            events = sequences.cartesian(matrix, self.echo_times_s)
-        else:
-            return sequences.spiral(self.trajectory, matrix, self.shots, self.readout_s, self.echo_times_s)
+        if self.trajectory in sequences.SPIRALS:
+            return sequences.spiral(self, matrix)
+        events = (sequences.epi if self.trajectory == "epi" else sequences.cartesian)(self, matrix)
         return [replace(event, step=event.step + self.matrix[1] // 2 - matrix[1] // 2) for event in events]
 
     def _imaging(self, event: Event) -> Event | None:

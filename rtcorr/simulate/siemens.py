@@ -91,24 +91,22 @@ class SiemensScanner(Scanner):
 
     def noise_measurement(self) -> tuple[str, list[list[Readout]]]:
         """Return the header and the readouts of the noise measurement that the scan names."""
-        xml = self._with_vendor(header(self), tag("measurementID", self._id(1)))
         noise = next(replace(self, slices=1, multiband=1)._converted())
-        return re.sub("(?<=<protocolName>)[^<]*", "AdjCoilSens", xml), [noise]
+        return re.sub("(?<=<protocolName>)[^<]*", "AdjCoilSens", self._header(1)), [noise]
 
     def _id(self, number: int) -> str:
         return f"1_1_{self.seed + 1}_{number}"
 
-    @staticmethod
-    def _with_vendor(xml: str, identifiers: str) -> str:
+    def _header(self, measurement: int) -> str:
         system = tag("acquisitionSystemInformation", systemVendor="SIEMENS")
-        xml = xml.replace("<patientPosition>", identifiers + "<patientPosition>")
+        own = tag("measurementID", self._id(measurement))
+        xml = header(self).replace("<patientPosition>", own + "<patientPosition>")
         return xml.replace("<experimentalConditions>", system + "<experimentalConditions>")
 
     @property
     def xml(self) -> str:
         """The MRD header. It declares the centre line of a full scan, whatever lines are read."""
-        number = 2 if self.trajectory == "cartesian" else 3
-        xml = self._with_vendor(header(self), tag("measurementID", self._id(number)))
+        xml = self._header(2 if self.trajectory == "cartesian" else 3)
         if self.noise_scan:
             named = tag("measurementDependency", dependencyType="Noise", measurementID=self._id(1))
             xml = xml.replace("</protocolName>", "</protocolName>" + named)
