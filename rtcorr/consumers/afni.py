@@ -21,16 +21,12 @@ class Afni(Outlet):
     """Names the data port, which is the one below the control port, then sends commands and bare voxels."""
 
     def __init__(self, control: Endpoint) -> None:
-        self._control, self._data = control, replace(control, port=control.port - 1)
-        self._link: socket.socket | None = None
-
-    def open(self) -> None:
-        with _connect(self._control) as link:
-            link.sendall(f"tcp:{self._data.host}:{self._data.port}\0".encode())
-        self._link = _connect(self._data)
+        data = replace(control, port=control.port - 1)
+        with _connect(control) as link:
+            link.sendall(f"tcp:{data.host}:{data.port}\0".encode())
+        self._link = _connect(data)
 
     def send(self, volume: Volume) -> None:
-        assert self._link
         try:
             if volume.index == 0:
                 self._link.sendall(_commands(volume))
@@ -41,8 +37,7 @@ class Afni(Outlet):
             ) from None
 
     def close(self) -> None:
-        if self._link:
-            self._link.close()
+        self._link.close()
 
 
 def _connect(endpoint: Endpoint) -> socket.socket:

@@ -16,8 +16,6 @@ class Folder(Outlet):
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-
-    def open(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         taken = (re.match(r"001_(\d{6})_\d{6}\.", path.name) for path in self._folder.iterdir())
         self._series = 1 + max((int(match[1]) for match in taken if match), default=0)
@@ -40,9 +38,6 @@ class DicomFolder(Folder):
     def __init__(self, folder: Path, *, mosaic: bool) -> None:
         super().__init__(folder)
         self._mosaic, self._has_clipped = mosaic, False
-
-    def open(self) -> None:
-        super().open()
         self._dicom = DicomSeries(self._series)
 
     def send(self, volume: Volume) -> None:

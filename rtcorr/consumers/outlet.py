@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -34,13 +34,10 @@ class Volume:
 
 
 class Outlet(ABC):
-    """One run's way to one receiver. `OSError` and `StreamError` end it."""
+    """One run's way to one receiver, made once the run has a volume. `OSError` and `StreamError` end it."""
 
     warn: Warn = staticmethod(warnings.warn)
     """The relay puts its own here."""
-
-    def open(self) -> None:  # noqa: B027
-        """Reach the receiver, once the run has begun."""
 
     @abstractmethod
     def send(self, volume: Volume) -> None:
@@ -64,13 +61,14 @@ class Relay:
         """Pass on the next run that has a volume, and return its ID and how many volumes were sent."""
         first = next(event for event in self._fresh(events) if isinstance(event, Image) or event.error)
         name = first.run if isinstance(first, Image) else first.id
+        sent = 0
         try:
             volumes = self._volumes(name, chain([first], self._fresh(events)))
-            with closing(self._make()) as outlet:
-                outlet.warn, sent = self._warn, 0
+            with ExitStack() as stack:
                 for volume in without_gaps(volumes, self._runs[name].repetition_time_s, self._warn):
                     if not sent:
-                        outlet.open()
+                        outlet = stack.enter_context(closing(self._make()))
+                        outlet.warn = self._warn
                     outlet.send(volume)
                     sent += 1
         finally:

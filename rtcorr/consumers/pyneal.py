@@ -15,17 +15,16 @@ class Pyneal(Outlet):
     """Sends a greeting, then each volume in RAS+ order after a JSON header. Each gets a reply."""
 
     def __init__(self, endpoint: Endpoint) -> None:
-        self._endpoint = endpoint
         self._link: Socket = zmq.Context.instance().socket(zmq.PAIR)
         configure(self._link, endpoint)
         for option in (zmq.RCVTIMEO, zmq.SNDTIMEO):
             self._link.set(option, int(1e3 * PATIENCE_S))
-
-    def open(self) -> None:
-        self._link.connect(f"tcp://{self._endpoint}")
-        self._exchange("start Pyneal before the run, and check its pynealScannerPort", b"hello from rtcorr")
+        self._link.connect(f"tcp://{endpoint}")
 
     def send(self, volume: Volume) -> None:
+        if volume.index == 0:
+            remedy = "start Pyneal before the run, and check its pynealScannerPort"
+            self._exchange(remedy, b"hello from rtcorr")
         if not volume.repetition_time_s:
             raise StreamError("Pyneal needs TR, and the run's header has none; add it in the converter")
         image = nibabel.as_closest_canonical(nibabel.Nifti1Image(volume.magnitude, volume.affine))

@@ -200,7 +200,7 @@ def test_lost_volumes_keep_their_places(arrivals, sources):
 def test_files_raise_creation_events_on_a_system_without_nameless_files(watched, monkeypatch):
     folder, events = watched
     monkeypatch.delattr(os, "O_TMPFILE", raising=False)
-    (outlet := Folder(folder)).open()
+    outlet = Folder(folder)
     outlet.send(Volume(0, np.ones((4, 4, 2)), np.eye(4), 1))
     assert until(lambda: events.created) == [("001_000001_000001.nii", 352 + 128)]
 

@@ -20,7 +20,6 @@ CORONAL = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
 def write(target, values, affine, warn=pytest.fail):
     outlet = parse_target(target)()
     outlet.warn = warn
-    outlet.open()
     for index in range(values.shape[3]):
         outlet.send(Volume(index, values[..., index], affine, 0.8))
 
