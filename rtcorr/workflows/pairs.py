@@ -114,7 +114,7 @@ def pair_scan(
             shifts.setdefault(result.image.echo, _phase_encoding(result.work.trajectory))
         volumes.extend(builder.add(replace(result.image, data=np.abs(result.image.data))))
 
-    correct_blocks(_first_volumes(blocks), run, keep)
+    correct_blocks(first_volumes(blocks, VOLUMES), run, keep)
     whole = [v for v in (*volumes, *builder.finish()) if v.complete and v.echo == min(shifts)]
     if not whole:
         raise InputError(f"none of the first {VOLUMES} volumes of a pair's scan is complete; repeat the scan")
@@ -135,14 +135,14 @@ def _phase_encoding(trajectory: Trajectory) -> tuple[int, float]:
     return trajectory.phase_encoding
 
 
-def _first_volumes(blocks: Iterable[list[Readout]]) -> Iterator[list[Readout]]:
-    """Yield the readouts up to the first one of a volume that is not needed."""
+def first_volumes(blocks: Iterable[list[Readout]], count: int) -> Iterator[list[Readout]]:
+    """Yield the readouts that come before the first one of any volume beyond `count`."""
     count_volume, seen = VolumeCounter(), set[int]()
     for block in blocks:
         for index, readout in enumerate(block):
             if not readout.auxiliary:
                 seen.add(count_volume(readout).repetition)
-            if len(seen) > VOLUMES:
+            if len(seen) > count:
                 yield block[:index]
                 return
         yield block

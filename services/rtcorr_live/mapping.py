@@ -8,15 +8,14 @@ from rtcorr.formats import journal
 from rtcorr.formats.recording import Recording
 from rtcorr.pipeline.setup import Setup
 from rtcorr.runtime.errors import InputError, printable
-from rtcorr.scan.counters import VolumeCounter
 from rtcorr.scan.geometry import Warn
 from rtcorr.scan.image import Run
 from rtcorr.scan.protocol import Protocol
-from rtcorr.scan.readout import Batch, Readout
+from rtcorr.scan.readout import HEAD_BYTES, Batch, Readout
 from rtcorr.scan.roles import PAIR_VOLUMES, Role, could_map, declared_volumes
 from rtcorr.workflows.map_runs import map_from_run
 from rtcorr.workflows.mapping import map_from_echoes
-from rtcorr.workflows.pairs import pair_scan, shift_direction
+from rtcorr.workflows.pairs import first_volumes, pair_scan, shift_direction
 from rtcorr_live.census import Census
 from rtcorr_live.history import latest_runs
 from rtcorr_live.logs import log
@@ -123,12 +122,9 @@ def _partner(run: Run, protocol: Protocol, store: Store) -> tuple[Recording, Pro
 
 
 def _is_short(recorder: Recorder) -> bool:
-    count_volume, volumes = VolumeCounter(), set[int]()
-    for block in _received(recorder):
-        volumes.update(count_volume(readout).repetition for readout in block if not readout.auxiliary)
-        if len(volumes) > PAIR_VOLUMES:
-            return False
-    return True
+    """Return whether all of a run's readouts lie within the volumes that a pair's scan may have."""
+    within = sum(map(len, first_volumes(_received(recorder), PAIR_VOLUMES)))
+    return within == recorder.received.first_bytes // HEAD_BYTES
 
 
 def _received(recorder: Recorder) -> Iterator[list[Readout]]:
