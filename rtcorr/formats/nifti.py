@@ -42,9 +42,9 @@ def echo_paths(path: Path, echoes: list[int]) -> list[Path]:
     return [sibling(path, f"_echo-{n + 1}" * bool(n) + f"_{kind}" * bool(kind)) for n, kind in labels(echoes)]
 
 
-def read_volume(path: Path, warn: Warn | None = None) -> tuple[Array, Real]:
+def read_volume(path: Path) -> tuple[Array, Real]:
     """Return a file's one volume [i, j, k], scaled, and its RAS affine in millimetres."""
-    volumes, affine = read_volumes(path, 2, warn)
+    volumes, affine = read_volumes(path, 2)
     if volumes.shape[3] != 1:
         raise InputError(f"{path} holds several volumes; give a file with one volume")
     return volumes[..., 0], affine

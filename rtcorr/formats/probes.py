@@ -67,12 +67,11 @@ def _read_skope(path: Path) -> dict[str, Array]:
         return np.fromfile(file, ">f8").reshape(-1, *shape, channels)
 
     spherical = read(".kspha", len(used))
-    concomitant = read(".kcoco", 4) if scan.with_suffix(".kcoco").exists() else None
-    coefficients = np.zeros((*spherical.shape[:3], 16 if concomitant is None else 20))
+    coefficients = np.zeros((*spherical.shape[:3], 16))
     coefficients[..., used] = spherical
-    if concomitant is not None:
-        if len(concomitant) != len(spherical):
+    if scan.with_suffix(".kcoco").exists():
+        if len(concomitant := read(".kcoco", 4)) != len(spherical):
             raise InputError(f"the .kspha and .kcoco beside {scan} differ in length; copy them again")
-        coefficients[..., 16:] = concomitant
+        coefficients = np.concatenate([coefficients, concomitant], axis=-1)
     times_s = step_s * np.arange(shape[1])
     return {"coefficients": coefficients, "times_s": times_s, "device_frame": np.array(True)}

@@ -22,8 +22,6 @@ from rtcorr.scan.image import Image
 from rtcorr.scan.nifti_order import NiftiOrder
 from rtcorr.scan.readout import NO_IMAGES, FrameKey
 
-_DATA_OFFSET = 352
-
 
 def _compressing(file: BinaryIO, path: Path) -> BinaryIO:
     """Wrap a file in gzip if its name asks for that. Noise does not compress, so speed counts for more."""
@@ -129,7 +127,7 @@ class SeriesWriter:
         paths = echo_paths(self._path, echoes.tolist())
         shape = (*self._shape, len(slices), len(repetitions))
         header = make_header(shape, self._dtype, layout.affine, repetition_time_s)
-        header.set_data_offset(max(_DATA_OFFSET, header.single_vox_offset))
+        header.set_data_offset(header.single_vox_offset)
         with ExitStack() as drafts:
             ordered = places[..., slices.searchsorted(layout.slices)]
             spoilt = {key[::2] for key in self._problems}

@@ -6,7 +6,7 @@ import socket
 import socketserver
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import zmq
@@ -58,17 +58,13 @@ class Access:
     @contextmanager
     def context(self) -> Iterator[zmq.Context[Socket]]:
         """Yield a ZeroMQ context whose CURVE sockets admit only the listed keys."""
-        with zmq.Context[Socket]() as context:
-            if not self._keys:
-                yield context
-                return
-            authenticator = ThreadAuthenticator(context)
-            authenticator.start()
-            authenticator.configure_curve_callback("*", self)
-            try:
-                yield context
-            finally:
-                authenticator.stop()
+        with zmq.Context[Socket]() as context, ExitStack() as stack:
+            if self._keys:
+                authenticator = ThreadAuthenticator(context)
+                authenticator.start()
+                stack.callback(authenticator.stop)
+                authenticator.configure_curve_callback("*", self)
+            yield context
 
     def bind(self, context: zmq.Context[Socket], name: str, *, most_bytes: int) -> Socket:
         """Return a ROUTER that takes frames of up to `most_bytes`, and queues 8 messages from each peer."""

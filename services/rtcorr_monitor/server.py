@@ -4,7 +4,7 @@ import asyncio
 import logging
 import signal
 import socket
-from typing import Any
+from functools import partial
 
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
@@ -44,11 +44,8 @@ def run_server(options: MonitorOptions) -> None:
 
 
 async def _serve(board: Board, listeners: list[socket.socket], endpoint: Endpoint) -> None:
-    def open_page(document: Any) -> None:
-        Page(board, document)
-
     application = BokehTornado(
-        {"/": open_page},
+        {"/": partial(Page, board)},
         extra_patterns=[("/healthz", _Health)],
         extra_websocket_origins=_origins(board.options, endpoint),
         websocket_max_message_size_bytes=_MESSAGE_BYTES,
