@@ -64,11 +64,17 @@ def click_on_a_slice(page, across=0.5, down=0.5):
 def test_the_demo(tmp_path, page):
     demo = start("demo", "--headless", "--volumes", 300, cwd=tmp_path)
     try:
-        page.goto(next(line for line in demo.stdout if "http://" in line).split()[-1])
-        state(page, "live")
-        mosaic = page.locator("#mosaic")
-        first, pixels = mosaic.screenshot(), until(lambda: drawn(page, "mosaic", "image"))
-        until(lambda: drawn(page, "mosaic", "image") != pixels and mosaic.screenshot() != first)
+        url = next(line for line in demo.stdout if "http://" in line).split()[-1]
+        next(line for line in demo.stdout if line.startswith("Volume"))
+        # The demo would stop its service and dashboard at the run's end, however far this test has got.
+        demo.send_signal(signal.SIGSTOP)
+        children = psutil.Process(demo.pid).children()
+        service = next(child for child in children if "serve" in child.cmdline())
+        page.goto(url)
+        # Whether the run is live, late or over depends on the machine. The fed tests check each word.
+        says(page, ".detail", re.compile(r"simulated spiral · \d+ of 300 volumes"))
+        pixels = until(lambda: drawn(page, "mosaic", "image"))
+        until(lambda: drawn(page, "mosaic", "image") != pixels or "Volume 299" in title(page, "mosaic"))
         before, after = (until(lambda name=name: drawn(page, name, "image")) for name in ("before", "after"))
         assert sum(abs(a - b) for a, b in zip(before, after, strict=True)) > 0.05 * sum(after)
 
@@ -82,13 +88,12 @@ def test_the_demo(tmp_path, page):
         until(lambda: len(percent := drawn(page, "region", "percent")) > 10 and max(map(abs, percent)) < 2)
         assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
 
-        children = psutil.Process(demo.pid).children()
-        service = next(child for child in children if "serve" in child.cmdline())
         service.kill()
         state(page, "disconnected")
         expect(page.get_by_text("The service does not answer")).to_be_visible()
     finally:
         demo.send_signal(signal.SIGINT)
+        demo.send_signal(signal.SIGCONT)
         assert "Traceback" not in finish(demo, 130)
     assert not [child for child in children if child.is_running()]
     expect(page.get_by_text("The dashboard has stopped")).to_be_visible()
@@ -201,6 +206,17 @@ def test_a_second_run_opens_with_nothing_of_the_first(fed):
     feed.start("scout", role="other")
     says(page, ".scan", ["scout"])
     titled(page, "mosaic", "Slices")
+
+
+def test_a_new_volume_is_painted(fed):
+    feed, page = fed
+    feed.volume(run := feed.start("painted"), 0)
+    says(page, ".detail", "painted · 1 of 40")
+    titled(page, "mosaic", "Volume 0")
+    mosaic = page.locator("#mosaic")
+    first, pixels = mosaic.screenshot(), until(lambda: drawn(page, "mosaic", "image"))
+    feed.volume(run, 1)
+    until(lambda: drawn(page, "mosaic", "image") != pixels and mosaic.screenshot() != first)
 
 
 def test_each_way_that_a_run_stops_has_its_own_word(fed):
