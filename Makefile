@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
-# No more workers than two cores, since the demo must keep its pace. The slow tests are neighbours, hence the stealing.
+# Two workers, since many tests start services of their own. The slow tests are neighbours, hence the stealing.
 PYTEST_ARGS ?= -n 2 --dist worksteal
 
 .PHONY: demo test test-lowest lint bench
