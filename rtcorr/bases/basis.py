@@ -10,6 +10,8 @@ from rtcorr.runtime.elementwise import multiply, multiply_add
 
 Modulator = Callable[[int, Complex, Complex], None]
 """``(term, values, out)`` writes ``values * b_term`` to `out`."""
+Table = tuple[Complex, Complex]
+"""Some terms' b_l and c_l, as `Basis.temporal` and `Basis.spatial` give them."""
 
 
 class Basis(ABC):
@@ -34,6 +36,10 @@ class Basis(ABC):
     @abstractmethod
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:
         """``out += c_term(r) * image``."""
+
+    def tables(self, courses: Real) -> list[Table]:
+        """Return all terms, in groups; or none if they are not stored as arrays."""
+        return []
 
 
 class SmoothBasis(Basis):
@@ -64,11 +70,13 @@ class SmoothBasis(Basis):
         return np.ascontiguousarray(values, np.complex64).reshape(self.terms, *courses.shape[1:])
 
     def modulator(self, courses: Real) -> Modulator:
-        tables = list(self.temporal(courses))
-        return lambda term, values, out: multiply(values, tables[term], out)
+        return modulator_of(self.tables(courses))
 
     def accumulate(self, term: int, image: Complex, out: Complex) -> None:
         multiply_add(image, self._maps[term], out)
+
+    def tables(self, courses: Real) -> list[Table]:
+        return [(self.temporal(courses), self._spatial)]
 
 
 class Expansion(ABC):
@@ -88,6 +96,12 @@ class Expansion(ABC):
     def within(self, error: float) -> Basis:
         """Return the basis of `terms_for`."""
         return self.basis(self.terms_for(error))
+
+
+def modulator_of(tables: list[Table]) -> Modulator:
+    """Return the multiplication by these tables' b_l."""
+    rows = [row for temporal, _ in tables for row in temporal]
+    return lambda term, values, out: multiply(values, rows[term], out)
 
 
 def pairs(one: Array, other: Complex) -> Complex:

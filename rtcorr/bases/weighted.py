@@ -6,7 +6,7 @@ courses follow those of the phase.
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis, Expansion, Modulator, SmoothBasis, pairs
+from rtcorr.bases.basis import Basis, Expansion, Modulator, SmoothBasis, Table, pairs
 from rtcorr.bases.target import Target
 from rtcorr.runtime.arrays import Complex, Real
 
@@ -18,7 +18,7 @@ _SAMPLES = 4000
 class Weighted(Basis):
     """The terms of `plain`, and then those that are `added`. The phase has `phases` time courses."""
 
-    def __init__(self, plain: Basis, added: Basis, phases: int) -> None:
+    def __init__(self, plain: Basis, added: SmoothBasis, phases: int) -> None:
         self.method, self.terms = plain.method, plain.terms + added.terms
         self.plain, self.added, self._phases = plain, added, phases
 
@@ -40,6 +40,10 @@ class Weighted(Basis):
             self.plain.accumulate(term, image, out)
         else:
             self.added.accumulate(term - self.plain.terms, image, out)
+
+    def tables(self, courses: Real) -> list[Table]:
+        plain = self.plain.tables(courses[: self._phases])
+        return [*plain, *self.added.tables(courses)] if plain else []
 
 
 def unweighted(basis: Basis) -> Basis:

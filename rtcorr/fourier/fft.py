@@ -13,7 +13,7 @@ import numpy as np
 
 from rtcorr.fourier import butterflies, fftw
 from rtcorr.fourier.butterflies import LINES, RADICES, Step
-from rtcorr.runtime.arrays import Complex
+from rtcorr.runtime.arrays import Complex, Matrix
 from rtcorr.runtime.simd import LANES
 
 Transform = Callable[[], None]
@@ -24,7 +24,25 @@ def of_lanes(values: Complex) -> Transform:
     """Return the inverse FFT along the points of values[line, point, lane], in place."""
     if not _radices(values.shape[1]):
         return fftw.transform(values, values, (1,), inverse=True).execute  # type: ignore[no-any-return]
-    return Passes().add(values, values).run
+    return Passes().add(values, values)
+
+
+def has_passes(matrix: Matrix) -> bool:
+    """Return whether `of_image` gives `Passes` for this size, which kernels can run."""
+    return all(points % LANES == 0 and _radices(points) for points in matrix)
+
+
+def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
+    """Return the FFT along both axes of a contiguous source[x, y]."""
+    height, width = source.shape
+    if not has_passes((height, width)):
+        return fftw.transform(source, target, (0, 1), inverse=inverse).execute  # type: ignore[no-any-return]
+    # Each pass transforms columns and writes them as rows. Rows of 2ⁿ bytes would share a few cache sets.
+    between, passes = fftw.buffer(width, height + 2 * LANES)[:, :height], Passes()
+    rows = butterflies.TO_ROWS if inverse else butterflies.TO_MIRRORED_ROWS
+    for one, other in ((source, between), (between, target)):
+        passes.add(columns(one), other.reshape(-1, LANES, len(one)).swapaxes(1, 2), rows)
+    return passes
 
 
 def passes_of(*views: Complex) -> "Passes | None":
@@ -35,19 +53,6 @@ def passes_of(*views: Complex) -> "Passes | None":
     for values in views:
         passes.add(values, values)
     return passes
-
-
-def of_image(source: Complex, target: Complex, *, inverse: bool) -> Transform:
-    """Return the FFT along both axes of a contiguous source[x, y]."""
-    height, width = source.shape
-    if height % LANES or width % LANES or not (_radices(height) and _radices(width)):
-        return fftw.transform(source, target, (0, 1), inverse=inverse).execute  # type: ignore[no-any-return]
-    # Each pass transforms columns and writes them as rows. Rows of 2ⁿ bytes would share a few cache sets.
-    between, passes = fftw.buffer(width, height + 2 * LANES)[:, :height], Passes()
-    rows = butterflies.TO_ROWS if inverse else butterflies.TO_MIRRORED_ROWS
-    for one, other in ((source, between), (between, target)):
-        passes.add(columns(one), other.reshape(-1, LANES, len(one)).swapaxes(1, 2), rows)
-    return passes.run
 
 
 def columns(image: Complex) -> Complex:
@@ -65,7 +70,7 @@ def _radices(points: int) -> tuple[int, ...]:
 
 
 class Passes:
-    """The tables for `butterflies.run`. They hold bare addresses, so the arrays are kept here too."""
+    """A `Transform` as tables for `butterflies.run`. They hold bare addresses, so its arrays are kept too."""
 
     def __init__(self) -> None:
         self.passes, self.steps = np.empty((0, 3), np.int64), np.empty((0, len(Step._fields)), np.int64)
@@ -98,5 +103,5 @@ class Passes:
         self.steps = np.vstack([self.steps, steps])
         return self
 
-    def run(self) -> None:
+    def __call__(self) -> None:
         butterflies.run(self.passes, self.steps)

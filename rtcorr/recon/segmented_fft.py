@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtcorr.bases.basis import Basis
-from rtcorr.fourier import fft, fftw, kernels
+from rtcorr.bases.basis import Basis, modulator_of
+from rtcorr.fourier import butterflies, fft, fftw, kernels
 from rtcorr.fourier.buffers import scratch, shared_sum
-from rtcorr.runtime.arrays import Complex, Matrix, Real, clear, phasor
-from rtcorr.runtime.elementwise import multiply
+from rtcorr.runtime.arrays import Complex, Int, Matrix, Real, clear, phasor
+from rtcorr.runtime.elementwise import multiply, multiply_add
+from rtcorr.runtime.jit import kernel
 from rtcorr.runtime.simd import LANES
 from rtcorr.runtime.threads import per_thread
 
@@ -59,7 +60,6 @@ class SegmentedFft:
 
     def __init__(self, basis: Basis, timing_maps: Sequence[Real], axes: tuple[int, ...] = (0, 1)) -> None:
         self.basis = basis
-        self._modulators = [basis.modulator(courses) for courses in timing_maps]
         self._matrix = (timing_maps[0].shape[1], timing_maps[0].shape[2])
         self._axes = axes
         self._times_s, self.shift_hz = [courses[0] for courses in timing_maps], 0.0
@@ -67,6 +67,10 @@ class SegmentedFft:
         self.parts = len(timing_maps)
         self.gain = float(np.prod([self._matrix[axis] for axis in axes]))
         """The transforms are unscaled."""
+        self._brief = np.prod(self._matrix) * basis.terms < _WORTH_SHARING
+        in_one_kernel = self._brief and self.parts == 1 and len(axes) == 2 and fft.has_passes(self._matrix)
+        self._tables = tables = basis.tables(timing_maps[0]) if in_one_kernel else []
+        self._modulators = [modulator_of(tables)] if tables else list(map(basis.modulator, timing_maps))
         # Chebyshev's first term is constant in time, and needs no transform.
         constant = basis.method == "chebyshev" and np.all(basis.temporal(timing_maps[0][:, 0])[0] == 1)
         self._first = basis.spatial()[0] * np.float32(self.gain) if constant and self.parts == 1 else None
@@ -89,12 +93,15 @@ class SegmentedFft:
     def __call__(self, out: Complex, threads: int = 1) -> None:
         """Correct what was put in `inputs`."""
         forward = [self._transform(part) for part in range(self.parts)]
-        if skipped := self._first is not None and not self._shifts:
+        if skipped := self._first is not None and not (self._shifts or self._tables):
             multiply(forward[0].source, self._first, first_term := scratch("first term", *self._matrix))
         for transform in forward:
             transform.execute()
         for transform, shift in zip(forward, self._shifts, strict=False):
             transform.target *= shift
+        if self._tables:
+            self._sum_tables(forward[0].target, out)
+            return
         first, *others = zip(self._modulators, (transform.target for transform in forward), strict=True)
 
         def add(terms: range, total: Complex) -> None:
@@ -107,10 +114,18 @@ class SegmentedFft:
                 inverse.execute()
                 self.basis.accumulate(term, inverse.target, total)
 
-        worthwhile = out.size * self.basis.terms >= _WORTH_SHARING
-        shared_sum(add, self.basis.terms - skipped, threads if worthwhile else 1, out)
+        shared_sum(add, self.basis.terms - skipped, 1 if self._brief else threads, out)
         if skipped:
             out += first_term
+
+    def _sum_tables(self, spectrum: Complex, out: Complex) -> None:
+        """Small terms take less time than the calls from Python would, so a kernel goes through them."""
+        inverse = self._transform(None)
+        passes = inverse.execute
+        assert isinstance(passes, fft.Passes)
+        clear(out)
+        for table in self._tables:
+            _add_terms(spectrum, *table, inverse.source, passes.passes, passes.steps, inverse.target, out)
 
     def each_coil(
         self,
@@ -164,3 +179,15 @@ class SegmentedFft:
         """Return the forward transform of a part, or the inverse one."""
         key = (_Transform, self._matrix, self._axes, part)
         return per_thread(key, lambda: _Transform(self._matrix, self._axes, inverse=part is None))
+
+
+@kernel
+def _add_terms(
+    spectrum: Complex, temporal: Complex, spatial: Complex, source: Complex, passes: Int, steps: Int,
+    target: Complex, out: Complex,
+) -> None:  # fmt: skip
+    """``out += Σ_l spatial[l] IFFT[temporal[l] spectrum]``. The passes lead from `source` to `target`."""
+    for term in range(len(spatial)):
+        multiply(spectrum, temporal[term], source)
+        butterflies.run(passes, steps)
+        multiply_add(target, spatial[term], out)
