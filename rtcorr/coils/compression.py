@@ -18,8 +18,8 @@ from rtcorr.runtime.threads import share
 MOST_LOST = 0.01
 """No pixel may lose more of its coil weights' energy, which is 0.5% of its signal-to-noise ratio."""
 
-# So many samples are mixed at a time.
-_STEP = 2 * simd.LANES
+# So many samples are mixed at a time. Memory gives longer runs of each coil's more quickly.
+_STEP = 64
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,18 +102,21 @@ def _mix(data: Complex, factors: Real, first: int, last: int, out: Complex) -> N
     """
     (coils, samples), row = data.shape, factors.shape[1]
     # Each step works from a copy. Coils that lie 2ⁿ bytes apart would fight over one cache set.
-    copy = np.zeros((coils, _STEP), np.complex64)
+    copy = np.zeros((_STEP // simd.DOUBLE, coils, simd.DOUBLE), np.complex64)
     zero = simd.load_double(copy, 0)
     for n in range(first, last, _STEP):
         for coil in range(coils):
-            simd.store_double(copy, coil * _STEP, simd.load_double(data, coil * samples + n), zero)
+            for i in range(0, _STEP, simd.DOUBLE):
+                value = simd.load_double(data, coil * samples + n + i)
+                simd.store_double(copy, i * coils + coil * simd.DOUBLE, value, zero)
         for mode in range(0, len(factors), 2):
-            a = b = c = d = zero
-            for coil in range(coils):
-                value, at = simd.load_double(copy, coil * _STEP), mode * row + 2 * coil
-                a = simd.scale_add_double(value, factors, at, a)
-                b = simd.scale_add_double(value, factors, at + 1, b)
-                c = simd.scale_add_double(value, factors, at + row, c)
-                d = simd.scale_add_double(value, factors, at + row + 1, d)
-            simd.store_double(out, mode * samples + n, a, b)
-            simd.store_double(out, (mode + 1) * samples + n, c, d)
+            for i in range(0, _STEP, simd.DOUBLE):
+                a = b = c = d = zero
+                for coil in range(coils):
+                    value, at = simd.load_double(copy, i * coils + coil * simd.DOUBLE), mode * row + 2 * coil
+                    a = simd.scale_add_double(value, factors, at, a)
+                    b = simd.scale_add_double(value, factors, at + 1, b)
+                    c = simd.scale_add_double(value, factors, at + row, c)
+                    d = simd.scale_add_double(value, factors, at + row + 1, d)
+                simd.store_double(out, mode * samples + n + i, a, b)
+                simd.store_double(out, (mode + 1) * samples + n + i, c, d)

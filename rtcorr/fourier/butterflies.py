@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba.core import cgutils, codegen, config, types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from rtcorr.runtime import simd
@@ -20,8 +20,7 @@ RADICES = (2, 3, 4, 5, 8, 10, 16)
 TO_ROWS, TO_MIRRORED_ROWS = 0, 1
 """In place of a radix: write each lane out as a row. Mirroring k to −k makes an inverse FFT a forward one."""
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-LINES = 2 if "+avx512f" in _FEATURES else 1
+LINES = 2 if simd.AVX_512 else 1
 """So many lines share a vector. Two take 0.7 of the time with AVX-512, and spill from narrower registers."""
 
 _LINE_FLOATS, _FLOATS = 2 * LANES, 2 * LANES * LINES

@@ -11,16 +11,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, config, types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
+AVX_512 = "+avx512f" in (
+    codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+)
+DOUBLE = 4 * LANES if AVX_512 else 2 * LANES
+"""So many numbers fill two registers."""
 
 FLOATS = ir.VectorType(ir.FloatType(), 2 * LANES)
 _INDEX = ir.IntType(32)
 _vector = type("Vector", (types.Type,), {})("rtcorr_vector")
 register_model(type(_vector))(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
-_DOUBLE = ir.VectorType(ir.FloatType(), 4 * LANES)
+_DOUBLE = ir.VectorType(ir.FloatType(), 2 * DOUBLE)
 _double = type("DoubleVector", (types.Type,), {})("rtcorr_double_vector")
 register_model(type(_double))(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLE))
 
@@ -168,21 +173,21 @@ def add_tile(builder: Any, grid: Any, offset: Any, stride: Any, vector: Any, tap
 
 @_operation(_double)
 def load_double(builder: Any, array: Any, offset: Any) -> Any:
-    """Eight complex numbers from ``array[offset:]``, which fill one register with AVX-512."""
-    return _read(builder, array, offset, 16)
+    """`DOUBLE` complex numbers from ``array[offset:]``."""
+    return _read(builder, array, offset, 2 * DOUBLE)
 
 
 @_operation(_double)
 def scale_add_double(builder: Any, a: Any, array: Any, offset: Any, b: Any) -> Any:
-    """``a * array[offset] + b``, for a real array and eight numbers each."""
-    return fused(builder, a, shuffle(builder, _read(builder, array, offset, 1), [0] * 16), b)
+    """``a * array[offset] + b``, for a real array and `DOUBLE` numbers each."""
+    return fused(builder, a, shuffle(builder, _read(builder, array, offset, 1), [0, 0] * DOUBLE), b)
 
 
 @_operation(types.void)
 def store_double(builder: Any, array: Any, offset: Any, a: Any, b: Any) -> None:
-    """Write the eight complex numbers ``a + 1j * b`` to ``array[offset:]``."""
-    swapped = shuffle(builder, b, [i ^ 1 for i in range(16)])
-    value = fused(builder, swapped, ir.Constant(_DOUBLE, [-1.0, 1.0] * 8), a)
+    """Write the `DOUBLE` complex numbers ``a + 1j * b`` to ``array[offset:]``."""
+    swapped = shuffle(builder, b, [i ^ 1 for i in range(2 * DOUBLE)])
+    value = fused(builder, swapped, ir.Constant(_DOUBLE, [-1.0, 1.0] * DOUBLE), a)
     builder.store(value, _at(builder, array, offset, _DOUBLE), align=4)
 
 

@@ -21,7 +21,7 @@ def test_projection_rolls_the_weights(roll):
 
 
 @pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("samples", [3, 8, 45])
+@pytest.mark.parametrize("samples", [3, 64, 333])
 def test_the_mixer_is_a_matrix_product(samples, threads):
     vectors, data = noise(8, 11), noise(11, samples)
     assert Mixer(vectors, np.zeros(1))(data, threads) == pytest.approx(vectors @ data, abs=1e-4)
