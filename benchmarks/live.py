@@ -238,16 +238,32 @@ def report_rate(name, sent, came, done):
         f"{name}: {steady:.0f} slices/s sustained, {len(came) / (done - sent[0]):.0f} with the plans",
         flush=True,
     )
+    return steady
 
 
 def bare_disk(folder, size, count):
+    """Return the slices/s of a loop that only writes and syncs."""
     block, start = os.urandom(size), time.time()
     with (folder / "bare").open("wb", 0) as file:
         for _ in range(count):
             file.write(block)
             os.fdatasync(file.fileno())
-    print(f"bare write-and-sync loop: {count / (time.time() - start):.0f} slices/s", flush=True)
+    rate = count / (time.time() - start)
     (folder / "bare").unlink()
+    return rate
+
+
+def beside_the_disk(service, volume, folder):
+    """The service and the bare loop take turns.
+
+    In a virtual machine the loop is much slower while its file cache is new, so its best pass counts.
+    """
+    rates = []
+    for _ in range(7):
+        ours = report_rate("rtcorr, ZeroMQ", *over_zeromq(service, volume, 100 * SLICES, np.inf))
+        rates.append((ours, max(bare_disk(folder, volume[0].size, 25 * SLICES) for _ in range(3))))
+    (ours, bare), ratios = np.median(rates, axis=0), np.sort(np.divide(*np.transpose(rates)))
+    print(f"median {ours:.0f} slices/s, bare write-and-sync loop {bare:.0f}; ratios {ratios.round(2)}")
 
 
 def long_run(service, volume, coils):
@@ -288,8 +304,7 @@ def main():
             if arguments.long:
                 return long_run(service, volume, arguments.long)
             report_latency("rtcorr, ZeroMQ", *over_zeromq(service, volume, 27 * SLICES, 20))
-            report_rate("rtcorr, ZeroMQ", *over_zeromq(service, volume, 100 * SLICES, np.inf))
-            bare_disk(folder, volume[0].size, 25 * SLICES)
+            beside_the_disk(service, volume, folder)
             report_latency("rtcorr, MRD", *over_mrd(service.mrd, volume, 12 * SLICES, 20))
             report_rate("rtcorr, MRD", *over_mrd(service.mrd, volume, 50 * SLICES, np.inf))
         finally:

@@ -4,16 +4,21 @@ import ipaddress
 import os
 import re
 import socket
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import zmq
 
 from rtcorr.runtime.errors import InputError, printable
+from rtcorr.scan.readout import Bytes
 from rtcorr.stream.keys import read_key
 
 Socket = zmq.Socket[bytes]
 
+# As plain numbers, since arithmetic on flags takes longer than sending.
+_READABLE, _MORE, _LAST = int(zmq.POLLIN), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 _ADDRESS = re.compile(r"(?:tcp://)?(?:\[(?P<v6>[0-9a-fA-F:.]+)\]|(?P<host>[\w.*-]+)):(?P<port>[0-9]{1,5})")
 
 
@@ -74,6 +79,18 @@ def configure(link: Socket, endpoint: Endpoint) -> None:
     link.tcp_keepalive_idle = 10
     link.tcp_keepalive_intvl = 2
     link.tcp_maxrt = 10_000
+
+
+def send_now(link: Socket, frames: Sequence[Bytes]) -> None:
+    """Queue a message without copying it, or raise ``zmq.Again`` if there is no room."""
+    for frame in frames[:-1]:
+        link.send(frame, _MORE, copy=False)
+    link.send(frames[-1], _LAST, copy=False)
+
+
+def has_message(link: Socket) -> bool:
+    """Return whether a message can be received at once."""
+    return bool(cast(int, link.get(zmq.EVENTS)) & _READABLE)
 
 
 def connect(address: str, key: str | os.PathLike[str] | None) -> Socket:

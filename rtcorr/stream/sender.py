@@ -17,7 +17,7 @@ from rtcorr.runtime.errors import InputError, NoAnswerError, StreamError, printa
 from rtcorr.scan import limits
 from rtcorr.scan.readout import Batch, Bytes, Readout, body_floats
 from rtcorr.stream import wire
-from rtcorr.stream.endpoints import connect
+from rtcorr.stream.endpoints import connect, has_message, send_now
 
 _logger = logging.getLogger("rtcorr")
 
@@ -151,7 +151,7 @@ class Sender:
             raise StreamError("no run is open; call start() first")
         try:
             while True:
-                while self._link.poll(0):
+                while has_message(self._link):
                     self._hear(wire.unpack(self._link.recv_multipart()[0]))
                 self._transmit()
                 now_s = time.monotonic()
@@ -187,7 +187,7 @@ class Sender:
 
     def _try_send(self, frames: list[Bytes]) -> bool:
         try:
-            self._link.send_multipart(frames, zmq.DONTWAIT, copy=False)
+            send_now(self._link, frames)
         except zmq.Again:
             return False
         return True

@@ -1,6 +1,7 @@
 """The ZeroMQ messages: a msgpack header, then arrays as frames of their own. See docs/wire.md."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import msgpack
@@ -74,9 +75,14 @@ def _values(header: Header, keys: Sequence[str], later_keys: Sequence[str]) -> H
     return {name: tuple(header[name]) if isinstance(header[name], list) else header[name] for name in names}
 
 
+@cache
+def _name_of(dtype: np.dtype[Any]) -> str:
+    return dtype.name  # NumPy works it out anew each time.
+
+
 def pack_image(image: Image, sequence: int | None, **more: Any) -> list[Bytes]:
     """Return an image's frames. `sequence` counts a run's slices, or its volumes."""
-    layout = {"dtype": image.data.dtype.name, "shape": image.data.shape, "affine": image.affine.tolist()}
+    layout = {"dtype": _name_of(image.data.dtype), "shape": image.data.shape, "affine": image.affine.tolist()}
     fields = {name: getattr(image, name) for name in (*_IMAGE_KEYS, *_LATER_IMAGE_KEYS)}
     header = pack("image", sequence=sequence, **layout, **fields, **more)
     return [header, np.ascontiguousarray(image.data).data.cast("B")]

@@ -6,17 +6,14 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import cast
 
 import zmq
 
 from rtcorr.scan.readout import Bytes
-from rtcorr.stream.endpoints import Socket
+from rtcorr.stream.endpoints import Socket, has_message, send_now
 from rtcorr_live.logs import log_fault
 
 _MESSAGES_PER_TURN = 16
-# As plain numbers, since arithmetic on flags takes longer than sending.
-_READABLE, _MORE, _LAST = int(zmq.POLLIN), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 IDLE_S = 1.0
 """The pause of a loop that has nothing due."""
 
@@ -69,14 +66,11 @@ class SocketLoop(ABC):
     def _send(self, peer: bytes, frames: Sequence[Bytes]) -> bool | None:
         """Return True if it was queued, False if the peer's queue is full, and None if it has gone."""
         try:
-            self._link.send(peer, _MORE)
+            send_now(self._link, [peer, *frames])
         except zmq.Again:
             return False
         except zmq.ZMQError:
             return None
-        for frame in frames[:-1]:
-            self._link.send(frame, _MORE, copy=False)
-        self._link.send(frames[-1], _LAST, copy=False)
         return True
 
     def _run(self) -> None:
@@ -96,7 +90,7 @@ class SocketLoop(ABC):
         """Handle up to so many messages, do the work, and return for how many seconds nothing is due."""
         pause_s = IDLE_S
         try:
-            while messages and self._has_message():
+            while messages and has_message(self._link):
                 messages -= 1
                 peer, *frames = self._link.recv_multipart(zmq.DONTWAIT, copy=False)
                 self._handle(peer.bytes, [frame.buffer for frame in frames])
@@ -104,7 +98,4 @@ class SocketLoop(ABC):
         except Exception:  # One bad message must not take the other runs with it.
             log_fault("message failed", port=self._name)
         # The socket's descriptor tells only of changes, and any use of the socket may have cleared it.
-        return 0.0 if self._has_message() else pause_s
-
-    def _has_message(self) -> bool:
-        return bool(cast(int, self._link.get(zmq.EVENTS)) & _READABLE)
+        return 0.0 if has_message(self._link) else pause_s
