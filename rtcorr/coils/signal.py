@@ -131,8 +131,15 @@ def _measure(data: Complex) -> tuple[Real, int, Real, float]:
             real, imaginary = data[coil, i].real ** 2, data[coil, i].imag ** 2
             largest[i] = max(largest[i].real, real, imaginary)
             sums[coil] += real + imaginary
-    peaks, energies = np.maximum(largest.real, largest.imag), sums.real.astype(np.float64) + sums.imag
-    return peaks, samples - int(np.count_nonzero(peaks)), energies, energies.sum()
+    # As loops, since NumPy's functions take a second to compile.
+    peaks, zeros, energies, energy = np.empty(samples, np.float32), 0, np.empty(coils), 0.0
+    for i in range(samples):
+        peaks[i] = max(largest[i].real, largest[i].imag)
+        zeros += peaks[i] == 0
+    for coil in range(coils):
+        energies[coil] = np.float64(sums[coil].real) + sums[coil].imag
+        energy += energies[coil]
+    return peaks, zeros, energies, energy
 
 
 @kernel

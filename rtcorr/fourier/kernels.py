@@ -62,11 +62,11 @@ def fold(grid: Complex, columns: int) -> None:
         for column in range(SPARE):
             for lane in range(grid.shape[2]):
                 grid[row, column % columns, lane] += grid[row, columns + column, lane]
-    flat, stride = grid.reshape(-1), grid.shape[1] * grid.shape[2]
+    stride = grid.shape[1] * grid.shape[2]
     for row in range(SPARE):
         for i in range(0, stride, simd.LANES):
             at = row % rows * stride + i
-            simd.store(flat, at, simd.add(simd.load(flat, at), simd.load(flat, (rows + row) * stride + i)))
+            simd.store(grid, at, simd.add(simd.load(grid, at), simd.load(grid, (rows + row) * stride + i)))
 
 
 @inline
@@ -81,9 +81,7 @@ def unfold(grid: Complex, columns: int) -> None:
 
 @inline
 def clear(grid: Complex) -> None:
-    floats = grid.reshape(-1).view(np.float32)
-    for i in range(floats.size):
-        floats[i] = 0
+    simd.store_zeros(grid, grid.size)
 
 
 @inline

@@ -86,6 +86,12 @@ def store(builder: Any, array: Any, offset: Any, vector: Any) -> None:
     builder.store(vector, _at(builder, array, offset, FLOATS), align=4)
 
 
+@_operation(types.void)
+def store_zeros(builder: Any, array: Any, count: Any) -> None:
+    """Zero the first `count` complex numbers."""
+    cgutils.memset(builder, array, builder.mul(count, count.type(8)), 0)
+
+
 @_operation(_vector)
 def repeat_complex(builder: Any, array: Any, offset: Any) -> Any:
     """The complex number ``array[offset]`` in every lane."""
