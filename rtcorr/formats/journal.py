@@ -189,9 +189,13 @@ class Journal:
         return Record((body[:a], body[a : a + b], body[a + b :]), head.time_s)
 
     def _synced_past(self, offset: int, size: int) -> bool:
-        """Return whether any later record testifies that the file was on disk beyond `offset`."""
+        """Return whether a later record testifies that the file was on disk beyond `offset`.
+
+        Those that a writer has added since the file had this `size` do not count: it has mended that tail.
+        """
         for start in range(offset, size, _SEARCH_BYTES):
-            block, found = os.pread(self._file.number, _SEARCH_BYTES + len(_MARK), start), -1
+            length = min(_SEARCH_BYTES + len(_MARK), size - start)
+            block, found = os.pread(self._file.number, length, start), -1
             while (found := block.find(_MARK, found + 1)) >= 0:
                 if (head := self._head(start + found)) and head.synced > offset:
                     return True

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import os
 from dataclasses import asdict, replace
 
 import ismrmrd
@@ -115,6 +116,22 @@ def test_a_torn_journal_keeps_its_whole_records_and_goes_on(tmp_path_factory, gr
         assert resumed.resume().records == len(kept)
         resumed.append(journal.Record(more, 0))
     assert parse_journal(path.read_bytes()) == [*kept, more]
+
+
+def test_a_journal_that_grows_while_it_is_read_is_not_taken_for_damaged(tmp_path, monkeypatch):
+    parts, fstat = (b"head", b"trajectory", b"samples"), os.fstat
+    whole, first_end = journal_bytes([[parts]] * 3), journal.START + journal.record_bytes(parts)
+    (path := tmp_path / "journal").write_bytes(whole[: first_end + 60])
+
+    def then_grow(file):
+        status = fstat(file)
+        path.write_bytes(whole)
+        return status
+
+    with journal.Journal(path) as growing, monkeypatch.context() as patch:
+        patch.setattr(os, "fstat", then_grow)
+        assert growing.extent() == journal.Extent(first_end, 1, len(b"head"))
+        assert growing.extent().records == 3
 
 
 @given(groups, records, st.data())
