@@ -67,6 +67,11 @@ class EncodingMatrix:
             _damp(damping.table, _doubles(damping.rows[chosen]), _doubles(damping.columns), out)
 
 
+def warm_up() -> None:
+    """Load the kernel that only a decay needs."""
+    _damp(np.ones(2, np.complex64), np.zeros(1), np.zeros(1), np.ones((1, 1), np.complex64))
+
+
 def _doubles(values: Real) -> Real:
     return np.require(values, np.float64, ("C", "W"))
 

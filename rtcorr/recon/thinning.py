@@ -88,6 +88,12 @@ def _fastest_turns(problem: Problem, radius: float) -> float:
     return float(turns.max(initial=1e-9))
 
 
+def warm_up() -> None:
+    """Load the kernel, which no small problem needs."""
+    data, kept = read_only(np.zeros((1, 1), np.complex64)), np.zeros(1, np.intp)
+    _filter(data, kept, np.zeros(1, bool), np.zeros(simd.LANES, np.float32))
+
+
 @kernel
 def _filter(data: Complex, kept: Int, filtered: Int, taps: Real) -> Complex:
     coils, samples = data.shape

@@ -7,12 +7,15 @@ import numpy as np
 from rtcorr.coils import signal
 from rtcorr.coils.combination import Combination
 from rtcorr.coils.sensitivities import estimate_sensitivities
+from rtcorr.fourier import direct
 from rtcorr.fourier.interpolation import KERNELS
+from rtcorr.recon import thinning
 from rtcorr.recon.line_phase import remove_line_phase
 from rtcorr.recon.plans import plan
 from rtcorr.recon.problem import Problem
 from rtcorr.recon.tiles import Tiled
 from rtcorr.recon.unwarping import Unwarping
+from rtcorr.runtime.elementwise import demodulate
 from rtcorr.trajectories.arrays import make_sampling
 
 _PIXELS = 16
@@ -35,6 +38,9 @@ def warm_up() -> None:
     tiled = Tiled(problem, KERNELS[0], 0.01)
     tiled.forward(tiled.adjoint(tiled.thinned(np.ones((1, len(radius)), np.complex64))))
     signal.warm_up()
+    thinning.warm_up()
+    direct.warm_up()
+    demodulate(line := np.ones(1, np.complex64), np.zeros(1, np.float32), 0.0, line)
     estimate_sensitivities(np.ones((2, *matrix), np.complex64), np.ones(matrix, bool))
     Unwarping(field_hz, 1)(field_hz)
     image = np.pad(np.ones((10, 12)), ((9, 13), (11, 9))) + 0.01 * np.random.default_rng(0).random((32, 32))

@@ -11,7 +11,7 @@ parts. It acts as a soft background mask: a ghost costs most where the image is 
 import numpy as np
 
 from rtcorr.runtime.arrays import Complex, Real
-from rtcorr.runtime.jit import kernel
+from rtcorr.runtime.jit import inline, kernel
 
 _HALF = np.float32(np.sqrt(0.5))
 # Keeps P² − |Q|² well above the rounding of float32.
@@ -57,7 +57,7 @@ def _average(values: Real, spare: Real) -> None:
             out[y] = (before[y] + line[y] + line[y] + after[y]) * np.float32(1 / 16)
 
 
-@kernel
+@inline
 def _difference(values: Real, channel: int, step: int, out: Real) -> None:
     """Write a channel of `values` to `out` if `step` is 1, or its adjoint if `step` is −1."""
     rows, columns = values.shape
