@@ -101,7 +101,8 @@ class Signal:
     def _ceiling(self) -> Real:
         """By ring: the most power there or further out, allowing for an echo that wanders."""
         ceiling = np.zeros((rings := _rings(self.sampling)).max() + 1, np.float32)
-        np.maximum.at(ceiling, rings, self.peaks)
+        # A cached kernel's arrays carry a copy of their dtype, with which `at` is ten times slower.
+        np.maximum.at(ceiling, rings, self.peaks.view(np.float32))
         ceiling = np.maximum.accumulate(ceiling[::-1])[::-1]
         return np.concatenate([np.full(_WANDER, ceiling[0]), ceiling])
 
