@@ -93,6 +93,12 @@ def frames(volume, count):
         )
 
 
+def due_s(index, rate):
+    """Return when to send a frame. Two volumes go at the scan's pace, so that none queue up for the plans."""
+    paced = min(index, 2 * SLICES)
+    return paced / min(rate, SLICES / SCANNER.repetition_time_s) + (index - paced) / rate
+
+
 def subscribe(address, pipe):
     with rtcorr.Subscriber(address, timeout_s=60) as subscriber:
         pipe.send(None)
@@ -110,7 +116,7 @@ def over_zeromq(service, volume, count, rate, each=lambda index: None, *, keep=F
         sender.start(SCANNER.xml)
         start = time.time()
         for index, readout in enumerate(frames(volume, count)):
-            sender.wait(start + index / rate - time.time())
+            sender.wait(start + due_s(index, rate) - time.time())
             sent.append(time.time())
             sender.send(readout)
             each(index)
@@ -138,7 +144,7 @@ def over_mrd(address, volume, count, rate):
         link.sendall(struct.pack("<HI4sHI", 2, 4, b"<a/>", 3, len(xml)) + xml)
         start = time.time()
         for index, readout in enumerate(frames(volume, count)):
-            time.sleep(max(start + index / rate - time.time(), 0))
+            time.sleep(max(start + due_s(index, rate) - time.time(), 0))
             sent.append(time.time())
             link.sendall(
                 b"".join([struct.pack("<H", 1008), readout.head, readout.trajectory.data, readout.data.data])
@@ -174,7 +180,7 @@ def over_bare_relay(volume, count, rate):
         link.connect(inlet)
         start = time.time()
         for index, readout in enumerate(frames(volume, count)):
-            time.sleep(max(start + index / rate - time.time(), 0))
+            time.sleep(max(start + due_s(index, rate) - time.time(), 0))
             sent.append(time.time())
             link.send_multipart(
                 [readout.head, readout.trajectory.tobytes(), readout.data.tobytes()], copy=False
@@ -233,11 +239,8 @@ def report_latency(name, sent, came, _):
 
 
 def report_rate(name, sent, came, done):
-    steady = (len(came) - 2 * SLICES) / (max(came[-1], done) - came[2 * SLICES - 1])
-    print(
-        f"{name}: {steady:.0f} slices/s sustained, {len(came) / (done - sent[0]):.0f} with the plans",
-        flush=True,
-    )
+    steady = (len(came) - 2 * SLICES) / (max(came[-1], done) - sent[2 * SLICES])
+    print(f"{name}: {steady:.0f} slices/s sustained", flush=True)
     return steady
 
 
