@@ -313,6 +313,7 @@ def main():
         finally:
             service.stop()
     report_latency("bare ZeroMQ relay", *over_bare_relay(volume, 12 * SLICES, 20))
+    report_rate("bare ZeroMQ relay", *over_bare_relay(volume, 50 * SLICES, np.inf))
     if not arguments.no_peer:
         ours, theirs = multiprocessing.Pipe()
         (
